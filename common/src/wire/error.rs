@@ -1,0 +1,75 @@
+//! The two ways to say no: a node would not take a request, or the file system forbids it.
+
+use serde::{Deserialize, Serialize};
+use thiserror::Error;
+
+use crate::ids::NodeId;
+
+/// Why a node did not serve a request.
+#[derive(Clone, Debug, Error, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Refusal {
+    /// With the node to ask instead, when one is known.
+    #[error("the node does not lead that group")]
+    NotLeader(Option<NodeId>),
+    #[error("the node cannot serve this yet")]
+    NotReady,
+    #[error("this credential may not make that request")]
+    Forbidden,
+    #[error("the request is malformed")]
+    Malformed,
+    #[error("the session was closed or fenced")]
+    Fenced,
+    /// The leader has changed, or has dropped this mount's leases: attach again.
+    #[error("the mount is not attached to this leader")]
+    Detached,
+    /// An operator's request that would be wrong or unsafe, with the reason to show them.
+    #[error("{0}")]
+    Rejected(String),
+    #[error(transparent)]
+    Fs(#[from] FsError),
+}
+
+/// What the file system says to an operation.
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FsError {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("it already exists")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("it is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("invalid argument")]
+    Invalid,
+    #[error("the operation is not permitted")]
+    NotPermitted,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("the file would be too large")]
+    FileTooLarge,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("no space left")]
+    NoSpace,
+    #[error("no such attribute")]
+    NoAttribute,
+    #[error("the value is too large")]
+    ValueTooLarge,
+    #[error("the operation is not supported")]
+    Unsupported,
+    #[error("the file is locked")]
+    Locked,
+    #[error("too many locks")]
+    TooManyLocks,
+    #[error("the inode is gone")]
+    Gone,
+    /// An entry is not what the operation expected. Nothing was done: look again.
+    #[error("the entry has changed")]
+    Changed,
+    /// An operation that spans shards is in the way. Nothing was done: try again.
+    #[error("another operation is in the way")]
+    Busy,
+}

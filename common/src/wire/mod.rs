@@ -1,0 +1,68 @@
+//! The wire protocol. A stream carries one [`Request`] frame and one `Result<Reply, Refusal>`
+//! frame, both in postcard; block bytes and Raft messages follow their request on its stream.
+//!
+//! Postcard numbers enum variants by position: add variants at the end, and raise
+//! [`PROTOCOL_VERSION`] for any other change.
+
+mod cluster;
+mod error;
+mod operation;
+mod shard;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+pub use self::cluster::*;
+pub use self::error::*;
+pub use self::operation::*;
+pub use self::shard::*;
+use crate::ids::ShardId;
+
+pub const PROTOCOL_VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// For whichever node receives it.
+    Node(NodeRequest),
+    /// For the leader of the cluster map.
+    Map(MapRequest),
+    /// For the leader of a shard.
+    Shard(ShardId, ShardRequest),
+    /// Blocks to store follow, as `block` describes.
+    PutBlocks,
+    /// Ranges of blocks to read follow, as `block` describes.
+    GetBlocks,
+    /// Raft messages follow. Nodes only.
+    Raft,
+    /// One of the requests that only nodes know follows.
+    Peer,
+}
+
+/// A request of the family `F`, which knows the type of its reply.
+pub trait Call<F>: Into<F> {
+    type Reply: Serialize + DeserializeOwned + Send;
+}
+
+/// Declares a family of requests: an enum with a variant for each call, and each call's reply.
+#[macro_export]
+macro_rules! calls {
+    ($(#[$doc:meta])* $family:ident { $($call:ident => $reply:ty,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+        pub enum $family {
+            $($call($call),)*
+        }
+
+        $(
+            impl From<$call> for $family {
+                fn from(call: $call) -> Self {
+                    Self::$call(call)
+                }
+            }
+
+            impl $crate::wire::Call<$family> for $call {
+                type Reply = $reply;
+            }
+        )*
+    };
+}

@@ -1,0 +1,300 @@
+//! Requests for a shard's leader.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Operation, Outcome};
+use crate::ids::{DiskId, Ino, MountId, NodeId, SessionId, ShardId};
+use crate::inode::{Attr, Block, Entry, Extent, LockMode, LockRange, Name};
+
+crate::calls! {
+    ShardRequest {
+        OpenSession => Session,
+        CloseSession => (),
+        Attach => Attachment,
+        Heartbeat => Pulse,
+        GiveBack => (),
+        GetAttr => Held,
+        Lookup => Found,
+        ReadDirectory => Listing,
+        ReadExtents => ExtentMap,
+        ReadLink => Name,
+        GetXattr => Bytes,
+        ListXattrs => XattrNames,
+        TestLock => Option<(LockRange, LockMode)>,
+        PlaceBlock => Vec<DiskId>,
+        Batch => Vec<Result<Vec<Held>, super::FsError>>,
+        SetPlacing => (),
+        GetShardReport => ShardReport,
+    }
+}
+
+/// Enters a mount in the shard's log. Asking again returns the same session while it lives.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OpenSession {
+    pub mount: MountId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session {
+    pub id: SessionId,
+    /// The shard's incarnation, which the session's block ids carry.
+    pub incarnation: u8,
+}
+
+/// Who is asking. A session answers only to the mount that opened it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Caller {
+    pub mount: MountId,
+    pub session: SessionId,
+}
+
+/// Frees the session's locks and leases.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CloseSession {
+    pub caller: Caller,
+}
+
+/// Starts afresh with this leader. The mount caches nothing of the shard, and has `open` open.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Attach {
+    pub caller: Caller,
+    pub open: Vec<Ino>,
+}
+
+/// Names one attachment. Grants and recalls mean nothing outside theirs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attachment {
+    pub term: u64,
+    pub number: u64,
+}
+
+/// Renews all of a mount's leases in the shard, and waits a moment for recalls.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub caller: Caller,
+    pub attachment: Attachment,
+    /// The stamp of the last recall that the mount has received.
+    pub seen: u64,
+    /// False for an answer at once.
+    pub hold: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pulse {
+    pub recalls: Vec<Recall>,
+    /// False when more recalls wait than one reply carries.
+    pub renewed: bool,
+    pub map_version: u64,
+}
+
+/// Grants and recalls draw their stamps from one counter, which orders them however they travel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recall {
+    pub ino: Ino,
+    pub stamp: u64,
+    pub reason: RecallReason,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum RecallReason {
+    /// The inode has no name left, and goes once nobody has it open.
+    Collect,
+    /// The inode or its entries are about to change.
+    Change,
+    /// One of the inode's names is about to go.
+    Unname,
+}
+
+/// Answers recalls, and gives up leases unasked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GiveBack {
+    pub caller: Caller,
+    pub attachment: Attachment,
+    pub returns: Vec<Return>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Return {
+    pub ino: Ino,
+    /// Of the recall, or of the grant that is given up. A later grant stands.
+    pub stamp: u64,
+    /// The file is open, or the kernel still trusts a name for it.
+    pub pinned: bool,
+}
+
+/// A hold on an inode. The inode outlives its names while any mount holds it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    pub attachment: Attachment,
+    pub stamp: u64,
+    /// Whether the hold is also a lease: the right to cache the inode until it is recalled.
+    pub leased: bool,
+}
+
+/// An inode, and the hold that came with it if the caller is attached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Held {
+    pub attr: Attr,
+    pub grant: Option<Grant>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetAttr {
+    pub caller: Option<Caller>,
+    pub ino: Ino,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lookup {
+    pub caller: Option<Caller>,
+    pub directory: Ino,
+    pub name: Name,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Found {
+    pub directory: Held,
+    pub entry: Option<Entry>,
+    /// The inode itself, if it is in the same shard.
+    pub inode: Option<Held>,
+}
+
+/// Lists entries in the order they were made. An entry keeps its cookie for life.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadDirectory {
+    pub caller: Option<Caller>,
+    pub directory: Ino,
+    pub after_cookie: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listing {
+    pub directory: Held,
+    pub entries: Vec<Listed>,
+    /// No entry follows these.
+    pub complete: bool,
+    /// The highest cookie given out so far.
+    pub last_cookie: u64,
+}
+
+/// Cookies below this are kept for `.` and `..`.
+pub const FIRST_COOKIE: u64 = 3;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub cookie: u64,
+    pub name: Name,
+    pub entry: Entry,
+    pub inode: Option<Held>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadExtents {
+    pub caller: Option<Caller>,
+    pub ino: Ino,
+    pub offset: u64,
+}
+
+/// Every extent that overlaps `start..end`, in order, and their blocks.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ExtentMap {
+    pub inode: Held,
+    pub start: u64,
+    /// `u64::MAX` when no extent follows.
+    pub end: u64,
+    pub extents: Vec<Extent>,
+    pub blocks: Vec<Block>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadLink {
+    pub ino: Ino,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetXattr {
+    pub ino: Ino,
+    pub name: Name,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListXattrs {
+    pub caller: Option<Caller>,
+    pub ino: Ino,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct XattrNames {
+    pub inode: Held,
+    pub names: Vec<Name>,
+}
+
+/// Finds a lock that is in the way. With `wait`, gives it a moment to go first.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TestLock {
+    pub caller: Caller,
+    pub ino: Ino,
+    pub range: LockRange,
+    pub mode: LockMode,
+    pub wait: bool,
+}
+
+/// Asks where else a new block must go, in pipeline order. An empty answer means that `stored`
+/// is enough.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PlaceBlock {
+    pub ino: Ino,
+    pub stored: Vec<DiskId>,
+    /// Where storing it has failed. These are chosen again only for want of others.
+    pub failed: Vec<DiskId>,
+}
+
+/// Operations to apply in order. A session has one batch in flight and numbers them from 1; the
+/// shard remembers its answer to the last, so a retry applies once. The reply may cover only the
+/// first operations, and the rest then go in the next batch.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Batch {
+    pub caller: Caller,
+    pub number: u64,
+    pub operations: Vec<Operation>,
+}
+
+/// What the shard remembers of a [`Batch`].
+pub type BatchOutcome = Vec<Outcome>;
+
+/// Where the new inodes of a directory go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Placing {
+    /// To the directory's own shard.
+    Here,
+    /// Subdirectories to the shards in turn.
+    Scatter,
+    /// All of them to this shard.
+    Shard(ShardId),
+}
+
+/// Admins only.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SetPlacing {
+    pub directory: Ino,
+    pub placing: Placing,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetShardReport;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShardReport {
+    pub leader: NodeId,
+    pub voters: Vec<DiskId>,
+    pub entries: u64,
+    pub inodes: u64,
+    pub sessions: u64,
+    /// Blocks with fewer copies on nodes that are up than they should have, but at least one.
+    pub degraded_blocks: u64,
+    /// Blocks with no copy on a node that is up.
+    pub lost_blocks: u64,
+    /// Deletions, transactions and other background work that the shard can do now and has not.
+    pub pending: u64,
+}

@@ -1,0 +1,1 @@
+//! The rdfs mount: caches, routing and the kernel adapter.

@@ -1,0 +1,69 @@
+//! The ordered key-value table that a Raft group's state machine lives in. Pure modules see
+//! storage only through these traits.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use thiserror::Error;
+
+/// The stored state cannot be read. A replica that meets this while applying must stop.
+#[derive(Clone, Debug, Error, PartialEq, Eq)]
+pub enum TableError {
+    #[error("the database failed: {0}")]
+    Database(String),
+    #[error("the record at key {0:02x?} is damaged")]
+    Damaged(Vec<u8>),
+}
+
+pub type Row = (Vec<u8>, Vec<u8>);
+
+pub trait View {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, TableError>;
+
+    /// The first `limit` rows with keys in `start..end`, in order.
+    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Row>, TableError>;
+}
+
+/// A view that also takes writes, and reads them back.
+pub trait Table: View {
+    fn put(&mut self, key: Vec<u8>, value: Vec<u8>);
+    fn delete(&mut self, key: Vec<u8>);
+}
+
+/// A deterministic state machine over a table.
+pub trait Machine: Send + Sync + 'static {
+    type Command: serde::Serialize + serde::de::DeserializeOwned + Send;
+    type Outcome: Send + Sync + 'static;
+
+    fn apply(table: &mut dyn Table, command: Self::Command) -> Result<Self::Outcome, TableError>;
+}
+
+/// A table in memory.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MemoryTable(pub BTreeMap<Vec<u8>, Vec<u8>>);
+
+impl View for MemoryTable {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, TableError> {
+        Ok(self.0.get(key).cloned())
+    }
+
+    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Row>, TableError> {
+        let rows = self
+            .0
+            .range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
+        let rows = rows.take_while(|(key, _)| key.as_slice() < end).take(limit);
+        Ok(rows
+            .map(|(key, value)| (key.clone(), value.clone()))
+            .collect())
+    }
+}
+
+impl Table for MemoryTable {
+    fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
+        self.0.insert(key, value);
+    }
+
+    fn delete(&mut self, key: Vec<u8>) {
+        self.0.remove(&key);
+    }
+}
