@@ -1,0 +1,148 @@
+//! The cluster's certificate authority.
+//!
+//! Certificates do not expire, so a machine that boots with a wrong clock can still join.
+
+use std::path::Path;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose, SerialNumber,
+};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
+
+use super::files::{self, NewFile, PRIVATE_MODE, PUBLIC_MODE};
+use super::{Credentials, IdentityError, NODE_DNS_NAME, Role, authority_key, fingerprint};
+
+pub struct Authority {
+    certificate: CertificateDer<'static>,
+    issuer: Issuer<'static, KeyPair>,
+}
+
+/// A new certificate with its key.
+pub struct Issued {
+    ca: CertificateDer<'static>,
+    certificate: CertificateDer<'static>,
+    key: PrivatePkcs8KeyDer<'static>,
+}
+
+impl Authority {
+    /// The authority of a new cluster.
+    pub fn generate() -> Self {
+        let key = new_key();
+        let cluster_id = u128::from_be_bytes(fingerprint(key.public_key_raw()));
+        let mut params = params_for(&key, &format!("rdfs cluster {cluster_id:032x}"));
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        let certificate = params.self_signed(&key).expect("a new key can sign");
+        Self {
+            certificate: certificate.into(),
+            issuer: Issuer::new(params, key),
+        }
+    }
+
+    pub fn load(certificate_path: &Path, key_path: &Path) -> Result<Self, IdentityError> {
+        let not_authority = || IdentityError::NotAuthority(certificate_path.to_owned());
+        let certificate = files::read_certificate(certificate_path)?;
+        let public_key = authority_key(&certificate).ok_or_else(not_authority)?;
+        let key = KeyPair::try_from(&files::read_key(key_path)?)
+            .map_err(|_| IdentityError::NotKey(key_path.to_owned()))?;
+        if key.public_key_raw() != public_key {
+            return Err(IdentityError::KeyMismatch {
+                key: key_path.to_owned(),
+                certificate: certificate_path.to_owned(),
+            });
+        }
+        let issuer = Issuer::from_ca_cert_der(&certificate, key).map_err(|_| not_authority())?;
+        Ok(Self {
+            certificate,
+            issuer,
+        })
+    }
+
+    /// Fails, having written nothing, if either file exists.
+    pub fn save(&self, certificate_path: &Path, key_path: &Path) -> Result<(), IdentityError> {
+        files::create_all(&[
+            key_file(key_path, self.issuer.key().serialized_der()),
+            certificate_file(certificate_path, &self.certificate),
+        ])
+    }
+
+    pub fn issue(&self, role: Role, name: &str) -> Issued {
+        let key = new_key();
+        let mut params = params_for(&key, name);
+        params
+            .distinguished_name
+            .push(DnType::OrganizationalUnitName, role.as_str());
+        params.use_authority_key_identifier_extension = true;
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.insert_extended_key_usage(ExtendedKeyUsagePurpose::ClientAuth);
+        if role == Role::Node {
+            params.insert_extended_key_usage(ExtendedKeyUsagePurpose::ServerAuth);
+            let dns_name = NODE_DNS_NAME.try_into().expect("the name is ASCII");
+            params.subject_alt_names = vec![rcgen::SanType::DnsName(dns_name)];
+        }
+        let certificate = params.signed_by(&key, &self.issuer);
+        Issued {
+            ca: self.certificate.clone(),
+            certificate: certificate.expect("a checked key can sign").into(),
+            key: key.serialize_der().into(),
+        }
+    }
+}
+
+impl Issued {
+    /// Fails, having written nothing, if a file exists. Credentials may share one `ca` file.
+    pub fn save(&self, paths: &Credentials) -> Result<(), IdentityError> {
+        let mut new = vec![
+            key_file(&paths.key, self.key.secret_pkcs8_der()),
+            certificate_file(&paths.certificate, &self.certificate),
+        ];
+        if !files::read_certificate(&paths.ca).is_ok_and(|ca| ca == self.ca) {
+            new.push(certificate_file(&paths.ca, &self.ca));
+        }
+        files::create_all(&new)
+    }
+
+    /// The authority's certificate, the holder's, and the holder's key.
+    pub(super) fn to_der(
+        &self,
+    ) -> (
+        CertificateDer<'static>,
+        CertificateDer<'static>,
+        PrivateKeyDer<'static>,
+    ) {
+        let key = self.key.clone_key().into();
+        (self.ca.clone(), self.certificate.clone(), key)
+    }
+}
+
+fn new_key() -> KeyPair {
+    KeyPair::generate().expect("the kernel supplies random bytes")
+}
+
+fn params_for(key: &KeyPair, name: &str) -> CertificateParams {
+    let mut params = CertificateParams::default();
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, name);
+    // Every certificate has a key of its own, so this is unique without a counter to keep.
+    params.serial_number = Some(SerialNumber::from_slice(&fingerprint(key.public_key_raw())));
+    params
+}
+
+fn certificate_file<'a>(path: &'a Path, der: &'a [u8]) -> NewFile<'a> {
+    NewFile {
+        path,
+        label: "CERTIFICATE",
+        der,
+        mode: PUBLIC_MODE,
+    }
+}
+
+fn key_file<'a>(path: &'a Path, der: &'a [u8]) -> NewFile<'a> {
+    NewFile {
+        path,
+        label: "PRIVATE KEY",
+        der,
+        mode: PRIVATE_MODE,
+    }
+}

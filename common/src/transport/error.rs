@@ -1,0 +1,130 @@
+//! Why a peer could not be talked to.
+
+use std::net::SocketAddr;
+
+use quinn::{ConnectionError, ReadError, TransportErrorCode, WriteError};
+use rustls::AlertDescription;
+use thiserror::Error;
+
+use super::frame::FrameError;
+use crate::address::Address;
+use crate::identity::Role;
+use crate::wire::PROTOCOL_VERSION;
+
+#[derive(Clone, Debug, Error, PartialEq, Eq)]
+pub enum TransportError {
+    #[error("cannot listen on {0}: the UDP port is in use")]
+    PortInUse(SocketAddr),
+    #[error("cannot listen on {0}: this machine does not have that address")]
+    NotLocal(SocketAddr),
+    #[error("cannot open a UDP socket on {address}: {cause}")]
+    Socket { address: SocketAddr, cause: String },
+    #[error("cannot set up TLS: {0}")]
+    Tls(String),
+    #[error("a node needs a node's certificate, and this one has the role {0}")]
+    CannotServe(Role),
+
+    #[error("cannot reach {address}: the name does not resolve ({cause})")]
+    Unresolved { address: Address, cause: String },
+    #[error("nothing answers at {0} (UDP)")]
+    NoAnswer(Address),
+    #[error("{0} has a certificate from another cluster")]
+    ForeignServer(Address),
+    #[error("{0} refuses this certificate: it is from another cluster")]
+    ForeignClient(Address),
+    #[error("{0} does not have a node's certificate")]
+    NotNode(Address),
+    #[error("{0} does not speak version {PROTOCOL_VERSION} of the rdfs protocol")]
+    Version(Address),
+
+    #[error("{0} stopped answering")]
+    Silent(Address),
+    #[error("{0} has restarted")]
+    Restarted(Address),
+    #[error("the connection to {address} failed: {cause}")]
+    Lost { address: Address, cause: String },
+    #[error("{0} ended the stream early")]
+    Ended(Address),
+    #[error("{0} stalled in the middle of a message")]
+    Stalled(Address),
+    #[error("too many half-received messages to take another from {0}")]
+    Overloaded(Address),
+    #[error("cannot talk to {address}: {cause}")]
+    Frame { address: Address, cause: FrameError },
+    #[error("the transport is closed")]
+    Closed,
+}
+
+impl TransportError {
+    /// Whether trying again is useless until someone changes a certificate or a program.
+    pub fn is_permanent(&self) -> bool {
+        matches!(
+            self,
+            Self::Tls(_)
+                | Self::CannotServe(_)
+                | Self::ForeignServer(_)
+                | Self::ForeignClient(_)
+                | Self::NotNode(_)
+                | Self::Version(_)
+        )
+    }
+
+    pub(super) fn from_connection(address: &Address, error: ConnectionError) -> Self {
+        use AlertDescription as Alert;
+        const FOREIGN: &[Alert] = &[Alert::UnknownCA, Alert::DecryptError];
+        const UNFIT: &[Alert] = &[
+            Alert::BadCertificate,
+            Alert::UnsupportedCertificate,
+            Alert::CertificateUnknown,
+        ];
+        const VERSION: &[Alert] = &[Alert::NoApplicationProtocol];
+        let is = |code, alerts: &[Alert]| {
+            let mut codes = alerts.iter().map(|&a| TransportErrorCode::crypto(a.into()));
+            codes.any(|alert| alert == code)
+        };
+
+        let address = address.clone();
+        match error {
+            // An alert that this end raised.
+            ConnectionError::TransportError(e) if is(e.code, FOREIGN) => {
+                Self::ForeignServer(address)
+            }
+            ConnectionError::TransportError(e) if is(e.code, UNFIT) => Self::NotNode(address),
+            ConnectionError::TransportError(e) if is(e.code, VERSION) => Self::Version(address),
+            // An alert that the other end raised.
+            ConnectionError::ConnectionClosed(e) if is(e.error_code, FOREIGN) => {
+                Self::ForeignClient(address)
+            }
+            ConnectionError::ConnectionClosed(e) if is(e.error_code, VERSION) => {
+                Self::Version(address)
+            }
+            ConnectionError::VersionMismatch => Self::Version(address),
+            ConnectionError::TimedOut => Self::Silent(address),
+            ConnectionError::Reset => Self::Restarted(address),
+            ConnectionError::LocallyClosed => Self::Closed,
+            other => Self::Lost {
+                address,
+                cause: other.to_string(),
+            },
+        }
+    }
+
+    pub(super) fn from_read(address: &Address, error: ReadError) -> Self {
+        match error {
+            ReadError::ConnectionLost(error) => Self::from_connection(address, error),
+            _ => Self::Ended(address.clone()),
+        }
+    }
+
+    pub(super) fn from_write(address: &Address, error: WriteError) -> Self {
+        match error {
+            WriteError::ConnectionLost(error) => Self::from_connection(address, error),
+            _ => Self::Ended(address.clone()),
+        }
+    }
+
+    pub(super) fn from_frame(address: &Address, cause: FrameError) -> Self {
+        let address = address.clone();
+        Self::Frame { address, cause }
+    }
+}

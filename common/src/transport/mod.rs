@@ -1,0 +1,130 @@
+//! QUIC with mutual TLS under the cluster's own authority.
+
+mod allowance;
+mod endpoint;
+mod error;
+pub mod frame;
+mod pool;
+mod server;
+mod stream;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use quinn::{Connection, Endpoint, VarInt};
+use rustls::pki_types::CertificateDer;
+use serde::de::DeserializeOwned;
+
+use self::allowance::Allowance;
+pub use self::error::TransportError;
+use self::pool::Pool;
+pub use self::stream::{Receiver, Sender, Stream};
+use crate::address::Address;
+use crate::identity::{Identity, Peer, Role};
+use crate::wire::{PROTOCOL_VERSION, Refusal, Request};
+
+/// Long enough for the goodbyes to leave. A peer that misses one finds out by its idle timeout.
+const CLOSE_GRACE: Duration = Duration::from_millis(25);
+
+/// Each lane is a connection of its own, so control traffic never queues behind bulk data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Lane {
+    Control,
+    Bulk,
+}
+
+/// A process's way to the nodes. Clones share their connections.
+#[derive(Clone)]
+pub struct Transport {
+    pool: Arc<Pool>,
+    listener: Option<Endpoint>,
+    allowance: Allowance,
+}
+
+impl Transport {
+    pub fn client(identity: &Identity) -> Result<Self, TransportError> {
+        Self::new(identity, PROTOCOL_VERSION, None)
+    }
+
+    /// Listens, and also dials. It must be called within a tokio runtime.
+    pub fn server(identity: &Identity, listen: SocketAddr) -> Result<Self, TransportError> {
+        match identity.peer().role {
+            Role::Node => Self::new(identity, PROTOCOL_VERSION, Some(listen)),
+            role => Err(TransportError::CannotServe(role)),
+        }
+    }
+
+    fn new(
+        identity: &Identity,
+        version: u32,
+        listen: Option<SocketAddr>,
+    ) -> Result<Self, TransportError> {
+        let listener = listen.map(|address| {
+            let config = endpoint::server_config(identity, version)?;
+            endpoint::listen(identity, config, address)
+        });
+        let allowance = Allowance::default();
+        let config = endpoint::client_config(identity, version)?;
+        Ok(Self {
+            pool: Pool::new(config, allowance.clone()),
+            listener: listener.transpose()?,
+            allowance,
+        })
+    }
+
+    /// Where a server listens, with the port that the system chose if it was given 0.
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        self.listener.as_ref()?.local_addr().ok()
+    }
+
+    /// A new stream, whose first frame must be a [`Request`].
+    pub async fn open(&self, address: &Address, lane: Lane) -> Result<Stream, TransportError> {
+        self.pool.open(address, lane).await
+    }
+
+    /// One request and its reply, for as long as the connection lives. Cancel-safe.
+    pub async fn call<R: DeserializeOwned>(
+        &self,
+        address: &Address,
+        request: &Request,
+    ) -> Result<Result<R, Refusal>, TransportError> {
+        let mut stream = self.open(address, Lane::Control).await?;
+        stream.send.frame(request).await?;
+        stream.send.finish();
+        stream.receive.frame().await
+    }
+
+    /// Runs `handler` in a task of its own for each request, until the transport is closed.
+    /// On a client it returns at once.
+    pub async fn serve<H, F>(&self, handler: H)
+    where
+        H: Fn(Arc<Peer>, Request, Stream) -> F + Send + Sync + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
+        if let Some(listener) = &self.listener {
+            server::serve(listener, self.allowance.clone(), handler).await;
+        }
+    }
+
+    /// Ends every connection, for all clones, and tells the peers.
+    pub async fn close(&self) {
+        let mut endpoints = self.pool.close();
+        endpoints.extend(self.listener.clone());
+        for endpoint in &endpoints {
+            endpoint.close(VarInt::from_u32(0), b"shutting down");
+        }
+        let drained = join_all(endpoints.iter().map(Endpoint::wait_idle));
+        let _ = tokio::time::timeout(CLOSE_GRACE, drained).await;
+    }
+}
+
+/// Who is at the other end, by the certificate that the handshake verified.
+fn peer_of(connection: &Connection) -> Option<Peer> {
+    let chain = connection.peer_identity()?;
+    let chain = chain.downcast_ref::<Vec<CertificateDer<'static>>>()?;
+    Peer::from_certificate(chain.first()?)
+}

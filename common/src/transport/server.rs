@@ -1,0 +1,111 @@
+//! Incoming connections and their streams.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn::{Endpoint, Incoming};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tracing::debug;
+
+use super::allowance::Allowance;
+use super::endpoint::MAX_STREAMS_PER_CONNECTION;
+use super::stream::Remote;
+use super::{Stream, peer_of};
+use crate::address::Address;
+use crate::identity::Peer;
+use crate::wire::Request;
+
+const MAX_CONNECTIONS: usize = 2048;
+const MAX_STREAMS: usize = 16 * 1024;
+/// Past this many handshakes at once, a caller must first prove that its address is its own.
+const MAX_UNPROVEN_HANDSHAKES: usize = 64;
+const MAX_HANDSHAKES: usize = 256;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+
+struct Server<H> {
+    handler: H,
+    allowance: Allowance,
+    streams: Arc<Semaphore>,
+}
+
+pub(super) async fn serve<H, F>(endpoint: &Endpoint, allowance: Allowance, handler: H)
+where
+    H: Fn(Arc<Peer>, Request, Stream) -> F + Send + Sync + 'static,
+    F: Future<Output = ()> + Send + 'static,
+{
+    let server = Arc::new(Server {
+        handler,
+        allowance,
+        streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+    });
+    let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+    while let Some(incoming) = endpoint.accept().await {
+        let crowded = MAX_HANDSHAKES - handshakes.available_permits() >= MAX_UNPROVEN_HANDSHAKES;
+        if crowded && !incoming.remote_address_validated() {
+            // It fails only for a caller that has been asked already, which is then refused.
+            let _ = incoming.retry();
+            continue;
+        }
+        let room = endpoint.open_connections() < MAX_CONNECTIONS;
+        let Some(turn) = handshakes.clone().try_acquire_owned().ok().filter(|_| room) else {
+            incoming.refuse();
+            continue;
+        };
+        let server = server.clone();
+        tokio::spawn(async move {
+            let accepted = handshake(incoming).await;
+            drop(turn);
+            if let Some((connection, peer)) = accepted {
+                server.accept_streams(&connection, Arc::new(peer)).await;
+            }
+        });
+    }
+}
+
+async fn handshake(incoming: Incoming) -> Option<(quinn::Connection, Peer)> {
+    let from = incoming.remote_address();
+    let connection = timeout(HANDSHAKE_TIMEOUT, incoming)
+        .await
+        .ok()?
+        .inspect_err(|error| debug!(%from, %error, "refused a connection"))
+        .ok()?;
+    let peer = peer_of(&connection)?;
+    Some((connection, peer))
+}
+
+impl<H, F> Server<H>
+where
+    H: Fn(Arc<Peer>, Request, Stream) -> F + Send + Sync + 'static,
+    F: Future<Output = ()> + Send + 'static,
+{
+    async fn accept_streams(self: Arc<Self>, connection: &quinn::Connection, peer: Arc<Peer>) {
+        let remote = Arc::new(Remote {
+            address: Address::from(connection.remote_address()),
+            allowance: self.allowance.for_new_connection(),
+        });
+        // QUIC's own limit is not enough: a handler may outlive its stream.
+        let handlers = Arc::new(Semaphore::new(MAX_STREAMS_PER_CONNECTION as usize));
+        while let Ok(own_turn) = handlers.clone().acquire_owned().await
+            && let Ok(halves) = connection.accept_bi().await
+            && let Ok(turn) = self.streams.clone().acquire_owned().await
+        {
+            let stream = Stream::new(halves, &remote);
+            let (server, peer) = (self.clone(), peer.clone());
+            tokio::spawn(async move {
+                server.handle(peer, stream).await;
+                drop((own_turn, turn));
+            });
+        }
+    }
+
+    async fn handle(&self, peer: Arc<Peer>, mut stream: Stream) {
+        match timeout(REQUEST_TIMEOUT, stream.receive.frame()).await {
+            Ok(Ok(request)) => return (self.handler)(peer, request, stream).await,
+            Ok(Err(error)) => debug!(peer = peer.name, %error, "closed a stream"),
+            Err(_) => debug!(peer = peer.name, "closed a stream that brought no request"),
+        }
+        stream.send.abandon();
+    }
+}

@@ -1,0 +1,222 @@
+//! Real connections on loopback.
+
+use std::net::{Ipv4Addr, Ipv6Addr, UdpSocket};
+
+use bytes::Bytes;
+
+use super::frame::FrameError;
+use super::*;
+use crate::identity::Authority;
+use crate::limits::MAX_FRAME_BYTES;
+
+const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+
+fn identity(authority: &Authority, role: Role) -> Identity {
+    Identity::new(&authority.issue(role, "someone"))
+}
+
+/// Answers `Peer` with the caller's role, and after any other request echoes frames.
+fn start(server: &Transport) -> Address {
+    let handler = |peer: Arc<Peer>, request, mut stream: Stream| async move {
+        if let Request::Peer = request {
+            let _ = stream.send.frame(&Ok::<_, Refusal>(peer.role)).await;
+        } else {
+            while let Ok(Some(frame)) = stream.receive.next_frame::<Bytes>().await {
+                let _ = stream.send.frame(&frame).await;
+            }
+        }
+    };
+    let serving = server.clone();
+    tokio::spawn(async move { serving.serve(handler).await });
+    server.local_address().unwrap().into()
+}
+
+fn node_and_client(role: Role) -> (Transport, Address, Transport) {
+    let authority = Authority::generate();
+    let server = Transport::server(&identity(&authority, Role::Node), ANY_PORT).unwrap();
+    let address = start(&server);
+    let client = Transport::client(&identity(&authority, role)).unwrap();
+    (server, address, client)
+}
+
+async fn role_seen(client: &Transport, address: &Address) -> Result<Role, TransportError> {
+    Ok(client.call(address, &Request::Peer).await?.unwrap())
+}
+
+async fn echo(client: &Transport, address: &Address) -> Stream {
+    let mut stream = client.open(address, Lane::Control).await.unwrap();
+    stream.send.frame(&Request::Raft).await.unwrap();
+    stream
+}
+
+#[tokio::test]
+async fn a_node_learns_the_role_from_the_certificate() {
+    for role in Role::ALL {
+        let (_server, address, client) = node_and_client(role);
+        assert_eq!(role_seen(&client, &address).await, Ok(role));
+    }
+}
+
+#[tokio::test]
+async fn concurrent_calls_share_one_connection_for_each_lane() {
+    let (server, address, client) = node_and_client(Role::Mount);
+    let calls = join_all((0..2000).map(|_| role_seen(&client, &address))).await;
+    assert!(calls.iter().all(Result::is_ok));
+    let connections = || server.listener.as_ref().unwrap().open_connections();
+    assert_eq!(connections(), 1);
+    client.open(&address, Lane::Bulk).await.unwrap();
+    assert_eq!(connections(), 2);
+}
+
+#[tokio::test]
+async fn host_names_and_ipv6_reach_a_node() {
+    let authority = Authority::generate();
+    let node = identity(&authority, Role::Node);
+    let server = Transport::server(&node, ANY_PORT).unwrap();
+    let by_name = format!("localhost:{}", start(&server).port)
+        .parse()
+        .unwrap();
+    assert_eq!(role_seen(&server, &by_name).await, Ok(Role::Node));
+
+    if UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).is_ok() {
+        let other = Transport::server(&node, (Ipv6Addr::LOCALHOST, 0).into()).unwrap();
+        assert_eq!(role_seen(&server, &start(&other)).await, Ok(Role::Node));
+    }
+}
+
+#[tokio::test]
+async fn another_clusters_certificate_is_refused_in_either_direction() {
+    let ours = identity(&Authority::generate(), Role::Node);
+    let address = start(&Transport::server(&ours, ANY_PORT).unwrap());
+    let mut theirs = identity(&Authority::generate(), Role::Admin);
+    let seen = role_seen(&Transport::client(&theirs).unwrap(), &address).await;
+    assert_eq!(seen, Err(TransportError::ForeignServer(address.clone())));
+    assert!(seen.unwrap_err().is_permanent());
+
+    theirs.roots = ours.roots.clone();
+    let seen = role_seen(&Transport::client(&theirs).unwrap(), &address).await;
+    assert_eq!(seen, Err(TransportError::ForeignClient(address)));
+    assert!(seen.unwrap_err().is_permanent());
+}
+
+#[tokio::test]
+async fn only_a_nodes_certificate_can_serve() {
+    let authority = Authority::generate();
+    let client = Transport::client(&identity(&authority, Role::Mount)).unwrap();
+    for role in [Role::Admin, Role::Mount, Role::ReadOnlyMount] {
+        let impostor = identity(&authority, role);
+        let refused = Transport::server(&impostor, ANY_PORT).err();
+        assert_eq!(refused, Some(TransportError::CannotServe(role)));
+        let address = start(&Transport::new(&impostor, PROTOCOL_VERSION, Some(ANY_PORT)).unwrap());
+        let seen = role_seen(&client, &address).await;
+        assert_eq!(seen, Err(TransportError::NotNode(address)));
+    }
+}
+
+#[tokio::test]
+async fn another_protocol_version_is_named_as_the_cause() {
+    let node = identity(&Authority::generate(), Role::Node);
+    let address = start(&Transport::new(&node, PROTOCOL_VERSION + 1, Some(ANY_PORT)).unwrap());
+    let seen = role_seen(&Transport::client(&node).unwrap(), &address).await;
+    assert_eq!(seen, Err(TransportError::Version(address)));
+    assert!(seen.unwrap_err().is_permanent());
+}
+
+#[tokio::test]
+async fn a_busy_port_and_a_silent_one_are_told_plainly() {
+    let node = identity(&Authority::generate(), Role::Node);
+    let silent = UdpSocket::bind(ANY_PORT).unwrap();
+    let port = silent.local_addr().unwrap();
+    let busy = Transport::server(&node, port).err();
+    assert_eq!(busy, Some(TransportError::PortInUse(port)));
+    let seen = role_seen(&Transport::client(&node).unwrap(), &port.into()).await;
+    assert_eq!(seen, Err(TransportError::NoAnswer(port.into())));
+    assert!(!seen.unwrap_err().is_permanent());
+}
+
+#[tokio::test]
+async fn a_peer_is_told_of_a_restart_and_dials_again() {
+    let node = identity(&Authority::generate(), Role::Node);
+    let client = Transport::client(&node).unwrap();
+    let first_life = tokio::runtime::Runtime::new().unwrap();
+    let (address, port) = {
+        let _context = first_life.enter();
+        let server = Transport::server(&node, ANY_PORT).unwrap();
+        (start(&server), server.local_address().unwrap())
+    };
+    assert_eq!(role_seen(&client, &address).await, Ok(Role::Node));
+    // Without its runtime the node says no goodbye, as if it were killed.
+    let killed = tokio::task::spawn_blocking(|| drop(first_life));
+    killed.await.unwrap();
+
+    start(&Transport::server(&node, port).unwrap());
+    // The first call finds the old connection reset, unless a stray packet has done so already.
+    if let Err(error) = role_seen(&client, &address).await {
+        assert_eq!(error, TransportError::Restarted(address.clone()));
+    }
+    assert_eq!(role_seen(&client, &address).await, Ok(Role::Node));
+}
+
+#[tokio::test]
+async fn a_bad_frame_closes_its_stream_and_no_other() {
+    let (_server, address, client) = node_and_client(Role::Mount);
+    let mut bystander = echo(&client, &address).await;
+    let oversized = (MAX_FRAME_BYTES as u32 + 1).to_le_bytes();
+    let (garbage, trailing, empty) = ([2, 0, 0, 0, 99, 99], [2, 0, 0, 0, 5, 0], [0; 4]);
+    for bad in [&oversized[..], &[0xff; 64], &garbage, &trailing, &empty] {
+        let mut stream = client.open(&address, Lane::Control).await.unwrap();
+        stream.send.bytes(bad.to_vec().into()).await.unwrap();
+        let reply = stream.receive.next_frame::<Bytes>().await;
+        assert_eq!(reply, Err(TransportError::Ended(address.clone())));
+    }
+    bystander.send.frame(&Bytes::from("hello")).await.unwrap();
+    assert_eq!(bystander.receive.frame().await, Ok(Bytes::from("hello")));
+}
+
+#[tokio::test]
+async fn frames_up_to_the_limit_pass_and_larger_ones_are_not_sent() {
+    let (_server, address, client) = node_and_client(Role::Node);
+    let mut stream = echo(&client, &address).await;
+    for length in [0, 1, 5000, 100_000, MAX_FRAME_BYTES - 4] {
+        let message = Bytes::from(vec![length as u8; length]);
+        stream.send.frame(&message).await.unwrap();
+        assert!(stream.receive.frame().await == Ok(message));
+    }
+    let sent = stream
+        .send
+        .frame(&Bytes::from(vec![0; MAX_FRAME_BYTES]))
+        .await;
+    let cause = FrameError::Oversized(MAX_FRAME_BYTES + 4);
+    assert_eq!(sent, Err(TransportError::Frame { address, cause }));
+    stream.send.finish();
+    assert_eq!(stream.receive.next_frame::<Bytes>().await, Ok(None));
+}
+
+#[tokio::test]
+async fn a_cancelled_read_loses_no_part_of_a_frame() {
+    use futures_util::FutureExt;
+
+    let (_server, address, client) = node_and_client(Role::Node);
+    let mut stream = echo(&client, &address).await;
+    let message = Bytes::from(vec![7; MAX_FRAME_BYTES - 4]);
+    stream.send.frame(&message).await.unwrap();
+    loop {
+        match stream.receive.frame().now_or_never() {
+            Some(echoed) => break assert!(echoed == Ok(message)),
+            None => tokio::task::yield_now().await,
+        }
+    }
+}
+
+#[tokio::test]
+async fn closing_ends_serving_and_dialling() {
+    let (server, address, client) = node_and_client(Role::Mount);
+    assert!(role_seen(&client, &address).await.is_ok());
+    client.close().await;
+    assert_eq!(
+        role_seen(&client, &address).await,
+        Err(TransportError::Closed)
+    );
+    server.close().await;
+    server.serve(|_, _, _| async {}).await;
+}
