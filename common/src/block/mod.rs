@@ -1,0 +1,12 @@
+//! How blocks travel between mounts and nodes, and the checksums that go with them.
+
+mod checksum;
+mod error;
+mod get;
+pub mod protocol;
+mod put;
+
+pub use self::checksum::{Sealed, checksums, chunk_count, covering, verify};
+pub use self::error::{GetError, PutError};
+pub use self::get::{BlockRange, get, get_many};
+pub use self::put::{Outcome, PutStream, put};

@@ -1,0 +1,59 @@
+//! Serves the streams that store and read blocks, as `rdfs_common::block::protocol` describes.
+
+mod get;
+mod memory;
+mod put;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use rdfs_common::address::Address;
+use rdfs_common::ids::DiskId;
+use rdfs_common::transport::{Transport, TransportError};
+use thiserror::Error;
+use tokio::time::error::Elapsed;
+
+use self::memory::Memory;
+use crate::storage::blocks::BlockStore;
+
+/// Where a disk's node listens, by this node's own map: a sender never names an address.
+pub type Addresses = Arc<dyn Fn(DiskId) -> Option<Address> + Send + Sync>;
+
+/// Clones share one store and one bound on memory.
+#[derive(Clone)]
+pub struct BlockService {
+    store: Arc<BlockStore>,
+    me: DiskId,
+    transport: Transport,
+    addresses: Addresses,
+    memory: Arc<Memory>,
+}
+
+impl BlockService {
+    pub fn new(
+        store: Arc<BlockStore>,
+        me: DiskId,
+        transport: Transport,
+        addresses: Addresses,
+    ) -> Self {
+        Self {
+            store,
+            me,
+            transport,
+            addresses,
+            memory: Arc::new(Memory::new()),
+        }
+    }
+}
+
+/// Why a stream was closed early.
+#[derive(Debug, Error)]
+enum Break {
+    #[error(transparent)]
+    Transport(#[from] TransportError),
+    #[error("the peer made no progress")]
+    Stalled(#[from] Elapsed),
+    #[error("an offer of a block is malformed")]
+    Malformed,
+}

@@ -1,0 +1,218 @@
+//! One block's file: a header of one page, then the block's bytes.
+//!
+//! | Bytes | Field, little-endian |
+//! |---|---|
+//! | 8 | `rdfsblck` |
+//! | 4 | format version |
+//! | 19 | block id |
+//! | 8 | generation |
+//! | 4 | length |
+//! | 4 each | the writer's chunk checksums, then zeros |
+//! | 4 | CRC32C of all the header before it |
+
+use std::fs::File;
+use std::io::{self, IoSliceMut, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use bytes::{Buf, BufMut, Bytes};
+use rdfs_common::block::{self, Sealed, chunk_count};
+use rdfs_common::ids::BlockId;
+use rdfs_common::limits::{CHUNK_BYTES, MAX_BLOCK_BYTES};
+use rustix::buffer::spare_capacity;
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
+use rustix::io::ReadWriteFlags;
+
+use super::ReadError;
+
+/// A whole page, so that chunks are page-aligned and a file's size tells its block's length.
+pub const HEADER_BYTES: usize = 4096;
+const MAGIC: &[u8] = b"rdfsblck";
+const FORMAT_VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub id: BlockId,
+    pub generation: u64,
+    pub length: u32,
+    pub checksums: Vec<u32>,
+}
+
+/// Whole chunks of a block as they are on disk, not yet verified.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Chunks {
+    pub data: Bytes,
+    pub checksums: Vec<u32>,
+}
+
+impl Header {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut page = Vec::with_capacity(HEADER_BYTES);
+        page.put_slice(MAGIC);
+        page.put_u32_le(FORMAT_VERSION);
+        page.put_slice(&self.id.to_bytes());
+        page.put_u64_le(self.generation);
+        page.put_u32_le(self.length);
+        for &checksum in &self.checksums {
+            page.put_u32_le(checksum);
+        }
+        page.resize(HEADER_BYTES - size_of::<u32>(), 0);
+        page.put_u32_le(crc32c::crc32c(&page));
+        page
+    }
+
+    fn decode(id: BlockId, page: &[u8; HEADER_BYTES]) -> Option<Self> {
+        let (fields, checksum) = page.split_last_chunk()?;
+        if crc32c::crc32c(fields) != u32::from_le_bytes(*checksum) {
+            return None;
+        }
+        let mut fields = fields
+            .strip_prefix(MAGIC)?
+            .strip_prefix(&FORMAT_VERSION.to_le_bytes())?
+            .strip_prefix(&id.to_bytes())?;
+        let generation = fields.try_get_u64_le().ok()?;
+        let length = fields.try_get_u32_le().ok()?;
+        if length as usize > MAX_BLOCK_BYTES {
+            return None;
+        }
+        let checksums = (0..chunk_count(length as usize)).map(|_| fields.try_get_u32_le().ok());
+        Some(Self {
+            id,
+            generation,
+            length,
+            checksums: checksums.collect::<Option<_>>()?,
+        })
+    }
+
+    /// Whether `pieces`, each but the last a whole number of chunks, are this block.
+    pub fn describes(&self, pieces: &[Bytes]) -> bool {
+        let mut offset = 0;
+        let all_match = pieces.iter().all(|piece| {
+            let span = offset..offset + piece.len();
+            offset = span.end;
+            let verify = |sums| block::verify(self.id, span.start / CHUNK_BYTES, piece, sums);
+            span.start % CHUNK_BYTES == 0 && self.checksums_of(&span).is_some_and(verify)
+        });
+        all_match
+            && offset == self.length as usize
+            && offset <= MAX_BLOCK_BYTES
+            && self.checksums.len() == chunk_count(offset)
+    }
+
+    fn checksums_of(&self, span: &Range<usize>) -> Option<&[u32]> {
+        self.checksums
+            .get(span.start / CHUNK_BYTES..chunk_count(span.end))
+    }
+}
+
+pub fn write_synced(file: &mut File, header: &Header, pieces: &[Bytes]) -> io::Result<()> {
+    file.write_all(&header.encode())?;
+    for piece in pieces {
+        file.write_all(piece)?;
+    }
+    file.sync_data()
+}
+
+/// Whether a read may wait for the disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    Disk,
+    /// Fails unless the name and the bytes are all in the kernel's caches.
+    Cache,
+}
+
+/// An open block file whose header is sound.
+pub struct BlockFile {
+    file: File,
+    source: Source,
+    pub header: Header,
+}
+
+impl BlockFile {
+    pub fn open(path: &Path, id: BlockId, source: Source) -> Result<Self, ReadError> {
+        let file = match source {
+            Source::Disk => File::open(path)?,
+            Source::Cache => {
+                let flags = OFlags::RDONLY | OFlags::CLOEXEC;
+                rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED)
+                    .map_err(io::Error::from)?
+                    .into()
+            }
+        };
+        let mut page = [0; HEADER_BYTES];
+        match source {
+            Source::Disk => file.read_exact_at(&mut page, 0)?,
+            Source::Cache => read_cached(&file, &mut page, 0)?,
+        }
+        let header = Header::decode(id, &page).ok_or(ReadError::Damaged)?;
+        Ok(Self {
+            file,
+            source,
+            header,
+        })
+    }
+
+    pub fn has_its_length(&self) -> Result<bool, ReadError> {
+        let expected = HEADER_BYTES as u64 + u64::from(self.header.length);
+        Ok(self.file.metadata()?.len() == expected)
+    }
+
+    /// The chunks that cover `range`, if the block is as long as the reader believes.
+    pub fn read(&self, block_length: u32, range: &Range<u32>) -> Result<Chunks, ReadError> {
+        let span = block::covering(block_length, range)
+            .filter(|_| block_length == self.header.length)
+            .ok_or(ReadError::Damaged)?;
+        let checksums = self.header.checksums_of(&span).ok_or(ReadError::Damaged)?;
+        let offset = (HEADER_BYTES + span.start) as u64;
+        let data = match self.source {
+            Source::Disk => read_new(&self.file, span.len(), offset)?,
+            Source::Cache => {
+                let mut data = vec![0; span.len()];
+                read_cached(&self.file, &mut data, offset)?;
+                data
+            }
+        };
+        Ok(Chunks {
+            data: data.into(),
+            checksums: checksums.to_vec(),
+        })
+    }
+
+    /// The whole block, verified.
+    pub fn load(&self) -> Result<Sealed, ReadError> {
+        let Header { id, length, .. } = self.header;
+        let Chunks { data, checksums } = self.read(length, &(0..length))?;
+        if !self.has_its_length()? || !block::verify(id, 0, &data, &checksums) {
+            return Err(ReadError::Damaged);
+        }
+        Ok(Sealed {
+            id,
+            data,
+            checksums,
+        })
+    }
+}
+
+/// Reads into memory that need not be zeroed first.
+fn read_new(file: &File, length: usize, offset: u64) -> io::Result<Vec<u8>> {
+    let mut data = Vec::with_capacity(length);
+    while data.len() < length {
+        let at = offset + data.len() as u64;
+        let read = || rustix::io::pread(file, spare_capacity(&mut data), at);
+        if rustix::io::retry_on_intr(read)? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    data.truncate(length);
+    Ok(data)
+}
+
+fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    let length = buffer.len();
+    let buffers = &mut [IoSliceMut::new(buffer)];
+    if rustix::io::preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT)? < length {
+        return Err(io::ErrorKind::WouldBlock.into());
+    }
+    Ok(())
+}
