@@ -80,7 +80,7 @@ pub struct Attr {
     pub xattr_list_bytes: u32,
     /// Rises by one with every operation that changes the inode or its entries.
     pub version: u64,
-    /// Rises by one with every operation that changes a file's bytes or size.
+    /// Rises by one with every write, truncation or allocation.
     pub data_version: u64,
 }
 

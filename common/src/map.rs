@@ -6,9 +6,9 @@ use crate::address::Address;
 use crate::ids::{DiskId, GroupId, NodeId, ShardId};
 use crate::settings::Settings;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterMap {
-    /// Rises with every change, so that the newer of two copies wins.
+    /// Rises with every change, so that the newer of two copies wins. 0 is no map at all.
     pub version: u64,
     pub nodes: Vec<NodeInfo>,
     pub shards: Vec<ShardInfo>,

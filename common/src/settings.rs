@@ -1,18 +1,221 @@
-//! Cluster settings.
+//! Cluster settings. A new one takes a row in [`KNOWN`] and an accessor.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use thiserror::Error;
 
-/// The settings that differ from their defaults. Kept as text, so that a new one changes no format.
+use crate::limits::MAX_COPIES;
+use crate::spelling::suggest;
+use crate::units::{UnitError, format_duration, parse_duration};
+
+const COPIES: &str = "copies";
+const FENCE_AFTER: &str = "mount.fence_after";
+
+pub const KNOWN: &[Setting] = &[
+    Setting {
+        key: COPIES,
+        default: "3",
+        help: "How many nodes keep a copy of each block",
+        parser: Parser::Count {
+            min: 1,
+            max: MAX_COPIES,
+        },
+    },
+    Setting {
+        key: FENCE_AFTER,
+        default: "30s",
+        help: "How long a mount may be silent before it loses its locks and unsynced writes",
+        parser: Parser::Duration {
+            min: Duration::from_secs(3),
+        },
+    },
+];
+
+#[derive(Debug)]
+pub struct Setting {
+    pub key: &'static str,
+    pub default: &'static str,
+    pub help: &'static str,
+    parser: Parser,
+}
+
+#[derive(Debug)]
+enum Parser {
+    Count { min: usize, max: usize },
+    Duration { min: Duration },
+}
+
+enum Value {
+    Count(usize),
+    Duration(Duration),
+}
+
+#[derive(Clone, Debug, Error, PartialEq, Eq)]
+pub enum SettingError {
+    #[error("unknown setting `{}`; {suggestion}", key.escape_debug())]
+    Unknown { key: String, suggestion: String },
+    #[error("`{key}`: {reason}")]
+    Invalid {
+        key: &'static str,
+        reason: ValueError,
+    },
+}
+
+#[derive(Clone, Debug, Error, PartialEq, Eq)]
+pub enum ValueError {
+    #[error("{text:?} is not a whole number from {min} to {max}")]
+    NotCount {
+        text: String,
+        min: usize,
+        max: usize,
+    },
+    #[error("{text:?} is too short; the least is {}", format_duration(*min))]
+    TooShort { text: String, min: Duration },
+    #[error(transparent)]
+    Unit(#[from] UnitError),
+}
+
+impl Parser {
+    fn parse(&self, text: &str) -> Result<Value, ValueError> {
+        match *self {
+            Self::Count { min, max } => match text.parse() {
+                Ok(count) if (min..=max).contains(&count) => Ok(Value::Count(count)),
+                _ => Err(ValueError::NotCount {
+                    text: text.into(),
+                    min,
+                    max,
+                }),
+            },
+            Self::Duration { min } => match parse_duration(text)? {
+                duration if duration >= min => Ok(Value::Duration(duration)),
+                _ => Err(ValueError::TooShort {
+                    text: text.into(),
+                    min,
+                }),
+            },
+        }
+    }
+}
+
+impl Setting {
+    pub fn named(key: &str) -> Result<&'static Self, SettingError> {
+        let found = KNOWN.iter().find(|setting| setting.key == key);
+        found.ok_or_else(|| SettingError::Unknown {
+            key: key.into(),
+            suggestion: suggest(key, KNOWN.iter().map(|setting| setting.key)),
+        })
+    }
+}
+
+/// The settings that the operator has given. Kept as text, so that a new one changes no format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings(BTreeMap<String, String>);
 
 impl Settings {
     pub fn copies(&self) -> usize {
-        self.0
-            .get("copies")
-            .and_then(|text| text.parse().ok())
-            .unwrap_or(3)
+        self.count(COPIES)
+    }
+
+    pub fn fence_after(&self) -> Duration {
+        self.duration(FENCE_AFTER)
+    }
+
+    pub fn get(&self, key: &str) -> Result<&str, SettingError> {
+        Setting::named(key).map(|setting| self.text(setting))
+    }
+
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), SettingError> {
+        let (Setting { key, parser, .. }, value) = (Setting::named(key)?, value.trim());
+        parser
+            .parse(value)
+            .map_err(|reason| SettingError::Invalid { key, reason })?;
+        self.0.insert((*key).into(), value.into());
+        Ok(())
+    }
+
+    /// Every known setting, with its present value.
+    pub fn all(&self) -> impl Iterator<Item = (&'static Setting, &str)> {
+        KNOWN.iter().map(|setting| (setting, self.text(setting)))
+    }
+
+    /// The keys and values that have been set.
+    pub fn given(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(key, value)| (&**key, &**value))
+    }
+
+    fn text(&self, setting: &Setting) -> &str {
+        self.0.get(setting.key).map_or(setting.default, |text| text)
+    }
+
+    /// A newer node may have stored a value that this one cannot read. The default then stands.
+    fn value(&self, key: &str) -> Option<Value> {
+        let setting = Setting::named(key).ok()?;
+        let parse = |text| setting.parser.parse(text).ok();
+        parse(self.text(setting)).or_else(|| parse(setting.default))
+    }
+
+    fn count(&self, key: &str) -> usize {
+        match self.value(key) {
+            Some(Value::Count(count)) => count,
+            _ => unreachable!("`{key}` is a count with a valid default"),
+        }
+    }
+
+    fn duration(&self, key: &str) -> Duration {
+        match self.value(key) {
+            Some(Value::Duration(duration)) => duration,
+            _ => unreachable!("`{key}` is a duration with a valid default"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_default_is_valid() {
+        for setting in KNOWN {
+            assert_eq!(
+                Settings::default().set(setting.key, setting.default),
+                Ok(())
+            );
+        }
+    }
+
+    #[test]
+    fn a_value_that_was_set_is_read_back() {
+        let mut settings = Settings::default();
+        settings.set("copies", " 2 ").unwrap();
+        settings.set("mount.fence_after", "2m").unwrap();
+        assert_eq!((settings.copies(), settings.get("copies")), (2, Ok("2")));
+        assert_eq!(settings.fence_after(), Duration::from_secs(120));
+    }
+
+    #[test]
+    fn a_bad_value_changes_nothing() {
+        let mut settings = Settings::default();
+        for (key, value) in [(COPIES, "0"), (COPIES, "17"), (FENCE_AFTER, "2s")] {
+            assert!(settings.set(key, value).is_err());
+        }
+        assert_eq!(settings, Settings::default());
+    }
+
+    #[test]
+    fn a_misspelt_key_suggests_the_right_one() {
+        for (typed, meant) in [("copys", COPIES), ("fence-after", FENCE_AFTER)] {
+            let error = Settings::default().set(typed, "5").unwrap_err();
+            assert!(error.to_string().ends_with(&format!("mean `{meant}`?")));
+        }
+    }
+
+    #[test]
+    fn an_unreadable_stored_value_means_the_default() {
+        let stored = [(COPIES, "many"), (FENCE_AFTER, "")];
+        let settings = Settings(stored.map(|(key, value)| (key.into(), value.into())).into());
+        assert_eq!(settings.copies(), 3);
+        assert_eq!(settings.fence_after(), Duration::from_secs(30));
     }
 }

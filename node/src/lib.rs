@@ -1,3 +1,13 @@
 //! An rdfs node: a replicated namespace shard and a block store.
 
+pub mod consensus;
+mod map_machine;
+pub mod namespace;
+mod node;
+pub mod policy;
+pub mod service;
+pub mod storage;
 pub mod table;
+mod workers;
+
+pub use self::node::{NodeError, run};

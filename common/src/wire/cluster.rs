@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::DiskId;
+use crate::ids::{DiskId, GroupId, NodeId};
 use crate::map::{ClusterMap, Partition};
 
 crate::calls! {
@@ -10,6 +10,7 @@ crate::calls! {
         GetMap => ClusterMap,
         GetNodeReport => NodeReport,
         GetUsage => Usage,
+        GetLeader => Option<NodeId>,
     }
 }
 
@@ -41,7 +42,16 @@ pub struct NodeReport {
     pub free_bytes: u64,
     /// The nodes, this one among them, that it hears from.
     pub reachable: Vec<DiskId>,
+    /// A write to its disk has just failed, for a reason other than space.
+    pub failing: bool,
+    pub leads: Vec<GroupId>,
+    /// In the shards that it leads.
+    pub inodes: u64,
 }
+
+/// Who leads a group, as far as the node knows.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetLeader(pub GroupId);
 
 /// The cluster's space as `df` shows it: in bytes of files, not of copies.
 #[derive(Clone, Debug, Serialize, Deserialize)]

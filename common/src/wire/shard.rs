@@ -59,6 +59,8 @@ pub struct CloseSession {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Attach {
     pub caller: Caller,
+    /// Rises with each fresh start, so that a stray copy of an earlier one undoes nothing.
+    pub attempt: u64,
     pub open: Vec<Ino>,
 }
 

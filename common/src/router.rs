@@ -1,0 +1,328 @@
+//! Finds the leader of a group, and follows it when it changes.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use thiserror::Error;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use crate::address::Address;
+use crate::identity::Identity;
+use crate::ids::{GroupId, Ino, NodeId, ShardId};
+use crate::inode::Attr;
+use crate::map::{ClusterMap, NodeInfo};
+use crate::transport::{Transport, TransportError};
+use crate::wire::{
+    Call, FsError, GetAttr, GetLeader, GetMap, Lookup, MapRequest, NodeRequest, Refusal, Request,
+    ShardRequest,
+};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+/// Longer than a leader holds any request on purpose.
+const SUSPECT_AFTER: Duration = Duration::from_millis(700);
+const SECOND_OPINION_INTERVAL: Duration = Duration::from_millis(250);
+const NODE_TIMEOUT: Duration = Duration::from_secs(4);
+const NODES_ASKED_AT_ONCE: usize = 4;
+
+#[derive(Clone, Debug, Error)]
+pub enum RouteError {
+    #[error(transparent)]
+    Transport(#[from] TransportError),
+    #[error("{0} does not answer")]
+    Silent(Address),
+    #[error("{0} is waiting for the other nodes of the new cluster to start")]
+    Unfounded(Address),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("no node address was given")]
+    NoAddress,
+}
+
+/// Growing pauses between tries, jittered so that rivals fall out of step.
+pub struct Backoff(Duration);
+
+impl Default for Backoff {
+    fn default() -> Self {
+        Self(FIRST_PAUSE)
+    }
+}
+
+impl Backoff {
+    pub async fn pause(&mut self) {
+        sleep(self.0.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+        self.0 = (self.0 * 2).min(LONGEST_PAUSE);
+    }
+}
+
+#[derive(Clone)]
+pub struct Router(Arc<Shared>);
+
+struct Shared {
+    transport: Transport,
+    map: watch::Sender<Arc<ClusterMap>>,
+    leaders: Mutex<HashMap<GroupId, NodeId>>,
+}
+
+impl Router {
+    pub fn new(transport: Transport, map: ClusterMap) -> Self {
+        let map = watch::Sender::new(Arc::new(map));
+        Self(Arc::new(Shared {
+            transport,
+            map,
+            leaders: Mutex::default(),
+        }))
+    }
+
+    /// Fetches the map from whichever seed answers first.
+    pub async fn connect(identity: &Identity, seeds: &[Address]) -> Result<Self, RouteError> {
+        let router = Self::new(Transport::client(identity)?, ClusterMap::default());
+        router.fetch_map(seeds.iter()).await?;
+        Ok(router)
+    }
+
+    pub fn transport(&self) -> &Transport {
+        &self.0.transport
+    }
+
+    pub fn map(&self) -> Arc<ClusterMap> {
+        self.0.map.borrow().clone()
+    }
+
+    pub fn watch_map(&self) -> watch::Receiver<Arc<ClusterMap>> {
+        self.0.map.subscribe()
+    }
+
+    /// Keeps the map if it is newer than ours.
+    pub fn offer_map(&self, offered: ClusterMap) {
+        self.0.map.send_if_modified(|map| {
+            let newer = offered.version > map.version;
+            if newer {
+                *map = Arc::new(offered);
+            }
+            newer
+        });
+    }
+
+    pub async fn refresh_map(&self) -> Result<(), RouteError> {
+        let map = self.map();
+        self.fetch_map(some_nodes(&map, None).into_iter().map(|node| &node.address))
+            .await
+    }
+
+    async fn fetch_map(&self, from: impl Iterator<Item = &Address>) -> Result<(), RouteError> {
+        let mut asks: FuturesUnordered<_> =
+            from.map(|address| self.fetch_map_from(address)).collect();
+        let mut cause = RouteError::NoAddress;
+        while let Some(result) = asks.next().await {
+            let Err(error) = result else { return Ok(()) };
+            // What a node that did answer had to say explains more than another's silence.
+            cause = std::cmp::max_by_key(error, cause, |error| match error {
+                RouteError::NoAddress => 0,
+                RouteError::Transport(error) if error.is_permanent() => 3,
+                RouteError::Transport(_) | RouteError::Silent(_) => 1,
+                RouteError::Unfounded(_) | RouteError::Refused(_) => 2,
+            });
+        }
+        Err(cause)
+    }
+
+    async fn fetch_map_from(&self, address: &Address) -> Result<(), RouteError> {
+        match self.ask_address(address, GetMap).await {
+            Ok(map) => {
+                self.offer_map(map);
+                Ok(())
+            }
+            Err(RouteError::Refused(Refusal::NotReady)) => {
+                Err(RouteError::Unfounded(address.clone()))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// One try.
+    pub async fn ask_node<C: Call<NodeRequest>>(
+        &self,
+        node: &NodeInfo,
+        call: C,
+    ) -> Result<C::Reply, RouteError> {
+        self.ask_address(&node.address, call).await
+    }
+
+    async fn ask_address<C: Call<NodeRequest>>(
+        &self,
+        address: &Address,
+        call: C,
+    ) -> Result<C::Reply, RouteError> {
+        let request = Request::Node(call.into());
+        let reply = timeout(NODE_TIMEOUT, self.transport().call(address, &request)).await;
+        Ok(reply.map_err(|_| RouteError::Silent(address.clone()))???)
+    }
+
+    /// Tries until the shard's leader answers, so the call must be safe to repeat.
+    pub async fn ask_shard<C: Call<ShardRequest>>(
+        &self,
+        shard: ShardId,
+        call: C,
+    ) -> Result<C::Reply, Refusal> {
+        self.ask_group(GroupId::Shard(shard), &Request::Shard(shard, call.into()))
+            .await
+    }
+
+    /// Tries until the map's leader answers.
+    pub async fn ask_map<C: Call<MapRequest>>(&self, call: C) -> Result<C::Reply, Refusal> {
+        self.ask_group(GroupId::Map, &Request::Map(call.into()))
+            .await
+    }
+
+    async fn ask_group<R: DeserializeOwned>(
+        &self,
+        group: GroupId,
+        request: &Request,
+    ) -> Result<R, Refusal> {
+        self.ask_leader(group, |address| async move {
+            self.transport().call(&address, request).await
+        })
+        .await
+    }
+
+    /// Makes `attempt` on one node after another until the group's leader has served it.
+    pub async fn ask_leader<R, F>(
+        &self,
+        group: GroupId,
+        attempt: impl Fn(Address) -> F,
+    ) -> Result<R, Refusal>
+    where
+        F: Future<Output = Result<Result<R, Refusal>, TransportError>>,
+    {
+        let mut backoff = Backoff::default();
+        let mut redirected = false;
+        loop {
+            let map = self.map();
+            let Some(target) = self.leader(group).and_then(|node| map.node(node)) else {
+                self.0.leaders.lock().remove(&group);
+                // The group may be newer than our map. If this fails, the next round asks again.
+                let _ = self.refresh_map().await;
+                backoff.pause().await;
+                continue;
+            };
+            let result = tokio::select! {
+                biased;
+                result = attempt(target.address.clone()) => result,
+                rival = self.await_rival(group, target.id) => Ok(Err(Refusal::NotLeader(Some(rival)))),
+            };
+            match result {
+                Ok(Err(Refusal::NotLeader(Some(leader)))) if leader != target.id => {
+                    self.note_leader(group, leader);
+                    if map.node(leader).is_none() {
+                        let _ = self.refresh_map().await;
+                    }
+                    if !std::mem::replace(&mut redirected, true) {
+                        continue;
+                    }
+                }
+                Ok(Err(Refusal::NotLeader(_) | Refusal::NotReady)) => {
+                    self.pass_over(&map, group, target.id)
+                }
+                Ok(reply) => return reply,
+                Err(error) => {
+                    tracing::debug!(%group, %error, "trying another node");
+                    self.pass_over(&map, group, target.id);
+                }
+            }
+            backoff.pause().await;
+        }
+    }
+
+    /// The best guess.
+    pub fn leader(&self, group: GroupId) -> Option<NodeId> {
+        let known = self.0.leaders.lock().get(&group).copied();
+        known.or_else(|| {
+            let map = self.map();
+            match group {
+                GroupId::Map => map.present_nodes().next().map(|node| node.id),
+                GroupId::Shard(shard) => {
+                    let home = map.node(map.shard(shard)?.home);
+                    home.or(map.present_nodes().next()).map(|node| node.id)
+                }
+            }
+        })
+    }
+
+    pub fn note_leader(&self, group: GroupId, leader: NodeId) {
+        self.0.leaders.lock().insert(group, leader);
+    }
+
+    fn pass_over(&self, map: &ClusterMap, group: GroupId, failed: NodeId) {
+        let next = map
+            .present_nodes()
+            .find(|node| node.id > failed)
+            .or(map.present_nodes().next());
+        // Another call may have found the leader meanwhile.
+        if let Some(next) = next.filter(|_| self.leader(group) == Some(failed)) {
+            self.note_leader(group, next.id);
+        }
+    }
+
+    /// Returns once another node names a different leader, which is sooner than the connection
+    /// to a dead or frozen one gives up.
+    async fn await_rival(&self, group: GroupId, suspect: NodeId) -> NodeId {
+        sleep(SUSPECT_AFTER).await;
+        loop {
+            let map = self.map();
+            let others = some_nodes(&map, Some(suspect)).into_iter();
+            let mut asks: FuturesUnordered<_> = others
+                .map(|node| self.ask_node(node, GetLeader(group)))
+                .collect();
+            let round = async {
+                while let Some(opinion) = asks.next().await {
+                    if let Ok(Some(leader)) = opinion
+                        && leader != suspect
+                    {
+                        return leader;
+                    }
+                }
+                std::future::pending().await
+            };
+            if let Ok(leader) = timeout(SECOND_OPINION_INTERVAL, round).await {
+                return leader;
+            }
+        }
+    }
+
+    /// The inode at a path from the root. Symbolic links are not followed.
+    pub async fn resolve(&self, path: &[u8]) -> Result<Attr, Refusal> {
+        let mut ino = Ino::ROOT;
+        for name in path
+            .split(|byte| *byte == b'/')
+            .filter(|name| !matches!(*name, b"" | b"."))
+        {
+            let lookup = Lookup {
+                caller: None,
+                directory: ino,
+                name: Bytes::copy_from_slice(name),
+            };
+            let found = self.ask_shard(ino.shard_of_entry(name), lookup).await?;
+            ino = match name {
+                b".." => found.directory.attr.parent,
+                _ => found.entry.ok_or(FsError::NotFound)?.ino,
+            };
+        }
+        Ok(self
+            .ask_shard(ino.shard(), GetAttr { caller: None, ino })
+            .await?
+            .attr)
+    }
+}
+
+fn some_nodes(map: &ClusterMap, except: Option<NodeId>) -> Vec<&NodeInfo> {
+    let nodes = map.present_nodes().filter(|node| Some(node.id) != except);
+    fastrand::choose_multiple(nodes, NODES_ASKED_AT_ONCE)
+}

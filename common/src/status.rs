@@ -1,0 +1,296 @@
+//! The state of the whole cluster, gathered by asking every shard and node.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::Serialize;
+use tokio::time::timeout;
+
+use crate::ids::ShardId;
+use crate::map::{ClusterMap, NodeInfo, ShardInfo, Standing};
+use crate::router::Router;
+use crate::wire::{GetNodeReport, GetShardReport, NodeReport, ShardReport};
+
+const NODE_PATIENCE: Duration = Duration::from_secs(2);
+/// Long enough to sit out an election.
+const SHARD_PATIENCE: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Status {
+    pub health: Health,
+    pub gear: u8,
+    pub nodes: Vec<NodeStatus>,
+    pub shards: Vec<ShardStatus>,
+    pub blocks: BlockCounts,
+    /// Background work in the shards that answered.
+    pub pending: u64,
+    /// The setting. A new block gets the lesser of this and `usable_nodes`.
+    pub copies: usize,
+    pub usable_nodes: usize,
+    pub map_version: u64,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    Ok,
+    /// Everything can be read and written, with less to spare than there should be.
+    Degraded,
+    /// Some names or data cannot be reached.
+    Unavailable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NodeState {
+    Up,
+    Down,
+    Draining,
+}
+
+/// The counts of a node that is down are 0.
+#[derive(Clone, Debug, Serialize)]
+pub struct NodeStatus {
+    pub name: String,
+    pub address: String,
+    pub state: NodeState,
+    pub rack: String,
+    pub gear: u8,
+    pub capacity: Option<u32>,
+    pub blocks: u64,
+    pub block_bytes: u64,
+    pub free_bytes: u64,
+    pub total_bytes: u64,
+    /// How many nodes it hears from, itself included.
+    pub reachable: usize,
+    /// Its disk has just refused a write.
+    pub failing: bool,
+    pub http: Option<String>,
+}
+
+/// A shard that does not answer has no leader, and its counts are 0.
+#[derive(Clone, Debug, Serialize)]
+pub struct ShardStatus {
+    pub id: ShardId,
+    pub home: String,
+    pub leader: Option<String>,
+    pub voters: Vec<String>,
+    pub entries: u64,
+    pub inodes: u64,
+    pub sessions: u64,
+    pub pending: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct BlockCounts {
+    pub degraded: u64,
+    pub lost: u64,
+    pub offloaded: u64,
+}
+
+pub async fn gather(router: &Router) -> Status {
+    // The map in hand will do if no newer one can be had.
+    let _ = timeout(NODE_PATIENCE, router.refresh_map()).await;
+    let map = router.map();
+    let shards = join_all(map.shards.iter().map(async |shard| {
+        let asking = router.ask_shard(shard.id, GetShardReport);
+        timeout(SHARD_PATIENCE, asking).await.ok()?.ok()
+    }));
+    // Nodes go second, so that their counts include all that the shards had finished.
+    let shards = shards.await;
+    let nodes = join_all(map.present_nodes().map(async |node| {
+        let asking = router.ask_node(node, GetNodeReport);
+        timeout(NODE_PATIENCE, asking).await.ok()?.ok()
+    }));
+    Status::new(&map, nodes.await, shards)
+}
+
+impl Status {
+    /// The reports are in the order of the map's present nodes and of its shards.
+    pub fn new(
+        map: &ClusterMap,
+        nodes: Vec<Option<NodeReport>>,
+        shards: Vec<Option<ShardReport>>,
+    ) -> Self {
+        let total = |count: fn(&ShardReport) -> u64| {
+            let counts = shards.iter().flatten().map(count);
+            counts.fold(0, u64::saturating_add)
+        };
+        let pending = total(|report| report.pending);
+        let blocks = BlockCounts {
+            degraded: total(|report| report.degraded_blocks),
+            lost: total(|report| report.lost_blocks),
+            offloaded: 0,
+        };
+        let nodes: Vec<_> = (map.present_nodes().zip(nodes))
+            .map(|(node, report)| NodeStatus::new(node, report))
+            .collect();
+        let shards = (map.shards.iter().zip(shards))
+            .map(|(shard, report)| ShardStatus::new(map, shard, report))
+            .collect();
+        let usable = |node: &&NodeStatus| node.state == NodeState::Up && !node.failing;
+        let mut status = Self {
+            health: Health::Ok,
+            gear: nodes.iter().map(|node| node.gear).max().unwrap_or(1),
+            usable_nodes: nodes.iter().filter(usable).count(),
+            nodes,
+            shards,
+            blocks,
+            pending,
+            copies: map.settings.copies(),
+            map_version: map.version,
+            warnings: Vec::new(),
+        };
+        status.health = status.judge();
+        status.warnings = status.warn();
+        status
+    }
+
+    pub fn down_nodes(&self) -> impl Iterator<Item = &NodeStatus> {
+        (self.nodes.iter()).filter(|node| node.state == NodeState::Down)
+    }
+
+    pub fn silent_shards(&self) -> impl Iterator<Item = &ShardStatus> {
+        self.shards.iter().filter(|shard| shard.leader.is_none())
+    }
+
+    /// Every shard has answered, and none has work left.
+    pub fn is_idle(&self) -> bool {
+        self.pending == 0 && self.silent_shards().next().is_none()
+    }
+
+    fn judge(&self) -> Health {
+        let ailing = |node: &NodeStatus| node.state == NodeState::Down || node.failing;
+        if self.blocks.lost > 0 || self.silent_shards().next().is_some() {
+            Health::Unavailable
+        } else if self.blocks.degraded > 0 || self.nodes.iter().any(ailing) {
+            Health::Degraded
+        } else {
+            Health::Ok
+        }
+    }
+
+    fn warn(&self) -> Vec<String> {
+        let down = (self.down_nodes()).map(|node| format!("{} is down", node.name));
+        let silent =
+            (self.silent_shards()).map(|shard| format!("shard {} has no leader", shard.id));
+        let failing = self.nodes.iter().filter(|node| node.failing);
+        let failing = failing.map(|node| format!("{} cannot write to its disk", node.name));
+        let mut warnings: Vec<_> = down.chain(failing).chain(silent).collect();
+        let BlockCounts { degraded, lost, .. } = self.blocks;
+        if lost > 0 {
+            warnings.push(format!("blocks with no copy on a node that is up: {lost}"));
+        }
+        if degraded > 0 {
+            warnings.push(format!("blocks with too few copies: {degraded}"));
+        }
+        let (usable, copies) = (self.usable_nodes, self.copies);
+        if usable < copies {
+            warnings.push(format!(
+                "fewer nodes are usable than `copies`: new data gets {usable} of {copies} copies"
+            ));
+        }
+        warnings
+    }
+}
+
+impl NodeStatus {
+    fn new(node: &NodeInfo, report: Option<NodeReport>) -> Self {
+        let state = match (&report, node.standing) {
+            (None, _) => NodeState::Down,
+            (Some(_), Standing::Draining) => NodeState::Draining,
+            (Some(_), _) => NodeState::Up,
+        };
+        let report = report.unwrap_or_default();
+        Self {
+            name: node.name.clone(),
+            address: node.address.to_string(),
+            state,
+            rack: node.rack.clone(),
+            gear: node.gear,
+            capacity: node.capacity,
+            blocks: report.blocks,
+            block_bytes: report.block_bytes,
+            free_bytes: report.free_bytes,
+            total_bytes: report.total_bytes,
+            reachable: report.reachable.len(),
+            failing: report.failing,
+            http: None,
+        }
+    }
+}
+
+impl ShardStatus {
+    fn new(map: &ClusterMap, shard: &ShardInfo, report: Option<ShardReport>) -> Self {
+        let name = |id| (map.node(id)).map_or_else(|| format!("#{id}"), |node| node.name.clone());
+        let leader = report.as_ref().map(|report| name(report.leader));
+        let report = report.unwrap_or_default();
+        Self {
+            id: shard.id,
+            home: name(shard.home),
+            leader,
+            voters: report.voters.iter().map(|disk| name(disk.node())).collect(),
+            entries: report.entries,
+            inodes: report.inodes,
+            sessions: report.sessions,
+            pending: report.pending,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ids::{DiskId, NodeId};
+
+    fn status(nodes_up: &[bool], shard: Option<ShardReport>) -> Status {
+        let node = |id| NodeInfo {
+            id: NodeId(id),
+            name: format!("n{id}"),
+            address: "host".parse().unwrap(),
+            disk: DiskId::new(NodeId(id), 0),
+            rack: String::new(),
+            gear: 1,
+            capacity: None,
+            standing: Standing::Member,
+        };
+        let map = ClusterMap {
+            version: 1,
+            nodes: (1..=nodes_up.len() as u16).map(node).collect(),
+            shards: vec![ShardInfo {
+                id: ShardId::ROOT,
+                home: NodeId(1),
+                founders: Vec::new(),
+            }],
+            founders: Vec::new(),
+            partitions: Vec::new(),
+            settings: Default::default(),
+        };
+        let reports = nodes_up.iter().map(|up| up.then(NodeReport::default));
+        Status::new(&map, reports.collect(), vec![shard])
+    }
+
+    #[test]
+    fn a_cluster_smaller_than_copies_is_healthy_and_says_so() {
+        let status = status(&[true], Some(ShardReport::default()));
+        assert_eq!(status.health, Health::Ok);
+        assert!(status.warnings[0].contains("1 of 3 copies"));
+    }
+
+    #[test]
+    fn a_node_that_is_down_degrades_the_cluster() {
+        let status = status(&[true, false, true], Some(ShardReport::default()));
+        assert_eq!(status.health, Health::Degraded);
+        assert_eq!(status.warnings[0], "n2 is down");
+    }
+
+    #[test]
+    fn a_silent_shard_is_neither_available_nor_idle() {
+        let status = status(&[true, true, true], None);
+        assert_eq!(
+            (status.health, status.is_idle()),
+            (Health::Unavailable, false)
+        );
+    }
+}

@@ -1,0 +1,38 @@
+//! Why a call on the file system failed.
+
+use rdfs_common::wire::{FsError, Refusal};
+use thiserror::Error;
+
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+pub enum Error {
+    #[error(transparent)]
+    Fs(#[from] FsError),
+    #[error("this mount may not write")]
+    ReadOnly,
+    #[error("the mount was fenced, and lost its writes or locks")]
+    Fenced,
+    #[error("no copy of the data is sound")]
+    Damaged,
+    #[error("a node refused the request")]
+    Refused,
+    #[error("no such file handle")]
+    BadHandle,
+    #[error("there is no data or hole after that offset")]
+    PastEnd,
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Fs(error) => error.into(),
+            Refusal::Forbidden => Self::ReadOnly,
+            Refusal::Fenced => Self::Fenced,
+            other => {
+                tracing::warn!("a node refused a request: {other}");
+                Self::Refused
+            }
+        }
+    }
+}

@@ -1,0 +1,245 @@
+//! Attributes, extended attributes and free space.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use rdfs_common::ids::{GroupId, Ino, ShardId};
+use rdfs_common::inode::{Attr, Kind, Name};
+use rdfs_common::limits::MAX_NAME_BYTES;
+use rdfs_common::router::Backoff;
+use rdfs_common::wire::{
+    AttrChange, FsError, GetAttr, GetUsage, GetXattr, ListXattrs, NodeRequest, Operation, ReadLink,
+    Request, Usage,
+};
+
+use super::Fs;
+use crate::error::{Error, Result};
+use crate::remote::Remote;
+
+const USAGE_LIFETIME: Duration = Duration::from_millis(500);
+
+/// Keeps an inode alive, whatever happens to its names.
+pub struct Pin {
+    remote: Arc<Remote>,
+    pub ino: Ino,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.remote.cache.lock().unpin(self.ino);
+    }
+}
+
+fn check_xattr_name(name: &[u8]) -> Result<()> {
+    if name.len() > MAX_NAME_BYTES {
+        return Err(FsError::NameTooLong.into());
+    }
+    let known = [&b"user."[..], b"trusted.", b"security."]
+        .iter()
+        .any(|prefix| name.starts_with(prefix));
+    if known {
+        Ok(())
+    } else {
+        Err(FsError::Unsupported.into())
+    }
+}
+
+impl Fs {
+    /// The attributes that the cluster has.
+    pub(super) async fn stored_attr(&self, ino: Ino) -> Result<Attr> {
+        if let Some(attr) = self.remote.cache.lock().attr(ino, Instant::now()) {
+            return Ok(attr);
+        }
+        Ok(self.fetch_attr(ino).await?.0)
+    }
+
+    /// Also says whether the shard now counts us as a holder.
+    async fn fetch_attr(&self, ino: Ino) -> Result<(Attr, bool)> {
+        let call = |caller| GetAttr { caller, ino };
+        self.remote
+            .fetch(ino.shard(), call, |cache, held| {
+                cache.absorb(&held);
+                (held.attr, cache.is_current(&held))
+            })
+            .await
+    }
+
+    pub(super) async fn pin(&self, ino: Ino) -> Result<Pin> {
+        let leased = {
+            let mut cache = self.remote.cache.lock();
+            cache.pin(ino);
+            cache.attr(ino, Instant::now()).is_some()
+        };
+        let pin = Pin {
+            remote: self.remote.clone(),
+            ino,
+        };
+        let mut backoff = Backoff::default();
+        while !leased && !self.fetch_attr(ino).await?.1 {
+            backoff.pause().await;
+        }
+        Ok(pin)
+    }
+
+    /// The attributes with this mount's own unwritten data counted in.
+    pub async fn stat(self: &Arc<Self>, ino: Ino) -> Result<Attr> {
+        // The dirty bytes come first: any that are committed meanwhile are then counted twice,
+        // which does no harm, rather than not at all.
+        let growth = match self.open_file(ino) {
+            Some(file) => {
+                self.settle_appends(&file).await;
+                file.state.lock().dirty.growth()
+            }
+            None => None,
+        };
+        let mut attr = match self.stored_attr(ino).await {
+            // The kernel opens FIFOs and devices without telling us, so nothing holds them.
+            Err(Error::Fs(FsError::Gone)) => {
+                let last = self.remote.cache.lock().last_attr(ino);
+                let special =
+                    last.filter(|attr| !matches!(attr.kind, Kind::File | Kind::Directory));
+                Attr {
+                    nlink: 0,
+                    ..special.ok_or(FsError::Gone)?
+                }
+            }
+            result => result?,
+        };
+        if let Some(growth) = growth {
+            growth.apply(&mut attr);
+        }
+        Ok(attr)
+    }
+
+    /// Changes a file once its earlier writes are in, so that none of them lands after the change.
+    pub(super) async fn submit_after_writes(
+        self: &Arc<Self>,
+        ino: Ino,
+        operation: Operation,
+    ) -> Result<()> {
+        if let Some(file) = self.open_file(ino) {
+            self.settle(&file).await;
+        }
+        self.submit(operation).await.map(drop)
+    }
+
+    pub async fn set_attr(self: &Arc<Self>, ino: Ino, change: AttrChange) -> Result<Attr> {
+        let operation = Operation::SetAttr { ino, change };
+        if change.size.is_some() || change.mtime.is_some() {
+            self.submit_after_writes(ino, operation).await?;
+        } else {
+            self.submit(operation).await?;
+        }
+        self.stat(ino).await
+    }
+
+    /// What a write by an unprivileged user does to a file's mode.
+    pub async fn drop_privileges(self: &Arc<Self>, ino: Ino) -> Result<()> {
+        const SETUID: u16 = 0o4000;
+        const SETGID: u16 = 0o2000;
+        const GROUP_EXECUTES: u16 = 0o010;
+        let old = self.stored_attr(ino).await?.mode;
+        let mode = old & !SETUID & !(if old & GROUP_EXECUTES == 0 { 0 } else { SETGID });
+        if mode != old {
+            self.set_attr(
+                ino,
+                AttrChange {
+                    mode: Some(mode),
+                    ..AttrChange::default()
+                },
+            )
+            .await?;
+            self.remote
+                .kernel
+                .get()
+                .map(|kernel| kernel.forget_attr(ino));
+        }
+        Ok(())
+    }
+
+    pub async fn read_link(&self, ino: Ino) -> Result<Name> {
+        if let Some(target) = self.remote.cache.lock().link_target(ino) {
+            return Ok(target);
+        }
+        self.remote
+            .fetch(
+                ino.shard(),
+                |_| ReadLink { ino },
+                |cache, target| {
+                    cache.absorb_link_target(ino, &target);
+                    target
+                },
+            )
+            .await
+    }
+
+    pub async fn list_xattrs(&self, ino: Ino) -> Result<Arc<[Name]>> {
+        if let Some(names) = self.remote.cache.lock().xattr_names(ino, Instant::now()) {
+            return Ok(names);
+        }
+        self.remote
+            .fetch(
+                ino.shard(),
+                |caller| ListXattrs { caller, ino },
+                |cache, listed| {
+                    cache.absorb_xattr_names(&listed);
+                    listed.names.into()
+                },
+            )
+            .await
+    }
+
+    /// The kernel asks for one before every write, so an absent one must cost no round trip.
+    pub async fn get_xattr(&self, ino: Ino, name: Name) -> Result<Bytes> {
+        check_xattr_name(&name)?;
+        if !self.list_xattrs(ino).await?.contains(&name) {
+            return Err(FsError::NoAttribute.into());
+        }
+        Ok(self
+            .remote
+            .router
+            .ask_shard(ino.shard(), GetXattr { ino, name })
+            .await?)
+    }
+
+    /// With no value, removes the attribute.
+    pub async fn set_xattr(
+        &self,
+        ino: Ino,
+        name: Name,
+        value: Option<Bytes>,
+        must_exist: Option<bool>,
+    ) -> Result<()> {
+        check_xattr_name(&name)?;
+        self.submit(Operation::SetXattr {
+            ino,
+            name,
+            value,
+            must_exist,
+        })
+        .await
+        .map(drop)
+    }
+
+    pub async fn usage(&self) -> Result<Usage> {
+        if let Some((_, usage)) = self
+            .usage
+            .lock()
+            .filter(|(when, _)| when.elapsed() < USAGE_LIFETIME)
+        {
+            return Ok(usage);
+        }
+        // Any node can say, and the root's leader is one that is likely to be up.
+        let (router, request) = (
+            &self.remote.router,
+            &Request::Node(NodeRequest::GetUsage(GetUsage)),
+        );
+        let ask = |address| async move { router.transport().call(&address, request).await };
+        let usage = router
+            .ask_leader(GroupId::Shard(ShardId::ROOT), ask)
+            .await?;
+        *self.usage.lock() = Some((Instant::now(), usage));
+        Ok(usage)
+    }
+}

@@ -1,0 +1,179 @@
+//! Opening, syncing and closing files.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use rdfs_common::ids::Ino;
+
+use super::Fs;
+use super::file::OpenFile;
+use crate::cache::read_ahead::ReadAhead;
+use crate::error::{Error, Result};
+
+pub type HandleId = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    /// Bypasses the kernel's page cache, which would put an append where *this* mount thinks the
+    /// file ends, and cut it at page borders.
+    Append,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Opened {
+    pub handle: HandleId,
+    /// Whether the pages that the kernel has of this file are still right.
+    pub keep_pages: bool,
+}
+
+pub struct Handle {
+    pub file: Arc<OpenFile>,
+    pub access: Access,
+    pub read_ahead: Mutex<ReadAhead>,
+    /// The file's failures that `fsync` has reported through this handle. A `close` reports but
+    /// does not count, since it may be a child process's, whose parent has yet to hear.
+    synced_failures: AtomicU64,
+    written_failures: AtomicU64,
+}
+
+impl Handle {
+    fn failure_since(&self, seen: u64) -> Option<(u64, Error)> {
+        self.file
+            .state
+            .lock()
+            .failures
+            .filter(|(count, _)| *count > seen)
+    }
+
+    fn report(&self, seen: &AtomicU64) -> Result<()> {
+        let Some((count, error)) = self.failure_since(seen.load(Ordering::Relaxed)) else {
+            return Ok(());
+        };
+        seen.fetch_max(count, Ordering::Relaxed);
+        self.written_failures.fetch_max(count, Ordering::Relaxed);
+        Err(error)
+    }
+
+    /// Tells a writer early, so that it does not fill a full cluster for ever.
+    pub fn report_to_writer(&self) -> Result<()> {
+        self.report(&self.written_failures)
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.file.state.lock().cached_handles -= usize::from(self.access != Access::Append);
+    }
+}
+
+impl Fs {
+    pub(super) fn next_handle(&self) -> HandleId {
+        self.last_handle.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    pub(super) fn handle(&self, id: HandleId) -> Result<Arc<Handle>> {
+        let handle = self
+            .handles
+            .lock()
+            .get(&id)
+            .cloned()
+            .ok_or(Error::BadHandle)?;
+        handle.file.ensure_kept()?;
+        Ok(handle)
+    }
+
+    pub fn ensure_usable(&self, id: HandleId) -> Result<()> {
+        self.handle(id).map(drop)
+    }
+
+    pub async fn open(self: &Arc<Self>, ino: Ino, access: Access) -> Result<Opened> {
+        let pin = self.pin(ino).await?;
+        let data_version = self.stored_attr(ino).await?.data_version;
+        let (file, shared) = self.share_file(pin);
+        let mut keep_pages = true;
+        if !shared {
+            let mut state = file.state.lock();
+            let mut cache = self.remote.cache.lock();
+            keep_pages = cache.pages(ino) == Some(data_version);
+            state.pages_going = !keep_pages;
+            cache.set_pages(ino, Some(data_version));
+        } else if access != Access::Append {
+            self.settle_appends(&file).await;
+            let going = file.state.lock().pages_going;
+            self.revalidate(&file, going).await?;
+            file.state.lock().pages_going &= !going;
+        }
+        let failures = {
+            let mut state = file.state.lock();
+            state.cached_handles += usize::from(access != Access::Append);
+            state.failures.map_or(0, |(count, _)| count)
+        };
+        let (synced_failures, written_failures) = (failures.into(), failures.into());
+        let handle = Handle {
+            file,
+            access,
+            read_ahead: Mutex::default(),
+            synced_failures,
+            written_failures,
+        };
+        let id = self.next_handle();
+        self.handles.lock().insert(id, Arc::new(handle));
+        Ok(Opened {
+            handle: id,
+            keep_pages,
+        })
+    }
+
+    /// Names are committed before their calls return, so only the data can be outstanding.
+    pub async fn sync(self: &Arc<Self>, id: HandleId) -> Result<()> {
+        let handle = self.handle(id)?;
+        self.settle(&handle.file).await;
+        handle.file.ensure_kept()?;
+        handle.report(&handle.synced_failures)
+    }
+
+    /// Fails if any of the writes that it waited for was lost.
+    pub async fn sync_all(self: &Arc<Self>) -> Result<()> {
+        let sync = |file: Arc<OpenFile>| async move {
+            let before = file.state.lock().failures;
+            self.settle(&file).await;
+            let after = file.state.lock().failures;
+            after
+                .filter(|_| after != before)
+                .map_or(Ok(()), |(_, error)| Err(error))
+        };
+        join_all(self.open_files().into_iter().map(sync))
+            .await
+            .into_iter()
+            .collect()
+    }
+
+    /// For each `close`: publishes the writes, and frees the locks of the process that closes.
+    pub async fn flush(self: &Arc<Self>, id: HandleId, owner: u64) -> Result<()> {
+        let handle = self.handle(id)?;
+        self.unlock_owner(&handle.file, owner).await?;
+        if handle.access == Access::Read {
+            return Ok(());
+        }
+        self.settle(&handle.file).await;
+        handle.file.ensure_kept()?;
+        handle
+            .failure_since(handle.synced_failures.load(Ordering::Relaxed))
+            .map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    /// For the last reference to a handle. Writes through a mapping may have come since `flush`.
+    pub fn release(self: &Arc<Self>, id: HandleId) {
+        let Some(handle) = self.handles.lock().remove(&id) else {
+            return;
+        };
+        if handle.access != Access::Read {
+            self.seal(&handle.file, &mut handle.file.state.lock());
+        }
+        self.unlock_handle(&handle.file, id);
+    }
+}

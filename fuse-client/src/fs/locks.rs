@@ -1,0 +1,206 @@
+//! File locks. Unlocking publishes a file's writes, and locking revalidates its caches.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use rdfs_common::inode::{LockMode, LockRange};
+use rdfs_common::wire::{Operation, TestLock};
+use tokio::sync::watch;
+
+use super::file::OpenFile;
+use super::{Fs, HandleId};
+use crate::error::{Error, Result};
+
+fn whole_file(owner: u64) -> LockRange {
+    LockRange {
+        owner,
+        pid: 0,
+        start: 0,
+        end: u64::MAX,
+    }
+}
+
+/// Keeps a file's lock changes in the order they were asked for. The kernel reuses owner ids at
+/// once, so an unlock that is still under way could otherwise free its successor's lock.
+#[derive(Default)]
+pub struct Turns {
+    taken: u64,
+    waiting: watch::Sender<BTreeSet<u64>>,
+}
+
+struct Turn {
+    number: u64,
+    waiting: watch::Sender<BTreeSet<u64>>,
+}
+
+impl Turns {
+    fn take(&mut self) -> Turn {
+        self.taken += 1;
+        self.waiting
+            .send_if_modified(|waiting| !waiting.insert(self.taken));
+        Turn {
+            number: self.taken,
+            waiting: self.waiting.clone(),
+        }
+    }
+
+    fn is_last(&self, turn: &Turn) -> bool {
+        self.taken == turn.number
+    }
+}
+
+impl Turn {
+    async fn arrive(&self) {
+        // The sender is ours, so this cannot fail.
+        let _ = self
+            .waiting
+            .subscribe()
+            .wait_for(|waiting| waiting.first() == Some(&self.number))
+            .await;
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.waiting
+            .send_if_modified(|waiting| waiting.remove(&self.number));
+    }
+}
+
+impl Fs {
+    /// The lock that is in the way, if any. With `wait`, gives it a moment to go first.
+    pub async fn test_lock(
+        &self,
+        id: HandleId,
+        range: LockRange,
+        mode: LockMode,
+        wait: bool,
+    ) -> Result<Option<(LockRange, LockMode)>> {
+        let ino = self.handle(id)?.file.ino;
+        let caller = self.remote.link(ino.shard()).caller().await;
+        Ok(self
+            .remote
+            .router
+            .ask_shard(
+                ino.shard(),
+                TestLock {
+                    caller,
+                    ino,
+                    range,
+                    mode,
+                    wait,
+                },
+            )
+            .await?)
+    }
+
+    /// Fails at once if another lock is in the way.
+    pub async fn lock(
+        self: &Arc<Self>,
+        id: HandleId,
+        range: LockRange,
+        mode: LockMode,
+    ) -> Result<()> {
+        let file = self.handle(id)?.file.clone();
+        let link = self.remote.link(file.ino.shard());
+        // Noted before asking, so that a lock granted after its caller gave up still goes at close.
+        let (is_new, turn) = {
+            let mut state = file.state.lock();
+            let turn = state.lock_turns.take();
+            let handles = state.lock_owners.entry(range.owner).or_default();
+            let is_new = handles.is_empty();
+            if !handles.contains(&id) {
+                handles.push(id);
+            }
+            (is_new, turn)
+        };
+        turn.arrive().await;
+        // An exclusive lock may be turning into a shared one.
+        self.settle(&file).await;
+        let session = link.session().await;
+        file.ensure_kept()?;
+        let locked = link
+            .submit(
+                session.id,
+                Operation::SetLock {
+                    ino: file.ino,
+                    range,
+                    mode: Some(mode),
+                },
+            )
+            .await;
+        if is_new && matches!(locked, Err(Error::Fs(_))) {
+            let mut state = file.state.lock();
+            // Unless another thread of that owner is asking behind us.
+            if state.lock_turns.is_last(&turn) {
+                state.lock_owners.remove(&range.owner);
+            }
+        }
+        locked?;
+        self.revalidate(&file, false).await
+    }
+
+    pub async fn unlock(self: &Arc<Self>, id: HandleId, range: LockRange) -> Result<()> {
+        self.unlock_range(&self.handle(id)?.file, range).await
+    }
+
+    pub(super) async fn unlock_owner(
+        self: &Arc<Self>,
+        file: &Arc<OpenFile>,
+        owner: u64,
+    ) -> Result<()> {
+        self.unlock_range(file, whole_file(owner)).await
+    }
+
+    /// Frees the locks that belong to the open file itself: `flock` and OFD locks. A process's
+    /// own went when it closed the file.
+    pub(super) fn unlock_handle(self: &Arc<Self>, file: &Arc<OpenFile>, id: HandleId) {
+        let owners: Vec<u64> = {
+            let state = file.state.lock();
+            state
+                .lock_owners
+                .iter()
+                .filter(|(_, handles)| handles.contains(&id))
+                .map(|(owner, _)| *owner)
+                .collect()
+        };
+        owners
+            .into_iter()
+            .for_each(|owner| drop(self.start_unlock(file, whole_file(owner))));
+    }
+
+    async fn unlock_range(self: &Arc<Self>, file: &Arc<OpenFile>, range: LockRange) -> Result<()> {
+        match self.start_unlock(file, range) {
+            Some(task) => task.await.unwrap_or(Err(Error::Refused)),
+            None => Ok(()),
+        }
+    }
+
+    /// In a task of its own, because a process that is killed does not wait for its unlock.
+    fn start_unlock(
+        self: &Arc<Self>,
+        file: &Arc<OpenFile>,
+        range: LockRange,
+    ) -> Option<tokio::task::JoinHandle<Result<()>>> {
+        let turn = {
+            let mut state = file.state.lock();
+            state.lock_owners.get(&range.owner)?;
+            if range.start == 0 && range.end >= i64::MAX as u64 {
+                state.lock_owners.remove(&range.owner);
+            }
+            state.lock_turns.take()
+        };
+        let (fs, file) = (self.clone(), file.clone());
+        Some(tokio::spawn(async move {
+            turn.arrive().await;
+            fs.settle(&file).await;
+            fs.submit(Operation::SetLock {
+                ino: file.ino,
+                range,
+                mode: None,
+            })
+            .await
+            .map(drop)
+        }))
+    }
+}

@@ -1,0 +1,194 @@
+//! Looking names up, and making, removing and moving them.
+//!
+//! An operation names the inodes that it expects. If another mount got there first, the shard
+//! says so and we look again.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use rdfs_common::ids::Ino;
+use rdfs_common::inode::{Attr, Entry, Kind, Name};
+use rdfs_common::limits::MAX_NAME_BYTES;
+use rdfs_common::wire::{FsError, Lookup, NewInode, Operation, Rename};
+
+use super::Fs;
+use crate::error::{Error, Result};
+
+/// How often an entry may lead to an inode that has vanished before we call that damage.
+const LOOKUP_TRIES: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RenameMode {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+fn check_length(name: &[u8]) -> Result<()> {
+    if name.len() > MAX_NAME_BYTES {
+        Err(FsError::NameTooLong.into())
+    } else {
+        Ok(())
+    }
+}
+
+impl Fs {
+    async fn entry(&self, directory: Ino, name: &Name, cached: bool) -> Result<Option<Entry>> {
+        check_length(name)?;
+        if let Some(entry) = self
+            .remote
+            .cache
+            .lock()
+            .entry(directory, name, Instant::now())
+            .filter(|_| cached)
+        {
+            return Ok(entry);
+        }
+        let call = |caller| Lookup {
+            caller,
+            directory,
+            name: name.clone(),
+        };
+        let entry = self
+            .remote
+            .fetch(directory.shard_of_entry(name), call, |cache, found| {
+                cache.absorb_found(name, &found);
+                found.entry
+            });
+        match entry.await {
+            Err(Error::Fs(FsError::Gone)) => Ok(None),
+            entry => entry,
+        }
+    }
+
+    pub async fn lookup(self: &Arc<Self>, directory: Ino, name: &Name) -> Result<Attr> {
+        for tries in 0..LOOKUP_TRIES {
+            let entry = self
+                .entry(directory, name, tries == 0)
+                .await?
+                .ok_or(FsError::NotFound)?;
+            match self.stat(entry.ino).await {
+                Err(Error::Fs(FsError::Gone)) => {}
+                result => return result,
+            }
+        }
+        Err(Error::Damaged)
+    }
+
+    /// With no name, makes a file that lives only while it is open, or until it is linked.
+    pub async fn create(
+        &self,
+        directory: Ino,
+        name: Option<Name>,
+        inode: NewInode,
+    ) -> Result<Attr> {
+        name.as_deref().map_or(Ok(()), check_length)?;
+        let changed = self
+            .submit(Operation::Create {
+                directory,
+                name,
+                inode,
+            })
+            .await?;
+        let made = *changed.first().ok_or(Error::Refused)?;
+        self.remote
+            .cache
+            .lock()
+            .set_pages(made.ino, Some(made.data_version));
+        Ok(made)
+    }
+
+    pub async fn link(self: &Arc<Self>, ino: Ino, directory: Ino, name: Name) -> Result<Attr> {
+        check_length(&name)?;
+        let target = self.stored_attr(ino).await?.entry();
+        self.submit_after_writes(
+            ino,
+            Operation::Link {
+                directory,
+                name,
+                target,
+            },
+        )
+        .await?;
+        self.stat(ino).await
+    }
+
+    pub async fn remove(&self, directory: Ino, name: Name, is_directory: bool) -> Result<()> {
+        let mut cached = true;
+        loop {
+            let target = self
+                .entry(directory, &name, cached)
+                .await?
+                .ok_or(FsError::NotFound)?;
+            match (is_directory, target.kind == Kind::Directory) {
+                (true, false) => return Err(FsError::NotDirectory.into()),
+                (false, true) => return Err(FsError::IsDirectory.into()),
+                _ => {}
+            }
+            match self
+                .submit(Operation::Remove {
+                    directory,
+                    name: name.clone(),
+                    target,
+                })
+                .await
+            {
+                Err(Error::Fs(FsError::Changed)) => cached = false,
+                Err(Error::Fs(FsError::Gone)) if cached => cached = false,
+                result => return result.map(drop),
+            }
+        }
+    }
+
+    pub async fn rename(
+        self: &Arc<Self>,
+        from: (Ino, Name),
+        to: (Ino, Name),
+        mode: RenameMode,
+    ) -> Result<()> {
+        let ((from_directory, from_name), (to_directory, to_name)) = (from, to);
+        let mut cached = true;
+        loop {
+            let moved = self
+                .entry(from_directory, &from_name, cached)
+                .await?
+                .ok_or(FsError::NotFound)?;
+            let displaced = self.entry(to_directory, &to_name, cached).await?;
+            if mode == RenameMode::NoReplace && displaced.is_some() {
+                return Err(FsError::Exists.into());
+            }
+            let (from_name, to_name, exchange) = (
+                from_name.clone(),
+                to_name.clone(),
+                mode == RenameMode::Exchange,
+            );
+            let rename = Rename {
+                from_directory,
+                from_name,
+                moved,
+                to_directory,
+                to_name,
+                displaced,
+                exchange,
+            };
+            self.follow_rename(&rename);
+            // A file that is renamed into place is never there without the data written to it.
+            match self
+                .submit_after_writes(moved.ino, Operation::Rename(rename.clone()))
+                .await
+            {
+                Err(Error::Fs(FsError::Changed | FsError::Exists)) => cached = false,
+                Err(Error::Fs(FsError::Gone)) if cached => cached = false,
+                result => return result.inspect(|()| self.follow_rename(&rename)),
+            }
+        }
+    }
+
+    fn follow_rename(&self, rename: &Rename) {
+        let (mut cache, now) = (self.remote.cache.lock(), Instant::now());
+        cache.follow_rename(rename.moved.ino, rename.to_directory, &rename.to_name, now);
+        if let Some(displaced) = rename.displaced.filter(|_| rename.exchange) {
+            cache.follow_rename(displaced.ino, rename.from_directory, &rename.from_name, now);
+        }
+    }
+}

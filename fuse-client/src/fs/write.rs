@@ -1,0 +1,267 @@
+//! Writes gather in memory, and go out a block at a time: uploaded in parallel, committed in order.
+
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_FILE_BYTES, MIB};
+use rdfs_common::wire::{FsError, Operation, Write};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::file::{FileState, OpenFile};
+use super::handles::Handle;
+use super::{Access, Fs, HandleId};
+use crate::cache::dirty::Chunk;
+use crate::error::{Error, Result};
+
+/// The most that one call writes as a unit. The kernel sends no more.
+const MAX_WRITE_BYTES: usize = MIB;
+/// What an open chunk costs beyond its bytes.
+const CHUNK_OVERHEAD_BYTES: usize = 4096;
+
+fn check_range(offset: u64, length: u64) -> Result<()> {
+    offset
+        .checked_add(length)
+        .filter(|end| *end <= MAX_FILE_BYTES)
+        .map(drop)
+        .ok_or(FsError::FileTooLarge.into())
+}
+
+impl Fs {
+    /// Takes a write if that needs no waiting, and says whether it did. `offset` is where the
+    /// caller thinks that an append goes.
+    pub fn try_write(
+        self: &Arc<Self>,
+        id: HandleId,
+        offset: u64,
+        append: bool,
+        data: &[u8],
+    ) -> Result<bool> {
+        let handle = self.writable(id, offset, data)?;
+        let bypasses_pages =
+            handle.access == Access::Append && handle.file.state.lock().cached_handles > 0;
+        if bypasses_pages || data.len() > MAX_WRITE_BYTES {
+            return Ok(false);
+        }
+        let room = self
+            .write_budget
+            .clone()
+            .try_acquire_many_owned((data.len() + CHUNK_OVERHEAD_BYTES) as u32);
+        room.map_or(Ok(false), |room| {
+            self.buffer(&handle.file, (!append).then_some(offset), data, room)
+        })
+    }
+
+    pub async fn write(
+        self: &Arc<Self>,
+        id: HandleId,
+        offset: u64,
+        append: bool,
+        data: &[u8],
+    ) -> Result<()> {
+        let handle = self.writable(id, offset, data)?;
+        let file = &handle.file;
+        for (piece, offset) in data
+            .chunks(MAX_WRITE_BYTES)
+            .zip((offset..).step_by(MAX_WRITE_BYTES))
+        {
+            while !self.buffer(
+                file,
+                (!append).then_some(offset),
+                piece,
+                self.make_room(piece.len()).await?,
+            )? {
+                self.settle(file).await;
+            }
+        }
+        if handle.access == Access::Append && file.state.lock().cached_handles > 0 {
+            self.forget_pages(file.ino, offset).await;
+        }
+        Ok(())
+    }
+
+    fn writable(&self, id: HandleId, offset: u64, data: &[u8]) -> Result<Arc<Handle>> {
+        check_range(offset, data.len() as u64)?;
+        let handle = self.handle(id)?;
+        handle.report_to_writer()?;
+        Ok(handle)
+    }
+
+    async fn make_room(self: &Arc<Self>, bytes: usize) -> Result<OwnedSemaphorePermit> {
+        let bytes = bytes + CHUNK_OVERHEAD_BYTES;
+        if self.write_budget.available_permits() < bytes {
+            let files = self.open_files();
+            // With nothing on its way, waiting would free nothing.
+            if files
+                .iter()
+                .all(|file| file.state.lock().sealed == *file.retired.borrow())
+            {
+                files
+                    .iter()
+                    .for_each(|file| self.seal(file, &mut file.state.lock()));
+            }
+        }
+        self.write_budget
+            .clone()
+            .acquire_many_owned(bytes as u32)
+            .await
+            .map_err(|_| Error::Refused)
+    }
+
+    /// False if writes of the other sort must be settled first.
+    fn buffer(
+        self: &Arc<Self>,
+        file: &Arc<OpenFile>,
+        mut offset: Option<u64>,
+        mut data: &[u8],
+        mut room: OwnedSemaphorePermit,
+    ) -> Result<bool> {
+        let mut state = file.state.lock();
+        if state.lost {
+            return Err(Error::Fenced);
+        }
+        if !state.dirty.accepts(offset.is_none()) {
+            return Ok(false);
+        }
+        // An append must not straddle two commits, or another mount's could land inside it.
+        if offset.is_none() && state.dirty.room() < data.len() {
+            self.seal(file, &mut state);
+        }
+        let now = SystemTime::now().into();
+        while !data.is_empty() {
+            let (piece, rest) = data.split_at(state.dirty.room().min(data.len()));
+            let grown = state.dirty.write(offset, piece, now);
+            let overhead = if state.open_chunk.is_none() {
+                CHUNK_OVERHEAD_BYTES
+            } else {
+                0
+            };
+            if let Some(used) = room.split((grown + overhead).min(room.num_permits())) {
+                match &mut state.open_chunk {
+                    Some((_, held)) => held.merge(used),
+                    None => state.open_chunk = Some((Instant::now(), used)),
+                }
+            }
+            if state.dirty.room() == 0 {
+                self.seal(file, &mut state);
+            }
+            (offset, data) = (offset.map(|offset| offset + piece.len() as u64), rest);
+        }
+        Ok(true)
+    }
+
+    /// Sends the open chunk on its way.
+    pub(super) fn seal(self: &Arc<Self>, file: &Arc<OpenFile>, state: &mut FileState) {
+        let Some(chunk) = state.dirty.seal() else {
+            return;
+        };
+        state.sealed += 1;
+        let (fs, file, number, room) = (
+            self.clone(),
+            file.clone(),
+            state.sealed,
+            state.open_chunk.take(),
+        );
+        tokio::spawn(async move {
+            let result = fs.store(&file, number, &chunk).await;
+            await_retired(&file, number - 1).await;
+            let last_of_failed = {
+                let mut state = file.state.lock();
+                state.dirty.retire();
+                let first = result.err().filter(|_| number > state.failed_through);
+                if let Some(error) = first {
+                    tracing::warn!(inode = %file.ino, "a write was lost: {error}");
+                    fs.seal(&file, &mut state);
+                    state.failed_through = state.sealed;
+                    state.failures =
+                        Some((state.failures.map_or(0, |(count, _)| count) + 1, error));
+                }
+                result.is_err() && number == state.failed_through
+            };
+            file.retired.send_replace(number);
+            drop((chunk, room));
+            if last_of_failed {
+                // The kernel's pages hold bytes that the file does not. If this fails, upkeep tries again.
+                let _ = fs.revalidate(&file, true).await;
+            }
+        });
+    }
+
+    async fn store(&self, file: &OpenFile, number: u64, chunk: &Chunk) -> Result<()> {
+        let link = self.remote.link(file.ino.shard());
+        // The session comes first: a file that is not lost by now is not lost while it lives.
+        let session = link.session().await;
+        file.ensure_kept()?;
+        let block = self
+            .remote
+            .upload(file.ino, link.new_block_id(session), chunk.data.clone())
+            .await?;
+        await_retired(file, number - 1).await;
+        if number <= file.state.lock().failed_through {
+            return Err(Error::Refused);
+        }
+        let write = Write {
+            ino: file.ino,
+            block,
+            position: chunk.position.clone(),
+            mtime: chunk.mtime,
+        };
+        link.submit(session.id, Operation::Write(write))
+            .await
+            .map(drop)
+    }
+
+    /// Returns when every write so far is committed or has failed.
+    pub(super) async fn settle(self: &Arc<Self>, file: &Arc<OpenFile>) {
+        let sealed = {
+            let mut state = file.state.lock();
+            self.seal(file, &mut state);
+            state.sealed
+        };
+        await_retired(file, sealed).await;
+    }
+
+    /// Until then, nobody knows where they are or how long the file is.
+    pub(super) async fn settle_appends(self: &Arc<Self>, file: &Arc<OpenFile>) {
+        if file.state.lock().dirty.has_appends() {
+            self.settle(file).await;
+        }
+    }
+
+    /// Makes a hole of the range if `punch`, and grows the file to hold it unless `keep_size`.
+    pub async fn allocate(
+        self: &Arc<Self>,
+        id: HandleId,
+        offset: u64,
+        length: u64,
+        punch: bool,
+        keep_size: bool,
+    ) -> Result<()> {
+        check_range(offset, length)?;
+        let ino = self.handle(id)?.file.ino;
+        // Nothing is set aside, but a program that asks for more than there is should hear so now.
+        let wanted = length.saturating_sub(self.stat(ino).await?.stored_bytes);
+        if !punch && wanted > MAX_BLOCK_BYTES as u64 && wanted > self.usage().await?.free_bytes {
+            return Err(FsError::NoSpace.into());
+        }
+        self.submit_after_writes(
+            ino,
+            Operation::Allocate {
+                ino,
+                offset,
+                length,
+                punch,
+                keep_size,
+            },
+        )
+        .await
+    }
+}
+
+async fn await_retired(file: &OpenFile, count: u64) {
+    // The sender is the file's, so this cannot fail.
+    let _ = file
+        .retired
+        .subscribe()
+        .wait_for(|retired| *retired >= count)
+        .await;
+}

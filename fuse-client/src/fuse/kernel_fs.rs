@@ -1,0 +1,194 @@
+//! The calls that take more than a translation: what the kernel may cache, and its ways with
+//! `open`, locks and xattrs.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use fuser::{Errno, FileAttr, FileHandle, FopenFlags, Owner};
+use rdfs_common::ids::Ino;
+use rdfs_common::inode::{Attr, Kind, LockMode, LockRange, Name};
+use rdfs_common::wire::{AttrChange, FsError, NewInode};
+
+use super::convert::{file_attr, permissions};
+use super::patience::Patience;
+use crate::error::{Error, Result};
+use crate::fs::{Access, Fs, HandleId};
+
+/// An inode, and how long the kernel may trust its attributes and the name it was found by.
+pub struct Lent {
+    pub attr: FileAttr,
+    pub attr_time: Duration,
+    pub name_time: Duration,
+}
+
+pub struct OpenHandle {
+    pub handle: FileHandle,
+    pub flags: FopenFlags,
+}
+
+#[derive(Clone)]
+pub struct KernelFs(pub Arc<Fs>);
+
+pub fn new_inode(kind: Kind, mode: u32, owner: Owner) -> NewInode {
+    NewInode {
+        kind,
+        mode: permissions(mode),
+        uid: owner.uid,
+        gid: owner.gid,
+        rdev: 0,
+        link_target: Name::new(),
+    }
+}
+
+/// Whether the mode alone shows that `owner` may open the file. We do not know their other groups.
+fn surely_may_open(attr: &Attr, owner: Owner, flags: i32) -> bool {
+    let wanted = match flags & libc::O_ACCMODE {
+        libc::O_RDONLY if flags & libc::O_TRUNC == 0 => 0o4,
+        libc::O_WRONLY => 0o2,
+        _ => 0o6,
+    };
+    let allowed = if attr.uid == owner.uid {
+        attr.mode >> 6
+    } else if attr.gid == owner.gid {
+        attr.mode >> 3
+    } else {
+        attr.mode >> 3 & attr.mode
+    };
+    attr.kind == Kind::File && (owner.uid == 0 || allowed & wanted == wanted)
+}
+
+impl KernelFs {
+    pub fn lend(&self, attr: &Attr, name: Option<(Ino, &Name)>) -> Lent {
+        let (mut cache, now) = (self.0.remote.cache.lock(), Instant::now());
+        let name_time = name.map_or(Duration::ZERO, |(directory, name)| {
+            cache.lend_name(directory, name, attr.ino, now)
+        });
+        Lent {
+            attr: file_attr(attr),
+            attr_time: cache.lend_attr(attr, now),
+            name_time,
+        }
+    }
+
+    /// For the replies that the kernel takes in even if an invalidation has overtaken them.
+    pub fn show(attr: &Attr) -> Lent {
+        Lent {
+            attr: file_attr(attr),
+            attr_time: Duration::ZERO,
+            name_time: Duration::ZERO,
+        }
+    }
+
+    pub async fn make(&self, directory: Ino, name: Name, inode: NewInode) -> Result<Lent> {
+        let attr = self.0.create(directory, Some(name.clone()), inode).await?;
+        Ok(self.lend(&attr, Some((directory, &name))))
+    }
+
+    pub async fn open(&self, ino: Ino, flags: i32) -> Result<OpenHandle> {
+        let access = match flags & libc::O_ACCMODE {
+            libc::O_RDONLY => Access::Read,
+            _ if flags & libc::O_APPEND != 0 => Access::Append,
+            _ => Access::Write,
+        };
+        let opened = self.0.open(ino, access).await?;
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keep_pages);
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, access == Access::Append);
+        Ok(OpenHandle {
+            handle: FileHandle(opened.handle),
+            flags,
+        })
+    }
+
+    pub async fn create(
+        &self,
+        directory: Ino,
+        name: Option<Name>,
+        mode: u32,
+        owner: Owner,
+        flags: i32,
+    ) -> Result<(Lent, OpenHandle)> {
+        loop {
+            let made = self
+                .0
+                .create(directory, name.clone(), new_inode(Kind::File, mode, owner))
+                .await;
+            let (Err(Error::Fs(FsError::Exists)), Some(name), 0) =
+                (&made, &name, flags & libc::O_EXCL)
+            else {
+                let attr = made?;
+                let opened = self.open(attr.ino, flags).await?;
+                return Ok((
+                    self.lend(&attr, name.as_ref().map(|name| (directory, name))),
+                    opened,
+                ));
+            };
+            match self.open_existing(directory, name, owner, flags).await {
+                Err(Error::Fs(FsError::NotFound | FsError::Gone)) => {}
+                result => return result,
+            }
+        }
+    }
+
+    /// Another mount made the name since the kernel looked. The kernel checks no permission on a
+    /// file that it believes new, so in doubt we make it look again.
+    async fn open_existing(
+        &self,
+        directory: Ino,
+        name: &Name,
+        owner: Owner,
+        flags: i32,
+    ) -> Result<(Lent, OpenHandle)> {
+        let mut attr = self.0.lookup(directory, name).await?;
+        if !surely_may_open(&attr, owner, flags) {
+            return Err(FsError::Changed.into());
+        }
+        if flags & libc::O_TRUNC != 0 {
+            attr = self
+                .0
+                .set_attr(
+                    attr.ino,
+                    AttrChange {
+                        size: Some(0),
+                        ..AttrChange::default()
+                    },
+                )
+                .await?;
+        }
+        Ok((Self::show(&attr), self.open(attr.ino, flags).await?))
+    }
+
+    /// Only the wait between tries is cut short by a signal, so an abandoned request is never granted.
+    pub async fn lock(
+        &self,
+        patience: Patience,
+        id: HandleId,
+        range: LockRange,
+        mode: LockMode,
+        wait: bool,
+    ) -> std::result::Result<(), Errno> {
+        loop {
+            match patience.wait(self.0.lock(id, range, mode)).await {
+                Err(errno) if wait && errno == Errno::EAGAIN => {}
+                result => return result,
+            }
+            while patience
+                .wait_for_lock(self.0.test_lock(id, range, mode, true))
+                .await?
+                .is_some()
+            {}
+        }
+    }
+
+    /// Each name ends with a NUL. Only root sees the trusted ones.
+    pub async fn xattr_list(&self, ino: Ino, is_root: bool) -> Result<Bytes> {
+        let names = self.0.list_xattrs(ino).await?;
+        let visible = names
+            .iter()
+            .filter(|name| is_root || !name.starts_with(b"trusted."));
+        Ok(visible
+            .flat_map(|name| name.iter().copied().chain([0]))
+            .collect())
+    }
+}

@@ -1,0 +1,276 @@
+//! A mount's life: connect, mount, serve, drain.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use fuser::{Config, MountOption, Session, SessionACL};
+use rdfs_common::address::Address;
+use rdfs_common::identity::{Identity, Role};
+use rdfs_common::ids::Ino;
+use rdfs_common::inode::Kind;
+use rdfs_common::router::{RouteError, Router};
+use rdfs_common::wire::{FsError, Refusal};
+use rustix::mount::{UnmountFlags, unmount};
+use thiserror::Error;
+use tokio::runtime::Runtime;
+use tokio::time::timeout;
+
+use crate::fs::{DEFAULT_CACHE_BYTES, Fs};
+use crate::fuse::{Adapter, Invalidator, KernelFs};
+
+/// Long enough for an election.
+const ROOT_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_THREADS: usize = 4;
+const KERNEL_READ_AHEAD_KIB: &str = "1024";
+
+pub struct MountSettings {
+    pub identity: Identity,
+    pub seeds: Vec<Address>,
+    /// The directory to mount, as a path from the root.
+    pub subdirectory: Vec<u8>,
+    pub mountpoint: PathBuf,
+    /// What the mount table shows as mounted.
+    pub source: String,
+    pub timeout: Option<Duration>,
+    /// Asks that `close` wait for its data, as it does in any case.
+    pub sync_close: bool,
+    pub read_only: bool,
+    pub allow_other: bool,
+    pub cache_bytes: Option<u64>,
+    /// Generic options such as `nosuid`. Of two that disagree, the later counts.
+    pub kernel_options: Vec<String>,
+}
+
+#[derive(Debug, Error)]
+pub enum MountError {
+    #[error("mount point {}: {cause}", path.display())]
+    Mountpoint { path: PathBuf, cause: io::Error },
+    #[error("the credential of {0} is not a mount's: use the client file")]
+    NotAMount(String),
+    #[error(transparent)]
+    Route(#[from] RouteError),
+    #[error("cannot mount {path}: {cause}")]
+    Subdirectory { path: String, cause: Refusal },
+    #[error("the cluster answers, but too few of its nodes are up to serve {0}")]
+    Unavailable(String),
+    #[error("the kernel refused the mount: {0}")]
+    Kernel(io::Error),
+    #[error("cannot run the mount: {0}")]
+    System(#[from] io::Error),
+    #[error("data that was written before the unmount could not be stored")]
+    Unwritten,
+}
+
+impl MountError {
+    pub fn is_permission(&self) -> bool {
+        match self {
+            Self::NotAMount(_) => true,
+            Self::Mountpoint { cause, .. } | Self::Kernel(cause) => {
+                cause.kind() == io::ErrorKind::PermissionDenied
+            }
+            _ => false,
+        }
+    }
+}
+
+pub struct Mount {
+    runtime: Runtime,
+    fs: Arc<Fs>,
+    session: JoinHandle<io::Result<()>>,
+    unmounter: Unmounter,
+    timeout: Option<Duration>,
+}
+
+impl Mount {
+    /// Returns once the file system is mounted.
+    pub fn start(settings: MountSettings) -> Result<Self, MountError> {
+        let mountpoint =
+            directory_at(&settings.mountpoint).map_err(|cause| MountError::Mountpoint {
+                path: settings.mountpoint.clone(),
+                cause,
+            })?;
+        let threads = std::thread::available_parallelism()
+            .map_or(2, usize::from)
+            .clamp(2, MAX_THREADS);
+        let config = kernel_config(&settings, threads)?;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(threads)
+            .enable_all()
+            .build()?;
+        let (fs, root) = runtime.block_on(connect(&settings))?;
+
+        let adapter = Adapter::new(
+            KernelFs(fs.clone()),
+            root,
+            runtime.handle().clone(),
+            settings.timeout,
+        );
+        let session = Session::new(adapter, &mountpoint, &config).map_err(MountError::Kernel)?;
+        let invalidator = Invalidator::start(
+            session.as_fd().try_clone_to_owned()?,
+            session.notifier(),
+            root,
+        )?;
+        fs.remote.kernel.get_or_init(|| Arc::new(invalidator));
+        let session = std::thread::Builder::new()
+            .name("fuse".into())
+            .spawn(|| session.run())?;
+        raise_read_ahead(&mountpoint);
+        Ok(Self {
+            runtime,
+            fs,
+            session,
+            unmounter: Unmounter(mountpoint),
+            timeout: settings.timeout,
+        })
+    }
+
+    pub fn unmounter(&self) -> Unmounter {
+        self.unmounter.clone()
+    }
+
+    /// Blocks until the file system is unmounted and all that was written to it is stored.
+    pub fn wait(self) -> Result<(), MountError> {
+        let served = self
+            .session
+            .join()
+            .unwrap_or_else(|_| Err(io::Error::other("a FUSE thread crashed")));
+        let drained = self.runtime.block_on(async {
+            let drained = timeout(self.timeout.unwrap_or(Duration::MAX), self.fs.sync_all()).await;
+            self.fs.close().await;
+            drained
+        });
+        self.runtime.shutdown_background();
+        served?;
+        drained
+            .ok()
+            .and_then(Result::ok)
+            .ok_or(MountError::Unwritten)
+    }
+}
+
+#[derive(Clone)]
+pub struct Unmounter(PathBuf);
+
+impl Unmounter {
+    /// Detaches the mount. Files that are open on it keep working until they are closed.
+    pub fn unmount(&self) {
+        let helper = || {
+            Command::new("fusermount3")
+                .args(["-u", "-z", "-q", "--"])
+                .arg(&self.0)
+                .stdin(Stdio::null())
+                .status()
+        };
+        if unmount(&self.0, UnmountFlags::DETACH).is_err()
+            && !helper().is_ok_and(|status| status.success())
+        {
+            tracing::warn!("cannot unmount {}", self.0.display());
+        }
+    }
+}
+
+fn directory_at(path: &Path) -> io::Result<PathBuf> {
+    let path = path.canonicalize()?;
+    if path.metadata()?.is_dir() {
+        Ok(path)
+    } else {
+        Err(io::ErrorKind::NotADirectory.into())
+    }
+}
+
+async fn connect(settings: &MountSettings) -> Result<(Arc<Fs>, Ino), MountError> {
+    let router = Router::connect(&settings.identity, &settings.seeds).await?;
+    let path = format!(
+        "/{}",
+        String::from_utf8_lossy(&settings.subdirectory).trim_start_matches('/')
+    );
+    let root = timeout(ROOT_TIMEOUT, router.resolve(&settings.subdirectory)).await;
+    let root = root.map_err(|_| MountError::Unavailable(path.clone()))?;
+    let root = root.and_then(|attr| {
+        if attr.kind == Kind::Directory {
+            Ok(attr.ino)
+        } else {
+            Err(FsError::NotDirectory.into())
+        }
+    });
+    let root = root.map_err(|cause| MountError::Subdirectory { path, cause })?;
+    let cache_bytes = settings.cache_bytes.map_or(DEFAULT_CACHE_BYTES, |bytes| {
+        bytes.try_into().unwrap_or(usize::MAX)
+    });
+    Ok((Fs::new(router, cache_bytes), root))
+}
+
+fn kernel_config(settings: &MountSettings, threads: usize) -> Result<Config, MountError> {
+    let peer = settings.identity.peer();
+    let read_only = match peer.role {
+        Role::Mount => settings.read_only,
+        Role::ReadOnlyMount => true,
+        Role::Node | Role::Admin => return Err(MountError::NotAMount(peer.name.clone())),
+    };
+    let mut config = Config::default();
+    config.n_threads = Some(threads);
+    config.acl = if settings.allow_other {
+        SessionACL::All
+    } else {
+        SessionACL::Owner
+    };
+    config.mount_options = vec![
+        MountOption::FSName(settings.source.clone()),
+        // The library's own option for this is lost when root mounts.
+        MountOption::CUSTOM("subtype=rdfs".into()),
+        MountOption::DefaultPermissions,
+        if read_only {
+            MountOption::RO
+        } else {
+            MountOption::RW
+        },
+    ];
+    // Root gets what it would on a local disk; the kernel allows nobody else suid or devices.
+    let is_root = rustix::process::geteuid().is_root();
+    for (name, default, on, off) in [
+        ("suid", is_root, MountOption::Suid, MountOption::NoSuid),
+        ("dev", is_root, MountOption::Dev, MountOption::NoDev),
+        ("exec", true, MountOption::Exec, MountOption::NoExec),
+    ] {
+        let said = settings
+            .kernel_options
+            .iter()
+            .rfind(|option| option.strip_prefix("no").unwrap_or(option) == name);
+        config
+            .mount_options
+            .push(if said.map_or(default, |said| said == name) {
+                on
+            } else {
+                off
+            });
+    }
+    // Reading never changes an access time, whatever was asked for.
+    config.mount_options.push(MountOption::NoAtime);
+    if settings
+        .kernel_options
+        .iter()
+        .rfind(|option| matches!(option.as_str(), "sync" | "async"))
+        .is_some_and(|said| said == "sync")
+    {
+        config.mount_options.push(MountOption::Sync);
+    }
+    Ok(config)
+}
+
+/// Larger reads mean fewer trips through the kernel. Only root may ask, and it is only a wish.
+fn raise_read_ahead(mountpoint: &Path) {
+    if let Ok(device) = mountpoint.metadata().map(|metadata| metadata.dev()) {
+        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+        let _ = std::fs::write(
+            format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
+            KERNEL_READ_AHEAD_KIB,
+        );
+    }
+}

@@ -1,0 +1,121 @@
+//! Changing who is in a group, and who leads it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use openraft::ChangeMembers;
+use openraft::errors::{InitializeError, RaftError};
+use rdfs_common::ids::DiskId;
+use tokio::time::timeout;
+
+use super::GroupError;
+use super::replica::Replica;
+use super::timing::{RECENT, TRANSFER_TIMEOUT};
+use super::types::RaftMembership;
+
+/// A replica that lacks more committed entries than this is still catching up.
+const MAX_LAG_ENTRIES: u64 = 64;
+
+/// Both lists are sorted.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Members {
+    /// During a change, the old voters and the new.
+    pub voters: Vec<DiskId>,
+    pub learners: Vec<DiskId>,
+    /// A change of voters is half done. If its leader has died, `set_voters` finishes it.
+    pub joint: bool,
+}
+
+impl From<&RaftMembership> for Members {
+    fn from(membership: &RaftMembership) -> Self {
+        let voters = BTreeSet::from_iter(membership.voter_ids());
+        Self {
+            voters: voters.into_iter().map(DiskId).collect(),
+            learners: membership.learner_ids().map(DiskId).collect(),
+            joint: membership.get_joint_config().len() > 1,
+        }
+    }
+}
+
+impl Replica {
+    pub async fn initialize(&self, voters: &[DiskId]) -> Result<(), GroupError> {
+        let voters = BTreeMap::from_iter(voters.iter().map(|disk| (disk.0, ())));
+        match self.raft.initialize(voters).await {
+            Ok(()) | Err(RaftError::APIError(InitializeError::NotAllowed(_))) => Ok(()),
+            Err(RaftError::APIError(error)) => {
+                Err(GroupError::MembershipRefused(error.to_string()))
+            }
+            Err(RaftError::Fatal(_)) => Err(GroupError::Stopped),
+        }
+    }
+
+    pub fn members(&self) -> Members {
+        self.with_metrics(|metrics| metrics.membership_config.membership().into())
+    }
+
+    pub fn committed_members(&self) -> Members {
+        self.with_metrics(|metrics| metrics.committed_membership_config.membership().into())
+    }
+
+    pub fn is_caught_up(&self, disk: DiskId) -> bool {
+        self.with_metrics(|metrics| {
+            let Ok(term) = self.leading_term(metrics) else {
+                return false;
+            };
+            let heard = self.contact.heard(term, disk);
+            let progress = metrics.replication.as_ref();
+            let matched = progress.and_then(|progress| *progress.get(&disk.0)?);
+            let committed = metrics.local_committed.map_or(0, |id| id.index);
+            disk == self.me
+                || heard.is_some_and(|sent| sent.elapsed() < RECENT)
+                    && matched
+                        .is_some_and(|id| committed.saturating_sub(id.index) <= MAX_LAG_ENTRIES)
+        })
+    }
+
+    pub async fn transfer_leadership(&self, heir: DiskId) -> Result<(), GroupError> {
+        let term = self.confirm().await?;
+        if heir == self.me {
+            return Ok(());
+        }
+        // A transfer cannot be called off, so one that fails costs an election.
+        if !self.members().voters.contains(&heir) || !self.is_caught_up(heir) {
+            return Err(GroupError::NotReady(heir));
+        }
+        let started = self.raft.trigger().transfer_leader(heir.0).await;
+        started.map_err(|_| GroupError::Stopped)?;
+        let mut leadership = self.leadership.clone();
+        let succession = leadership.wait_for(|now| now.term > term && now.leader.is_some());
+        match timeout(TRANSFER_TIMEOUT, succession).await {
+            Ok(Ok(now)) if now.leader == Some(heir) => Ok(()),
+            Ok(Err(_)) => Err(GroupError::Stopped),
+            Ok(Ok(_)) | Err(_) => Err(GroupError::NotReady(heir)),
+        }
+    }
+
+    pub async fn add_learner(&self, disk: DiskId) -> Result<(), GroupError> {
+        let nodes = BTreeMap::from([(disk.0, ())]);
+        self.change(ChangeMembers::AddNodes(nodes), true).await
+    }
+
+    pub async fn remove_learner(&self, disk: DiskId) -> Result<(), GroupError> {
+        let nodes = BTreeSet::from([disk.0]);
+        self.change(ChangeMembers::RemoveNodes(nodes), true).await
+    }
+
+    pub async fn set_voters(&self, voters: &[DiskId], keep: bool) -> Result<(), GroupError> {
+        let voters = voters.iter().map(|disk| disk.0).collect();
+        self.change(ChangeMembers::ReplaceAllVoters(voters), keep)
+            .await
+    }
+
+    async fn change(&self, change: ChangeMembers<u64, ()>, keep: bool) -> Result<(), GroupError> {
+        // A new leader may change nothing until it has committed an entry of its own.
+        self.confirm().await?;
+        let changing = self.raft.change_membership(change, keep);
+        match self.while_leading(changing).await? {
+            Ok(_) => Ok(()),
+            Err(RaftError::APIError(error)) => Err(self.refusal(error)),
+            Err(RaftError::Fatal(_)) => Err(GroupError::Stopped),
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! Raft groups. Everything that touches `openraft` is here, and none of its types get out.
+
+mod contact;
+mod error;
+mod floor;
+mod group;
+mod log;
+mod machine;
+mod membership;
+mod overlay;
+mod peer;
+mod pipeline;
+mod records;
+mod replica;
+mod retention;
+mod serve;
+mod snapshot;
+mod state;
+#[cfg(test)]
+mod tests;
+mod timing;
+mod types;
+mod upkeep;
+mod view;
+mod wire;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rdfs_common::address::Address;
+use rdfs_common::ids::{DiskId, GroupId};
+use rdfs_common::transport::{Stream, Transport};
+
+pub use self::error::{ConsensusError, GroupError};
+pub use self::group::{Group, Leadership, MAX_COMMAND_BYTES};
+use self::machine::Apply;
+pub use self::membership::Members;
+use self::peer::Dialer;
+use self::replica::Replica;
+pub use self::view::StateView;
+use self::wire::Hello;
+use crate::storage::database::Database;
+use crate::table::Machine;
+
+/// Where a disk's node listens, unless the disk is gone or unknown.
+pub type Addresses = Arc<dyn Fn(DiskId) -> Option<Address> + Send + Sync>;
+
+/// This node's replicas.
+#[derive(Clone)]
+pub struct Consensus(Arc<Shared>);
+
+struct Shared {
+    database: Database,
+    me: DiskId,
+    dialer: Dialer,
+    replicas: Arc<Replicas>,
+    /// Two replicas of one group would vote twice.
+    opening: tokio::sync::Mutex<()>,
+}
+
+type Replicas = Mutex<HashMap<GroupId, Arc<Replica>>>;
+
+impl Consensus {
+    pub fn new(database: Database, me: DiskId, transport: Transport, addresses: Addresses) -> Self {
+        Self(Arc::new(Shared {
+            database,
+            me,
+            dialer: Dialer {
+                transport,
+                addresses,
+            },
+            replicas: Arc::default(),
+            opening: tokio::sync::Mutex::default(),
+        }))
+    }
+
+    /// Starts this node's replica of a group. Without stored state it is empty, and waits to be
+    /// contacted or initialized. A group can be opened again after it is shut down or retired.
+    pub async fn open<M: Machine>(&self, group: GroupId) -> Result<Group<M>, ConsensusError> {
+        let replica = self.open_replica(group, machine::apply::<M>).await?;
+        Ok(Group::new(replica))
+    }
+
+    async fn open_replica(
+        &self,
+        group: GroupId,
+        apply: Apply,
+    ) -> Result<Arc<Replica>, ConsensusError> {
+        let _turn = self.0.opening.lock().await;
+        if self.0.replicas.lock().contains_key(&group) {
+            return Err(ConsensusError::AlreadyOpen(group));
+        }
+        let replica = Replica::start(&self.0, group, apply).await?;
+        self.0.replicas.lock().insert(group, replica.clone());
+        Ok(replica)
+    }
+
+    /// Serves the rest of a stream that began with `Request::Raft`. Such a stream may last as long
+    /// as its sender leads.
+    ///
+    /// A message for a group that is not open is refused after calling `on_unknown`. Its sender
+    /// tries again soon, so there may be several calls before the group is open.
+    pub async fn serve(&self, mut stream: Stream, on_unknown: impl Fn(GroupId)) {
+        let hello = tokio::time::timeout(timing::ANSWER_TIMEOUT, stream.receive.frame::<Hello>());
+        let Ok(Ok(Hello { to, group, purpose })) = hello.await else {
+            return;
+        };
+        if to != self.0.me {
+            tracing::debug!(%group, %to, "refused a Raft message for another disk");
+            return;
+        }
+        let replica = self.0.replicas.lock().get(&group).cloned();
+        let Some(replica) = replica else {
+            return on_unknown(group);
+        };
+        if let Err(error) = serve::serve(&replica, purpose, stream).await {
+            tracing::debug!(%group, %error, "a Raft stream ended early");
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! The sending side: how a replica reaches another.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use openraft::RaftNetworkFactory;
+use openraft::type_config::alias::SnapshotOf;
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::{
+    Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
+};
+use openraft::raft::{
+    AppendEntriesRequest, SnapshotResponse, StreamAppendResult, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use rdfs_common::ids::{DiskId, GroupId};
+use rdfs_common::transport::{Lane, Stream, Transport};
+use rdfs_common::wire::Request;
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Addresses;
+use super::contact::Contact;
+use super::error::LinkError;
+use super::pipeline::Pipeline;
+use super::records::Vote;
+use super::retention::Retention;
+use super::snapshot::{Part, Parts, SnapshotData};
+use super::timing::{ANSWER_TIMEOUT, SNAPSHOT_STEP_TIMEOUT, VOTE_RETRY};
+use super::types::{RaftVote, Types};
+use super::upkeep::Fate;
+use super::wire::{Append, Ballot, Hello, Purpose};
+
+type Sent<T> = Result<T, RPCError<Types>>;
+
+#[derive(Clone)]
+pub struct Dialer {
+    pub transport: Transport,
+    pub addresses: Addresses,
+}
+
+/// What all of one replica's peers share.
+#[derive(Clone)]
+pub struct Peers {
+    pub dialer: Dialer,
+    pub group: GroupId,
+    pub contact: Arc<Contact>,
+    pub retention: Arc<Retention>,
+    pub fate: Fate,
+}
+
+impl RaftNetworkFactory<Types> for Peers {
+    type Network = Peer;
+
+    async fn new_client(&mut self, target: u64, (): &()) -> Peer {
+        Peer {
+            shared: self.clone(),
+            disk: DiskId(target),
+            pipeline: None,
+        }
+    }
+}
+
+pub struct Peer {
+    shared: Peers,
+    disk: DiskId,
+    pipeline: Option<Pipeline>,
+}
+
+impl Peer {
+    async fn open(&self, lane: Lane, purpose: Purpose) -> Result<Stream, LinkError> {
+        let (to, group) = (self.disk, self.shared.group);
+        let dialer = &self.shared.dialer;
+        let address = (dialer.addresses)(to).ok_or(LinkError::NoAddress(to))?;
+        let opening = async {
+            let mut stream = dialer.transport.open(&address, lane).await?;
+            let request = stream.send.encode(&Request::Raft)?;
+            let hello = stream.send.encode(&Hello { to, group, purpose })?;
+            stream.send.all(&mut [request, hello]).await?;
+            Ok(stream)
+        };
+        timeout(ANSWER_TIMEOUT, opening).await?
+    }
+
+    /// Asks until there is an answer or the time is up. At a group's founding the first refusal
+    /// is what makes the other voters open it.
+    async fn ask<A: DeserializeOwned>(&self, purpose: Purpose, option: &RPCOption) -> Sent<A> {
+        let deadline = Instant::now() + option.soft_ttl();
+        loop {
+            let answer = async {
+                let mut stream = self.open(Lane::Control, purpose).await?;
+                stream.send.finish();
+                Ok(timeout(ANSWER_TIMEOUT, stream.receive.frame()).await??)
+            };
+            match answer.await {
+                Ok(answer) => return Ok(answer),
+                Err(error) if Instant::now() >= deadline => return Err(unreachable(error).into()),
+                Err(_) => {}
+            }
+            sleep(VOTE_RETRY).await;
+        }
+    }
+
+    async fn send_snapshot(&self, vote: Vote, data: SnapshotData) -> Result<Vote, LinkError> {
+        let SnapshotData::Stored(state) = data else {
+            return Err(LinkError::Invalid);
+        };
+        let mut stream = self.open(Lane::Bulk, Purpose::Snapshot(vote)).await?;
+        timeout(ANSWER_TIMEOUT, stream.receive.frame::<()>()).await??;
+        tracing::info!(group = %self.shared.group, to = %self.disk, "sending a snapshot");
+        let _hold = self.shared.retention.hold();
+        let mut parts = Parts::of(state);
+        loop {
+            let part = parts.next().await.inspect_err(|error| {
+                // A leader that cannot read its table must make way for one that can.
+                if error.is_corruption() {
+                    self.shared.fate.die(error.to_string());
+                }
+            })?;
+            timeout(SNAPSHOT_STEP_TIMEOUT, stream.send.frame(&part)).await??;
+            if matches!(part, Part::End(..)) {
+                return Ok(timeout(SNAPSHOT_STEP_TIMEOUT, stream.receive.frame()).await??);
+            }
+        }
+    }
+}
+
+fn unreachable(error: LinkError) -> Unreachable<Types> {
+    Unreachable::new(&error)
+}
+
+impl NetStreamAppend<Types> for Peer {
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        _: RPCOption,
+    ) -> BoxFuture<'s, Sent<BoxStream<'s, Sent<StreamAppendResult<Types>>>>>
+    where
+        S: futures_util::Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let mut appends = requests.map(Append::from).boxed();
+        Box::pin(async move {
+            // The pause between attempts is taken in here, so it must come before any failure.
+            let Some(first) = appends.next().await else {
+                return Ok(stream::empty().boxed());
+            };
+            let pipeline = match self.pipeline.take().filter(Pipeline::is_reusable) {
+                Some(pipeline) => pipeline,
+                None => {
+                    let opened = self.open(Lane::Control, Purpose::Appends).await;
+                    Pipeline::new(opened.map_err(unreachable)?, self.disk)
+                }
+            };
+            let pipeline = self.pipeline.insert(pipeline);
+            let answers = pipeline.run(first, appends, &self.shared.contact);
+            let answers = answers.map_err(|error| unreachable(error).into());
+            Ok(answers.map_ok(Into::into).boxed())
+        })
+    }
+}
+
+impl NetVote<Types> for Peer {
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> Sent<VoteResponse<Types>> {
+        let ballot: Ballot = self.ask(Purpose::Vote(request.into()), &option).await?;
+        Ok(ballot.into())
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> Sent<VoteResponse<Types>> {
+        let ballot: Ballot = self.ask(Purpose::PreVote(request.into()), &option).await?;
+        Ok(ballot.into())
+    }
+}
+
+impl NetTransferLeader<Types> for Peer {
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        option: RPCOption,
+    ) -> Sent<TransferLeaderResponse<Types>> {
+        let vote = Vote::from(*request.from_leader());
+        self.shared.contact.hand_over(vote.term);
+        let purpose = Purpose::Transfer {
+            vote,
+            heir: DiskId(*request.to_node_id()),
+            last: request.last_log_id().map(|&id| id.into()),
+        };
+        match self.ask(purpose, &option).await? {
+            true => Ok(Ok(())),
+            false => Err(unreachable(LinkError::NotNow).into()),
+        }
+    }
+}
+
+impl NetSnapshot<Types> for Peer {
+    type SnapshotData = SnapshotData;
+
+    async fn full_snapshot(
+        &mut self,
+        vote: RaftVote,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        tokio::select! {
+            closed = cancel => Err(closed.into()),
+            theirs = self.send_snapshot(vote.into(), snapshot.snapshot) => {
+                Ok(SnapshotResponse::new(theirs.map_err(unreachable)?.into()))
+            }
+        }
+    }
+}
+
+impl NetBackoff<Types> for Peer {
+    fn backoff(&self) -> Option<Backoff> {
+        None
+    }
+}

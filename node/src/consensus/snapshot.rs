@@ -1,0 +1,144 @@
+//! A whole table as a stream of bounded parts.
+
+use std::mem;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rdfs_common::limits::KIB;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use super::error::LinkError;
+use super::records::Position;
+use super::state::{Staged, State};
+use crate::storage::database::DatabaseError;
+use crate::storage::keys;
+
+/// A part ends with the row that takes it past this.
+const PART_BYTES: usize = 256 * KIB;
+const ROW_OVERHEAD_BYTES: usize = 8;
+const PARTS_READ_AHEAD: usize = 2;
+
+pub enum SnapshotData {
+    /// A replica's table as it will be when it is read. That may be later in the log than Raft
+    /// believes, which is harmless: the receiver skips the entries that it has applied.
+    Stored(Arc<State>),
+    Received(Staged, Position),
+}
+
+impl SnapshotData {
+    pub async fn staged_in(self, state: &Arc<State>) -> Result<(Staged, Position), LinkError> {
+        match self {
+            Self::Received(staged, position) => Ok((staged, position)),
+            Self::Stored(source) => {
+                let mut parts = Parts::of(source);
+                let mut assembly = Assembly::new(state);
+                loop {
+                    if let Some(position) = assembly.add(parts.next().await?).await? {
+                        return Ok((assembly.staged, position));
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Part {
+    Rows(Vec<(Bytes, Bytes)>),
+    End(Position, Digest),
+}
+
+#[derive(Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest {
+    rows: u64,
+    checksum: u32,
+}
+
+impl Digest {
+    fn add(&mut self, key: &[u8], value: &[u8]) {
+        self.rows += 1;
+        for field in [key, value] {
+            let length = (field.len() as u64).to_le_bytes();
+            self.checksum = crc32c::crc32c_append(self.checksum, &length);
+            self.checksum = crc32c::crc32c_append(self.checksum, field);
+        }
+    }
+}
+
+/// Reads a table as it is at one moment, on a thread that may block.
+pub struct Parts(mpsc::Receiver<Result<Part, DatabaseError>>);
+
+impl Parts {
+    pub fn of(state: Arc<State>) -> Self {
+        let (sender, receiver) = mpsc::channel(PARTS_READ_AHEAD);
+        tokio::task::spawn_blocking(move || {
+            let send = |part| {
+                sender
+                    .blocking_send(part)
+                    .map_err(|_| DatabaseError::Closed)
+            };
+            // It fails only if nobody wants the rest.
+            let _ = send(read(&state, |rows| send(Ok(rows))));
+        });
+        Self(receiver)
+    }
+
+    pub async fn next(&mut self) -> Result<Part, DatabaseError> {
+        self.0.recv().await.unwrap_or(Err(DatabaseError::Closed))
+    }
+}
+
+/// Passes the rows to `send`, and returns the closing part.
+fn read(
+    state: &State,
+    send: impl Fn(Part) -> Result<(), DatabaseError>,
+) -> Result<Part, DatabaseError> {
+    let view = state.view();
+    let (applied, mut rows) = view.everything()?;
+    let mut digest = Digest::default();
+    let (mut part, mut part_bytes) = (Vec::new(), 0);
+    while let Some((key, value)) = rows.item() {
+        let key = keys::key_of_row(key);
+        digest.add(key, value);
+        part.push((Bytes::copy_from_slice(key), Bytes::copy_from_slice(value)));
+        part_bytes += key.len() + value.len() + ROW_OVERHEAD_BYTES;
+        rows.next();
+        if part_bytes >= PART_BYTES || !rows.valid() {
+            send(Part::Rows(mem::take(&mut part)))?;
+            part_bytes = 0;
+        }
+    }
+    rows.status()?;
+    Ok(Part::End(applied.position, digest))
+}
+
+/// Writes parts to the database as they come.
+pub struct Assembly {
+    pub staged: Staged,
+    digest: Digest,
+}
+
+impl Assembly {
+    pub fn new(state: &Arc<State>) -> Self {
+        Self {
+            staged: Staged::new(state),
+            digest: Digest::default(),
+        }
+    }
+
+    /// Returns the table's position once it is known to be whole.
+    pub async fn add(&mut self, part: Part) -> Result<Option<Position>, LinkError> {
+        match part {
+            Part::Rows(rows) => {
+                for (key, value) in &rows {
+                    self.digest.add(key, value);
+                }
+                self.staged.put(&rows).await?;
+                Ok(None)
+            }
+            Part::End(position, digest) if digest == self.digest => Ok(Some(position)),
+            Part::End(..) => Err(LinkError::Incomplete),
+        }
+    }
+}

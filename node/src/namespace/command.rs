@@ -1,0 +1,113 @@
+//! What a shard's log holds. These types are stored: add variants only at the end.
+
+use rdfs_common::ids::{Ino, MountId, SessionId, ShardId};
+use rdfs_common::inode::{Attr, Timestamp};
+use rdfs_common::wire::{BatchOutcome, Caller, FsError, Operation, Placing, Session};
+use serde::{Deserialize, Serialize};
+
+use super::{Garbage, Step, TransactionId};
+
+/// A command with the leader's clock reading, so that every replica stamps the same times.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Logged {
+    pub now: Timestamp,
+    pub command: Command,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Command {
+    /// Tells an empty shard which one it is. Comes before any other command.
+    Found {
+        shard: ShardId,
+    },
+    OpenSession {
+        mount: MountId,
+    },
+    /// Closes or fences a session.
+    EndSession {
+        session: SessionId,
+    },
+    /// Operations that stay within this shard.
+    Batch {
+        caller: Caller,
+        number: u64,
+        operations: Vec<Planned>,
+    },
+    /// A batch of one operation that spans shards: logs the intent and reserves our own inodes.
+    Begin {
+        caller: Caller,
+        number: u64,
+        operation: Planned,
+    },
+    /// In a participant. The coordinator has forgotten all its transactions below `floor`.
+    Prepare {
+        id: TransactionId,
+        floor: u64,
+        steps: Vec<Step>,
+    },
+    /// In the coordinator: the point at which the operation has happened, or never will.
+    Decide {
+        id: TransactionId,
+        verdict: Verdict,
+    },
+    /// In a participant, once the coordinator has decided.
+    Finish {
+        id: TransactionId,
+        commit: bool,
+        made: Option<Ino>,
+    },
+    /// In the coordinator, once every participant has finished.
+    Forget {
+        id: TransactionId,
+    },
+    SetPlacing {
+        directory: Ino,
+        placing: Placing,
+    },
+    /// Deletes inodes that have no name and that no mount holds.
+    Reclaim {
+        inodes: Vec<Ino>,
+    },
+    /// These copies are off their disks.
+    Dropped {
+        garbage: Vec<Garbage>,
+    },
+}
+
+/// An operation with the leader's choices made.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Planned {
+    pub operation: Operation,
+    pub birthplace: Birthplace,
+    /// The leader's reason not to run it. Even a refusal is logged, so that a retry gets the same.
+    pub refusal: Option<FsError>,
+}
+
+/// Where an inode goes if the operation makes one, and where it will put its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Birthplace {
+    pub shard: ShardId,
+    pub placing: Placing,
+}
+
+/// Yes, with the inode that was made if there is one, or why not.
+pub type Verdict = Result<Option<Attr>, FsError>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Applied {
+    Done,
+    /// `None` when the shard has all the sessions it can take.
+    Session(Option<Session>),
+    Answer(Answer),
+    Verdict(Verdict),
+}
+
+/// How a numbered batch stands.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Answer {
+    Ready(BatchOutcome),
+    Pending(TransactionId),
+    Fenced,
+    /// A stray retry: the session has moved on to a later batch.
+    Outdated,
+}

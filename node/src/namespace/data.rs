@@ -1,0 +1,176 @@
+//! Extent maps: which block holds each byte of a file.
+
+use rdfs_common::block::checksums;
+use rdfs_common::ids::{Ino, SessionId};
+use rdfs_common::inode::{Attr, Block, Extent, Kind, Location};
+use rdfs_common::limits::{
+    MAX_BLOCK_BYTES, MAX_COPIES, MAX_FILE_BYTES, MAX_INLINE_BYTES, MAX_PIECES_PER_WRITE,
+};
+use rdfs_common::wire::{FsError, Position, Write};
+
+use super::blocks::holders;
+use super::state::{State, ensure};
+use super::{Failure, keys, query};
+use crate::table::TableError;
+
+/// Most writes overlap an extent or two, so a punch starts by reading few.
+const FIRST_PAGE_EXTENTS: usize = 2;
+const MAX_PAGE_EXTENTS: usize = 1024;
+
+pub fn ensure_file(attr: &Attr) -> Result<(), FsError> {
+    match attr.kind {
+        Kind::File => Ok(()),
+        Kind::Directory => Err(FsError::IsDirectory),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+fn range_end(offset: u64, length: u64) -> Result<u64, FsError> {
+    offset
+        .checked_add(length)
+        .filter(|end| *end <= MAX_FILE_BYTES)
+        .ok_or(FsError::FileTooLarge)
+}
+
+pub fn is_well_formed(block: &Block) -> bool {
+    let length = block.length as usize;
+    (1..=MAX_BLOCK_BYTES).contains(&length)
+        && match &block.location {
+            Location::Inline {
+                data,
+                checksums: sums,
+            } => {
+                data.len() == length
+                    && length <= MAX_INLINE_BYTES
+                    && *sums == checksums(block.id, data)
+            }
+            Location::Copies(copies) => {
+                (1..=MAX_COPIES).contains(&copies.len()) && holders(copies).len() == copies.len()
+            }
+        }
+}
+
+/// Cuts a block into the extents that it fills.
+fn cut(block: &Block, pieces: &[(u64, u32)]) -> Result<Vec<Extent>, FsError> {
+    ensure(pieces.len() <= MAX_PIECES_PER_WRITE, FsError::Invalid)?;
+    let mut extents = Vec::with_capacity(pieces.len());
+    let mut block_offset: u32 = 0;
+    for &(offset, length) in pieces {
+        ensure(length > 0, FsError::Invalid)?;
+        range_end(offset, length.into())?;
+        extents.push(Extent {
+            offset,
+            length,
+            block: block.id,
+            block_offset,
+        });
+        block_offset = block_offset.checked_add(length).ok_or(FsError::Invalid)?;
+    }
+    ensure(block_offset == block.length, FsError::Invalid)?;
+    Ok(extents)
+}
+
+impl State<'_> {
+    pub fn write(&mut self, session: SessionId, write: Write) -> Result<Attr, Failure> {
+        let Write {
+            ino,
+            block,
+            position,
+            mtime,
+        } = write;
+        let mut inode = self.inode(ino)?;
+        let attr = &mut inode.attr;
+        ensure_file(attr)?;
+        // A block of an ended session may have been collected already.
+        let id = block.id;
+        let ours = (self.header.shard, self.header.incarnation, session);
+        ensure(
+            (id.shard, id.incarnation, id.session) == ours,
+            FsError::Invalid,
+        )?;
+        ensure(
+            is_well_formed(&block) && query::block(self.view(), id)?.is_none(),
+            FsError::Invalid,
+        )?;
+        let extents = match &position {
+            Position::Append => cut(&block, &[(attr.size, block.length)])?,
+            Position::Pieces(pieces) => cut(&block, pieces)?,
+        };
+
+        self.add_block(ino, block)?;
+        for extent in extents {
+            self.map_extent(attr, extent)?;
+        }
+        // The writer has already shown these times to its programs.
+        attr.mtime = mtime;
+        attr.ctime = attr.ctime.max(mtime);
+        attr.data_version += 1;
+        Ok(self.save(inode)?)
+    }
+
+    pub fn map_extent(&mut self, attr: &mut Attr, extent: Extent) -> Result<(), TableError> {
+        if extent.offset < attr.size {
+            self.punch(attr, extent.offset, extent.end())?;
+        }
+        attr.size = attr.size.max(extent.end());
+        attr.stored_bytes += u64::from(extent.length);
+        self.put(keys::extents(attr.ino).number(extent.end()), &extent)
+    }
+
+    /// Blocks are written once and never in place, so there is nothing to set aside: allocating
+    /// only grows the file.
+    pub fn allocate(
+        &mut self,
+        ino: Ino,
+        offset: u64,
+        length: u64,
+        punch: bool,
+        keep_size: bool,
+    ) -> Result<Attr, Failure> {
+        let mut inode = self.inode(ino)?;
+        let attr = &mut inode.attr;
+        ensure_file(attr)?;
+        let end = range_end(offset, length)?;
+        let grows = !keep_size && end > attr.size;
+        if punch {
+            self.punch(attr, offset, end)?;
+        }
+        if grows {
+            attr.size = end;
+        }
+        if punch || grows {
+            attr.mtime = self.now;
+        }
+        attr.data_version += 1;
+        attr.ctime = self.now;
+        Ok(self.save(inode)?)
+    }
+
+    /// Makes a hole of `start..end`.
+    pub fn punch(&mut self, attr: &mut Attr, start: u64, end: u64) -> Result<(), TableError> {
+        let (mut next, mut page) = (start, FIRST_PAGE_EXTENTS);
+        while next < end {
+            let extents = query::extents_from(self.view(), attr.ino, next, page)?;
+            for extent in &extents {
+                let Some(dead) = extent.clip(start, end) else {
+                    return Ok(());
+                };
+                self.delete(keys::extents(attr.ino).number(extent.end()));
+                for kept in [extent.clip(0, start), extent.clip(end, u64::MAX)]
+                    .into_iter()
+                    .flatten()
+                {
+                    self.put(keys::extents(attr.ino).number(kept.end()), &kept)?;
+                }
+                attr.stored_bytes = attr.stored_bytes.saturating_sub(dead.length.into());
+                self.release_bytes(dead.block, dead.length)?;
+                next = extent.end();
+            }
+            if extents.len() < page {
+                break;
+            }
+            page = (page * 4).min(MAX_PAGE_EXTENTS);
+        }
+        Ok(())
+    }
+}

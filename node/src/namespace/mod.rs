@@ -1,0 +1,74 @@
+//! A shard of the namespace: the commands in its log, and the state machine that applies them.
+//!
+//! Everything here is deterministic. An operation checks all that could make it fail before it
+//! changes anything, so a refused one leaves no trace.
+
+mod attributes;
+mod blocks;
+mod command;
+mod data;
+mod keys;
+mod locks;
+mod names;
+pub mod query;
+mod reclaim;
+mod records;
+mod sessions;
+mod state;
+mod transactions;
+
+pub use self::command::{Answer, Applied, Birthplace, Command, Logged, Planned, Verdict};
+pub use self::names::{Step, steps_of, touched_by, touched_by_steps};
+pub use self::records::{Garbage, Header, Inode, Intent, StoredBlock, TransactionId};
+pub use self::state::Failure;
+use self::state::State;
+use crate::table::{Machine, Table, TableError};
+
+pub struct Namespace;
+
+impl Machine for Namespace {
+    type Command = Logged;
+    type Outcome = Applied;
+
+    fn apply(table: &mut dyn Table, logged: Logged) -> Result<Applied, TableError> {
+        let mut state = State::open(table, logged.now)?;
+        let applied = state.apply(logged.command)?;
+        state.close()?;
+        Ok(applied)
+    }
+}
+
+impl State<'_> {
+    fn apply(&mut self, command: Command) -> Result<Applied, TableError> {
+        let done = |()| Applied::Done;
+        match command {
+            Command::Found { shard } => self.found(shard).map(done),
+            Command::OpenSession { mount } => self.open_session(mount).map(Applied::Session),
+            Command::EndSession { session } => self.end_session(session).map(done),
+            Command::Batch {
+                caller,
+                number,
+                operations,
+            } => self
+                .run_batch(caller, number, operations)
+                .map(Applied::Answer),
+            Command::Begin {
+                caller,
+                number,
+                operation,
+            } => self.begin(caller, number, operation).map(Applied::Answer),
+            Command::Prepare { id, floor, steps } => {
+                Failure::split(self.prepare(id, floor, steps)).map(Applied::Verdict)
+            }
+            Command::Decide { id, verdict } => self.decide(id, verdict).map(done),
+            Command::Finish { id, commit, made } => self.finish(id, commit, made).map(done),
+            Command::Forget { id } => self.forget(id).map(done),
+            Command::SetPlacing { directory, placing } => {
+                let set = self.set_placing(directory, placing).map(|()| None);
+                Failure::split(set).map(Applied::Verdict)
+            }
+            Command::Reclaim { inodes } => self.reclaim(&inodes).map(done),
+            Command::Dropped { garbage } => self.dropped(&garbage).map(done),
+        }
+    }
+}

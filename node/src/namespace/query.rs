@@ -1,0 +1,199 @@
+//! Questions about a shard's state.
+
+use bytes::Bytes;
+use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId};
+use rdfs_common::inode::{Block, Entry, Extent, Location, LockMode, LockRange, Name};
+use rdfs_common::limits::{KIB, MAX_XATTR_LIST_BYTES};
+use rdfs_common::wire::{Caller, FsError};
+
+use super::sessions::MAX_SESSIONS;
+use super::{Answer, Failure, Garbage, Header, Inode, Intent, StoredBlock, TransactionId, keys};
+use crate::table::{TableError, View};
+
+const EXTENTS_PER_WINDOW: usize = 512;
+const INLINE_BYTES_PER_WINDOW: usize = 256 * KIB;
+
+pub fn header(view: &dyn View) -> Result<Header, TableError> {
+    Ok(keys::header().get(view)?.unwrap_or_default())
+}
+
+/// Fails as busy while a transaction has the inode reserved.
+pub fn inode(view: &dyn View, ino: Ino) -> Result<Inode, Failure> {
+    let inode = inode_as_is(view, ino)?.ok_or(FsError::Gone)?;
+    if inode.reserved_by.is_some() {
+        Err(FsError::Busy.into())
+    } else {
+        Ok(inode)
+    }
+}
+
+pub fn inode_as_is(view: &dyn View, ino: Ino) -> Result<Option<Inode>, TableError> {
+    keys::inode(ino).get(view)
+}
+
+pub fn inodes(view: &dyn View, from: Ino, limit: usize) -> Result<Vec<Inode>, TableError> {
+    keys::inodes().list_from(view, &from.0.to_be_bytes(), limit)
+}
+
+pub fn orphans(view: &dyn View, from: Ino, limit: usize) -> Result<Vec<Ino>, TableError> {
+    keys::orphans().list_from(view, &from.0.to_be_bytes(), limit)
+}
+
+pub fn entry(view: &dyn View, directory: Ino, name: &[u8]) -> Result<Option<Entry>, TableError> {
+    Ok(keys::entry(directory, name)
+        .get(view)?
+        .map(|stored| stored.entry))
+}
+
+/// Cookie, name and entry.
+pub fn listing(
+    view: &dyn View,
+    directory: Ino,
+    after_cookie: u64,
+    limit: usize,
+) -> Result<Vec<(u64, Name, Entry)>, TableError> {
+    keys::listing(directory).list_after(view, Some(&after_cookie.to_be_bytes()), limit)
+}
+
+/// The extents that end after `offset`.
+pub fn extents_from(
+    view: &dyn View,
+    ino: Ino,
+    offset: u64,
+    limit: usize,
+) -> Result<Vec<Extent>, TableError> {
+    keys::extents(ino).list_after(view, Some(&offset.to_be_bytes()), limit)
+}
+
+/// A stretch of a file's extent map, of bounded size.
+pub struct Window {
+    pub end: u64,
+    pub extents: Vec<Extent>,
+    pub blocks: Vec<Block>,
+}
+
+pub fn window(view: &dyn View, ino: Ino, offset: u64) -> Result<Window, TableError> {
+    let mut window = Window {
+        end: u64::MAX,
+        extents: Vec::new(),
+        blocks: Vec::new(),
+    };
+    let mut inline_bytes = 0;
+    for extent in extents_from(view, ino, offset, EXTENTS_PER_WINDOW + 1)? {
+        if window.extents.len() == EXTENTS_PER_WINDOW || inline_bytes >= INLINE_BYTES_PER_WINDOW {
+            window.end = extent.offset;
+            break;
+        }
+        if !window
+            .blocks
+            .iter()
+            .rev()
+            .any(|block| block.id == extent.block)
+        {
+            let block = keys::blocks().block(extent.block).require(view)?.block;
+            if let Location::Inline { data, .. } = &block.location {
+                inline_bytes += data.len();
+            }
+            window.blocks.push(block);
+        }
+        window.extents.push(extent);
+    }
+    Ok(window)
+}
+
+pub fn block(view: &dyn View, id: BlockId) -> Result<Option<StoredBlock>, TableError> {
+    keys::blocks().block(id).get(view)
+}
+
+/// How many blocks are on each set of disks.
+pub fn holder_counts(view: &dyn View) -> Result<Vec<(Vec<DiskId>, u64)>, TableError> {
+    keys::holder_counts().list(view, usize::MAX)
+}
+
+/// Copies to drop, of the first disk from `from` on that has any.
+pub fn garbage(view: &dyn View, from: DiskId, limit: usize) -> Result<Vec<Garbage>, TableError> {
+    let mut garbage = keys::garbage().list_from(view, &from.0.to_be_bytes(), limit)?;
+    let first = garbage.first().map(|first| first.copy.disk);
+    garbage.retain(|garbage| Some(garbage.copy.disk) == first);
+    Ok(garbage)
+}
+
+pub fn xattr(view: &dyn View, ino: Ino, name: &[u8]) -> Result<Option<Bytes>, TableError> {
+    keys::xattr(ino, name).get(view)
+}
+
+pub fn xattr_names(view: &dyn View, ino: Ino) -> Result<Vec<Name>, TableError> {
+    keys::xattr_names(ino).list(view, MAX_XATTR_LIST_BYTES)
+}
+
+/// A lock that is in the way. Its pid means something only on the mount that holds it.
+pub fn blocking_lock(
+    view: &dyn View,
+    session: SessionId,
+    ino: Ino,
+    range: &LockRange,
+    mode: LockMode,
+) -> Result<Option<(LockRange, LockMode)>, TableError> {
+    let locks = keys::locks(ino).get(view)?.unwrap_or_default();
+    Ok(locks
+        .iter()
+        .find(|lock| lock.blocks(session, range, mode))
+        .map(|lock| {
+            let pid = if lock.session == session {
+                lock.range.pid
+            } else {
+                0
+            };
+            (LockRange { pid, ..lock.range }, lock.mode)
+        }))
+}
+
+pub fn sessions(view: &dyn View) -> Result<Vec<Caller>, TableError> {
+    let sessions = keys::sessions().list(view, MAX_SESSIONS)?;
+    Ok(sessions
+        .iter()
+        .map(|stored| Caller {
+            mount: stored.mount,
+            session: stored.id,
+        })
+        .collect())
+}
+
+pub fn is_in_session(view: &dyn View, caller: Caller) -> Result<bool, TableError> {
+    let stored = keys::sessions().number(caller.session.0).get(view)?;
+    Ok(stored.is_some_and(|stored| stored.mount == caller.mount))
+}
+
+/// How a batch stands; `None` if it is new and may run.
+pub fn answer(view: &dyn View, caller: Caller, number: u64) -> Result<Option<Answer>, TableError> {
+    if !is_in_session(view, caller)? {
+        return Ok(Some(Answer::Fenced));
+    }
+    Ok(match keys::answer(caller.session).get(view)? {
+        Some((last, answer)) if number == last => Some(answer),
+        Some((last, _)) if number < last => Some(Answer::Outdated),
+        _ => None,
+    })
+}
+
+pub fn intent(view: &dyn View, id: TransactionId) -> Result<Option<Intent>, TableError> {
+    keys::intents().number(id.number).get(view)
+}
+
+/// The oldest first.
+pub fn intents(view: &dyn View, limit: usize) -> Result<Vec<Intent>, TableError> {
+    keys::intents().list(view, limit)
+}
+
+/// Those of these inodes that are orphans still, and that no transaction is about to name.
+pub fn reclaimable(view: &dyn View, inodes: &[Ino]) -> Result<Vec<Ino>, TableError> {
+    let mut reclaimable = Vec::new();
+    for &ino in inodes {
+        if keys::orphans().number(ino.0).get(view)?.is_some()
+            && inode_as_is(view, ino)?.is_none_or(|inode| inode.reserved_by.is_none())
+        {
+            reclaimable.push(ino);
+        }
+    }
+    Ok(reclaimable)
+}

@@ -1,0 +1,50 @@
+//! The end of an inode. It becomes an orphan when its last name goes, and is reclaimed only when
+//! the leader has seen that no mount holds it.
+
+use rdfs_common::ids::Ino;
+
+use super::state::State;
+use super::{keys, query};
+use crate::table::TableError;
+
+/// Extents and xattrs that one command deletes, so that a huge file does not stall the shard.
+const RECORDS_PER_RECLAIM: usize = 4096;
+
+impl State<'_> {
+    pub fn orphan(&mut self, ino: Ino) -> Result<(), TableError> {
+        self.header.orphans += 1;
+        self.put(keys::orphans().number(ino.0), &ino)
+    }
+
+    /// Takes an inode off the list of orphans.
+    pub fn adopt(&mut self, ino: Ino) {
+        self.header.orphans = self.header.orphans.saturating_sub(1);
+        self.delete(keys::orphans().number(ino.0));
+    }
+
+    pub fn reclaim(&mut self, inodes: &[Ino]) -> Result<(), TableError> {
+        let mut budget = RECORDS_PER_RECLAIM;
+        for ino in query::reclaimable(self.view(), inodes)? {
+            if keys::inode(ino).get(self.view())?.is_some() {
+                // The inode goes first, so that nobody ever sees the file half deleted.
+                self.delete(keys::inode(ino));
+                self.header.inodes = self.header.inodes.saturating_sub(1);
+                self.store_locks(ino, &[])?;
+            }
+            for extent in query::extents_from(self.view(), ino, 0, budget)? {
+                self.delete(keys::extents(ino).number(extent.end()));
+                self.release_bytes(extent.block, extent.length)?;
+                budget = budget.saturating_sub(1);
+            }
+            for name in keys::xattr_names(ino).list(self.view(), budget)? {
+                self.delete_xattr(ino, &name);
+                budget = budget.saturating_sub(1);
+            }
+            if budget == 0 {
+                break;
+            }
+            self.adopt(ino);
+        }
+        Ok(())
+    }
+}

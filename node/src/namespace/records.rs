@@ -1,0 +1,103 @@
+//! The records in a shard's table. `keys` says where each one lives.
+
+use rdfs_common::ids::{BlockCopy, BlockId, Ino, MountId, SessionId, ShardId};
+use rdfs_common::inode::{Attr, Block, Entry, LockMode, LockRange, Name};
+use rdfs_common::wire::{Caller, Placing};
+use serde::{Deserialize, Serialize};
+
+use super::{Planned, Step, Verdict};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Header {
+    pub founded: bool,
+    pub shard: ShardId,
+    pub incarnation: u8,
+    pub last_inode: u64,
+    pub last_session: u64,
+    pub last_transaction: u64,
+    /// The transaction that may move a directory to another parent. Only the root's shard has one.
+    pub turn: Option<TransactionId>,
+    pub entries: u64,
+    pub inodes: u64,
+    pub orphans: u64,
+    pub garbage: u64,
+    pub intents: u64,
+    pub wasteful_blocks: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    pub attr: Attr,
+    pub link_target: Name,
+    /// Born without a name, and so allowed to gain its first.
+    pub awaits_name: bool,
+    pub entries: u64,
+    pub last_cookie: u64,
+    /// Never falls, so that a scattered directory deals evenly whatever is removed.
+    pub subdirectories_made: u64,
+    pub placing: Placing,
+    /// While this is set the inode is neither read nor changed: its fate is being decided.
+    pub reserved_by: Option<TransactionId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoredEntry {
+    pub entry: Entry,
+    pub cookie: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoredBlock {
+    pub block: Block,
+    /// The one file whose extents point into it.
+    pub owner: Ino,
+    /// How much of it they point to. At 0 the block goes.
+    pub live_bytes: u32,
+}
+
+/// A copy that nothing refers to, and that its disk has not yet confirmed dropping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Garbage {
+    pub block: BlockId,
+    pub copy: BlockCopy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoredSession {
+    pub id: SessionId,
+    pub mount: MountId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lock {
+    pub session: SessionId,
+    pub range: LockRange,
+    pub mode: LockMode,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TransactionId {
+    pub coordinator: ShardId,
+    pub number: u64,
+}
+
+/// A coordinator's record of an operation that spans shards.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Intent {
+    pub id: TransactionId,
+    pub caller: Caller,
+    pub operation: Planned,
+    pub steps: Vec<Step>,
+    pub verdict: Option<Verdict>,
+}
+
+/// A participant's record of one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Part {
+    Prepared {
+        steps: Vec<Step>,
+        made: Option<Attr>,
+    },
+    /// Kept until the coordinator's floor passes it, so that a late `Prepare` is not taken as new.
+    Finished,
+}

@@ -1,0 +1,87 @@
+//! The shard while one command is applied to it.
+
+use rdfs_common::ids::Ino;
+use rdfs_common::inode::{Attr, Timestamp};
+use rdfs_common::wire::FsError;
+use serde::Serialize;
+
+use super::keys::{self, Key};
+use super::{Header, Inode, query};
+use crate::table::{Table, TableError, View};
+
+/// An operation is refused, which is an answer, or the table fails, which is not.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Refused(#[from] FsError),
+    #[error(transparent)]
+    Table(#[from] TableError),
+}
+
+impl Failure {
+    pub fn split<T>(result: Result<T, Self>) -> Result<Result<T, FsError>, TableError> {
+        match result {
+            Ok(value) => Ok(Ok(value)),
+            Err(Self::Refused(error)) => Ok(Err(error)),
+            Err(Self::Table(error)) => Err(error),
+        }
+    }
+}
+
+pub fn ensure(condition: bool, otherwise: FsError) -> Result<(), FsError> {
+    if condition { Ok(()) } else { Err(otherwise) }
+}
+
+pub struct State<'a> {
+    table: &'a mut dyn Table,
+    pub now: Timestamp,
+    pub header: Header,
+    stored_header: Header,
+}
+
+impl<'a> State<'a> {
+    pub fn open(table: &'a mut dyn Table, now: Timestamp) -> Result<Self, TableError> {
+        let header = query::header(table)?;
+        Ok(Self {
+            table,
+            now,
+            header,
+            stored_header: header,
+        })
+    }
+
+    pub fn close(mut self) -> Result<(), TableError> {
+        let header = self.header;
+        if header == self.stored_header {
+            Ok(())
+        } else {
+            self.put(keys::header(), &header)
+        }
+    }
+
+    pub fn view(&self) -> &dyn View {
+        self.table
+    }
+
+    pub fn put<T: Serialize>(&mut self, key: Key<T>, record: &T) -> Result<(), TableError> {
+        let key = key.into_bytes();
+        let value = postcard::to_stdvec(record).map_err(|_| TableError::Damaged(key.clone()))?;
+        self.table.put(key, value);
+        Ok(())
+    }
+
+    pub fn delete<T>(&mut self, key: Key<T>) {
+        self.table.delete(key.into_bytes());
+    }
+
+    pub fn inode(&self, ino: Ino) -> Result<Inode, Failure> {
+        query::inode(self.view(), ino)
+    }
+
+    /// Stores an inode that an operation has changed.
+    pub fn save(&mut self, mut inode: Inode) -> Result<Attr, TableError> {
+        inode.attr.version += 1;
+        self.put(keys::inode(inode.attr.ino), &inode)?;
+        Ok(inode.attr)
+    }
+}

@@ -1,0 +1,243 @@
+//! A running node: its parts, and its life from start to stop.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use rdfs_common::address::Address;
+use rdfs_common::config::NodeConfig;
+use rdfs_common::identity::{Identity, IdentityError, Role};
+use rdfs_common::ids::{DiskId, GroupId, NodeId, ShardId};
+use rdfs_common::router::Router;
+use rdfs_common::transport::{Transport, TransportError};
+use rdfs_common::wire::Refusal;
+use thiserror::Error;
+use tokio::sync::{mpsc, watch};
+use tokio::time::timeout;
+
+use crate::consensus::{Consensus, ConsensusError, Group};
+use crate::map_machine::MapMachine;
+use crate::namespace::Namespace;
+use crate::service::blocks::BlockService;
+use crate::service::cluster_map::stored_map;
+use crate::service::peers::Peers;
+use crate::service::tenure::Tenure;
+use crate::storage::blocks::BlockStore;
+use crate::storage::{DataDir, DataDirError, Database, DatabaseError, Owner};
+use crate::table::{Machine, TableError};
+
+/// How long a request waits for a leader that has just been elected to take office.
+const OFFICE_PATIENCE: Duration = Duration::from_millis(500);
+const WANTED_REPLICAS: usize = 256;
+
+#[derive(Debug, Error)]
+pub enum NodeError {
+    #[error(transparent)]
+    Identity(#[from] IdentityError),
+    #[error("{0} is not a node's certificate")]
+    NotANode(String),
+    #[error(transparent)]
+    Transport(#[from] TransportError),
+    #[error("cannot listen on {address}: {cause}")]
+    Listen { address: Address, cause: String },
+    #[error(transparent)]
+    DataDir(#[from] DataDirError),
+    #[error(transparent)]
+    Database(#[from] DatabaseError),
+    #[error("cannot open the block store: {0}")]
+    Blocks(String),
+    #[error(transparent)]
+    Consensus(#[from] ConsensusError),
+    #[error(transparent)]
+    Table(#[from] TableError),
+    #[error("the replica of {group} stopped: {cause}")]
+    Replica { group: GroupId, cause: String },
+    #[error("a task crashed: {0}")]
+    Crashed(String),
+    #[error("this node has been removed from the cluster")]
+    Removed,
+}
+
+pub struct Replica {
+    pub group: Group<Namespace>,
+    pub tenure: watch::Sender<Option<Arc<Tenure>>>,
+}
+
+pub struct Node {
+    pub disk: DiskId,
+    pub router: Router,
+    pub peers: Peers,
+    pub database: Database,
+    pub consensus: Consensus,
+    pub store: Arc<BlockStore>,
+    pub blocks: BlockService,
+    pub replicas: RwLock<HashMap<ShardId, Arc<Replica>>>,
+    pub map_group: RwLock<Option<Group<MapMachine>>>,
+    pub adopting: tokio::sync::Mutex<()>,
+    wanted_replicas: mpsc::Sender<GroupId>,
+    failures: mpsc::Sender<NodeError>,
+}
+
+/// Runs a node until `shutdown` resolves, or until it cannot go on safely.
+pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Result<(), NodeError> {
+    let identity = Identity::load(&config.credentials)?;
+    if identity.peer().role != Role::Node {
+        return Err(NodeError::NotANode(
+            config.credentials.certificate.display().to_string(),
+        ));
+    }
+    // The port comes before the data directory, so that a busy one leaves the disk untouched.
+    let transport = Transport::server(&identity, listen_address(&config.listen).await?)?;
+    let owner = Owner {
+        cluster_id: identity.cluster_id(),
+        node: config.id,
+        name: config.name.clone(),
+    };
+    let directory = DataDir::open(&config.data, &owner)?;
+    let database = Database::open(&directory)?;
+    let store = BlockStore::open(&directory.blocks_path())
+        .map_err(|error| NodeError::Blocks(error.to_string()))?;
+
+    let (disk, store) = (directory.disk(), Arc::new(store));
+    let router = Router::new(transport.clone(), stored_map(&database)?);
+    let maps = router.watch_map();
+    let addresses =
+        Arc::new(move |disk: DiskId| maps.borrow().holder(disk).map(|node| node.address.clone()));
+    let (wanted_replicas, wanted) = mpsc::channel(WANTED_REPLICAS);
+    let (failures, mut failed) = mpsc::channel(1);
+    let node = Arc::new(Node {
+        disk,
+        router,
+        peers: Peers::default(),
+        consensus: Consensus::new(database.clone(), disk, transport.clone(), addresses.clone()),
+        database,
+        blocks: BlockService::new(store.clone(), disk, transport.clone(), addresses),
+        store,
+        replicas: RwLock::default(),
+        map_group: RwLock::default(),
+        adopting: tokio::sync::Mutex::default(),
+        wanted_replicas,
+        failures,
+    });
+
+    let server = node.clone();
+    let serve = transport
+        .serve(move |peer, request, stream| server.clone().dispatch(peer, request, stream));
+    let live = async {
+        node.join(&config.seeds, config.founding.as_ref()).await;
+        tokio::select! {
+            () = node.clone().watch_peers() => Ok(()),
+            error = node.keep_place() => Err(error),
+            error = node.clone().run_replicas(wanted) => Err(error),
+        }
+    };
+    let result = tokio::select! {
+        () = shutdown => Ok(()),
+        () = serve => Ok(()),
+        Some(error) = failed.recv() => Err(error),
+        result = live => result,
+    };
+    transport.close().await;
+    node.stop_replicas().await;
+    result
+}
+
+async fn listen_address(address: &Address) -> Result<std::net::SocketAddr, NodeError> {
+    let failed = |cause: String| NodeError::Listen {
+        address: address.clone(),
+        cause,
+    };
+    let resolved = address
+        .resolve()
+        .await
+        .map_err(|error| failed(error.to_string()))?;
+    resolved
+        .into_iter()
+        .next()
+        .ok_or_else(|| failed("the name has no address".into()))
+}
+
+impl Node {
+    /// Stops the node: its stored state can no longer be trusted.
+    pub fn fail(&self, error: impl Into<NodeError>) {
+        // If the channel is full, an earlier failure is stopping it already.
+        let _ = self.failures.try_send(error.into());
+    }
+
+    pub fn want_replica(&self, group: GroupId) {
+        // If the channel is full, the group's leader will ask again.
+        let _ = self.wanted_replicas.try_send(group);
+    }
+
+    async fn stop_replicas(&self) {
+        let replicas = std::mem::take(&mut *self.replicas.write());
+        let map_group = self.map_group.write().take();
+        for replica in replicas.into_values() {
+            replica.group.shutdown().await;
+        }
+        if let Some(group) = map_group {
+            group.shutdown().await;
+        }
+    }
+
+    fn replica(&self, shard: ShardId) -> Option<Arc<Replica>> {
+        self.replicas.read().get(&shard).cloned()
+    }
+
+    /// Who leads a group: as our replica knows, or else as the others have said.
+    pub fn leader_of(&self, id: GroupId) -> Option<NodeId> {
+        fn known<M: Machine>(group: &Group<M>, disk: DiskId) -> Option<Option<DiskId>> {
+            group
+                .members()
+                .voters
+                .contains(&disk)
+                .then(|| group.leadership().borrow().leader)
+        }
+        let as_voter = match id {
+            GroupId::Map => self
+                .map_group
+                .read()
+                .as_ref()
+                .and_then(|group| known(group, self.disk)),
+            GroupId::Shard(shard) => self
+                .replica(shard)
+                .and_then(|replica| known(&replica.group, self.disk)),
+        };
+        let leader = as_voter.map_or_else(
+            || self.peers.claimant(id),
+            |leader| leader.map(DiskId::node),
+        );
+        leader.filter(|leader| *leader == self.disk.node() || !self.peers.is_down(*leader))
+    }
+
+    /// Our tenure as the shard's leader, or the way to whoever has it.
+    pub async fn tenure(&self, shard: ShardId) -> Result<Arc<Tenure>, Refusal> {
+        if let Some(replica) = self.replica(shard) {
+            if let Some(tenure) = replica.tenure.borrow().clone() {
+                return Ok(tenure);
+            }
+            if replica.group.leadership().borrow().leader == Some(self.disk) {
+                let mut office = replica.tenure.subscribe();
+                let _ = timeout(OFFICE_PATIENCE, office.wait_for(Option::is_some)).await;
+                return office.borrow().clone().ok_or(Refusal::NotReady);
+            }
+        }
+        Err(Refusal::NotLeader(self.leader_of(GroupId::Shard(shard))))
+    }
+
+    pub fn tenures(&self) -> Vec<Arc<Tenure>> {
+        self.replicas
+            .read()
+            .values()
+            .filter_map(|replica| replica.tenure.borrow().clone())
+            .collect()
+    }
+
+    /// The map's group if we lead it, or the way to whoever does.
+    pub fn led_map(&self) -> Result<Group<MapMachine>, Refusal> {
+        let group = self.map_group.read().clone();
+        let led = group.filter(|group| group.leadership().borrow().leader == Some(self.disk));
+        led.ok_or_else(|| Refusal::NotLeader(self.leader_of(GroupId::Map)))
+    }
+}

@@ -1,0 +1,99 @@
+//! What a decision knows of the cluster.
+
+use rdfs_common::ids::{DiskId, NodeId};
+use rdfs_common::limits::MAX_BLOCK_BYTES;
+use rdfs_common::map::Standing;
+
+#[derive(Clone, Debug, Default)]
+pub struct ClusterView {
+    /// The nodes that have not been removed, by id.
+    pub nodes: Vec<NodeView>,
+    /// How many copies a block should have.
+    pub copies: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct NodeView {
+    pub disk: DiskId,
+    /// Equal for nodes that share a rack.
+    pub rack: usize,
+    pub standing: Standing,
+    pub liveness: Liveness,
+    /// Its disk has just failed a write.
+    pub failing: bool,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Liveness {
+    Up,
+    /// Not answering, but expected back.
+    Down,
+    /// Down for so long that what it held is rebuilt elsewhere.
+    Overdue,
+}
+
+impl NodeView {
+    pub fn is_up(&self) -> bool {
+        self.liveness == Liveness::Up
+    }
+
+    /// Whether copies and votes may stay here.
+    pub fn keeps(&self) -> bool {
+        self.standing == Standing::Member && self.liveness != Liveness::Overdue
+    }
+
+    /// Whether it could take a new copy, given room.
+    pub fn is_usable(&self) -> bool {
+        self.is_up() && self.keeps() && !self.failing
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.free_bytes >= MAX_BLOCK_BYTES as u64
+    }
+}
+
+impl ClusterView {
+    /// `None` for a disk that is gone.
+    pub fn holder(&self, disk: DiskId) -> Option<&NodeView> {
+        self.node(disk.node()).filter(|node| node.disk == disk)
+    }
+
+    pub fn node(&self, id: NodeId) -> Option<&NodeView> {
+        let index = self
+            .nodes
+            .binary_search_by_key(&id, |node| node.disk.node())
+            .ok()?;
+        self.nodes.get(index)
+    }
+
+    pub fn is_up(&self, disk: DiskId) -> bool {
+        self.holder(disk).is_some_and(NodeView::is_up)
+    }
+
+    /// How many of these disks are in that rack.
+    pub fn in_rack(&self, disks: &[DiskId], rack: usize) -> usize {
+        disks
+            .iter()
+            .filter(|disk| self.holder(**disk).is_some_and(|node| node.rack == rack))
+            .count()
+    }
+
+    /// Healthy, empty and equal nodes, dealt to the racks in turn.
+    pub fn uniform(nodes: u16, racks: usize, copies: usize) -> Self {
+        let node = |index: u16| NodeView {
+            disk: DiskId::new(NodeId(index + 1), 0),
+            rack: usize::from(index) % racks.max(1),
+            standing: Standing::Member,
+            liveness: Liveness::Up,
+            failing: false,
+            used_bytes: 0,
+            free_bytes: 1 << 40,
+        };
+        Self {
+            nodes: (0..nodes).map(node).collect(),
+            copies,
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! Changing the cluster map, and taking in the changes of others.
+
+use rdfs_common::map::ClusterMap;
+use rdfs_common::wire::Refusal;
+use tokio::task::spawn_blocking;
+
+use super::tenure::DEPOSED;
+use crate::map_machine::MapMachine;
+use crate::node::{Node, NodeError};
+use crate::storage::Database;
+
+const STORED_MAP: &str = "map";
+
+/// The last map that this node knew; version 0 if it has known none.
+pub fn stored_map(database: &Database) -> Result<ClusterMap, NodeError> {
+    let Some(bytes) = database.get_local(STORED_MAP)? else {
+        return Ok(ClusterMap::default());
+    };
+    postcard::from_bytes(&bytes)
+        .map_err(|_| crate::table::TableError::Damaged(STORED_MAP.into()).into())
+}
+
+impl Node {
+    /// Stores a newer map before acting on it, so that a restart never goes back to an older one.
+    pub async fn adopt_map(&self, map: ClusterMap) {
+        let _one_at_a_time = self.adopting.lock().await;
+        if map.version <= self.router.map().version {
+            return;
+        }
+        let Ok(bytes) = postcard::to_stdvec(&map) else {
+            return;
+        };
+        let database = self.database.clone();
+        match spawn_blocking(move || database.put_local(STORED_MAP, &bytes)).await {
+            Ok(Ok(())) => {
+                self.router.offer_map(map);
+                self.peers.refresh(&self.router.map());
+            }
+            Ok(Err(error)) => self.fail(error),
+            Err(_) => {}
+        }
+    }
+
+    /// As the map's leader. Returns once the nodes that are up have the result.
+    pub async fn edit_map(
+        &self,
+        edit: impl Fn(&mut ClusterMap) -> Result<(), Refusal>,
+    ) -> Result<ClusterMap, Refusal> {
+        let group = self.led_map()?;
+        loop {
+            group.confirm().await.map_err(|_| DEPOSED)?;
+            let logged = MapMachine::read(&group.view()).map_err(|error| {
+                self.fail(error);
+                DEPOSED
+            })?;
+            // Until the first edit the log is empty, and every node has the founding map.
+            let present = logged.unwrap_or_else(|| (*self.router.map()).clone());
+            let mut next = present.clone();
+            edit(&mut next)?;
+            if next != present {
+                next.version += 1;
+                if !group.propose(&next).await.map_err(|_| DEPOSED)? {
+                    continue;
+                }
+            }
+            self.adopt_map(next.clone()).await;
+            self.spread_map().await;
+            return Ok(next);
+        }
+    }
+}

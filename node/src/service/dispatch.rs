@@ -1,0 +1,204 @@
+//! Checks who may ask what, and hands each request to its handler.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rdfs_common::identity::{Peer, Role};
+use rdfs_common::ids::ShardId;
+use rdfs_common::transport::Stream;
+use rdfs_common::wire::{
+    Call, GetLeader, MapRequest, NodeRequest, Operation, Refusal, Request, SetPartition,
+    ShardRequest,
+};
+use serde::Serialize;
+use tokio::time::timeout;
+
+use super::peer_wire::{PeerRequest, ReplaceDisk, ToMap, ToNode, ToShard};
+use crate::node::Node;
+use crate::policy::map::{rejected, replace_disk, set_partition};
+
+/// How long a peer may take to send the rest of a request, or to take its reply.
+const PEER_PATIENCE: Duration = Duration::from_secs(30);
+
+fn may_ask(role: Role, request: &Request) -> bool {
+    let is_mount = matches!(role, Role::Mount | Role::ReadOnlyMount);
+    match request {
+        Request::Node(_) | Request::GetBlocks => true,
+        Request::Raft | Request::Peer => role == Role::Node,
+        Request::Map(_) => role == Role::Admin,
+        Request::PutBlocks => matches!(role, Role::Node | Role::Mount),
+        Request::Shard(_, request) => match request {
+            ShardRequest::GetAttr(_)
+            | ShardRequest::Lookup(_)
+            | ShardRequest::ReadDirectory(_)
+            | ShardRequest::ReadExtents(_)
+            | ShardRequest::ReadLink(_)
+            | ShardRequest::GetXattr(_)
+            | ShardRequest::ListXattrs(_) => true,
+            ShardRequest::OpenSession(_)
+            | ShardRequest::CloseSession(_)
+            | ShardRequest::Attach(_)
+            | ShardRequest::Heartbeat(_)
+            | ShardRequest::GiveBack(_)
+            | ShardRequest::TestLock(_) => is_mount,
+            ShardRequest::PlaceBlock(_) => role == Role::Mount,
+            ShardRequest::Batch(batch) => {
+                let is_lock =
+                    |operation: &Operation| matches!(operation, Operation::SetLock { .. });
+                role == Role::Mount || is_mount && batch.operations.iter().all(is_lock)
+            }
+            ShardRequest::SetPlacing(_) => role == Role::Admin,
+            ShardRequest::GetShardReport(_) => !is_mount,
+        },
+    }
+}
+
+async fn send<T: Serialize>(mut stream: Stream, reply: Result<T, Refusal>) {
+    // A caller that has gone will ask again.
+    if let Ok(Ok(())) = timeout(PEER_PATIENCE, stream.send.frame(&reply)).await {
+        stream.send.finish();
+    }
+}
+
+/// Ties the handler's reply to the type that the caller expects.
+async fn answer<Family, C: Call<Family>, F>(stream: Stream, call: C, handler: impl FnOnce(C) -> F)
+where
+    F: Future<Output = Result<C::Reply, Refusal>>,
+{
+    send(stream, handler(call).await).await;
+}
+
+/// Answers each call of a family with an expression, as the shard's leader.
+macro_rules! as_leader {
+    ($node:ident, $shard:ident, $stream:ident, $request:ident: $family:ident, |$tenure:ident, $call:ident| {
+        $($variant:ident => $handler:expr,)*
+    }) => {
+        match $request {
+            $($family::$variant(call) => {
+                answer::<$family, _, _>($stream, call, |$call| async move {
+                    let $tenure = $node.tenure($shard).await?;
+                    $tenure.during(async { $handler }).await
+                })
+                .await
+            })*
+        }
+    };
+}
+
+impl Node {
+    pub async fn dispatch(self: Arc<Self>, peer: Arc<Peer>, request: Request, stream: Stream) {
+        if !may_ask(peer.role, &request) {
+            tracing::debug!(
+                peer = peer.name,
+                "refused a request that its role does not allow"
+            );
+            return send::<()>(stream, Err(Refusal::Forbidden)).await;
+        }
+        // Boxed, so that a small request does not pay for the largest handler's state.
+        match request {
+            Request::Node(request) => Box::pin(self.serve_node(request, stream)).await,
+            Request::Map(request) => Box::pin(self.serve_map(request, stream)).await,
+            Request::Shard(shard, request) => {
+                Box::pin(self.serve_shard(shard, request, stream)).await
+            }
+            Request::PutBlocks => Box::pin(self.blocks.serve_put(&peer, stream)).await,
+            Request::GetBlocks => Box::pin(self.blocks.serve_get(&peer, stream)).await,
+            Request::Raft => {
+                Box::pin(
+                    self.consensus
+                        .serve(stream, |group| self.want_replica(group)),
+                )
+                .await
+            }
+            Request::Peer => Box::pin(self.serve_peer(stream)).await,
+        }
+    }
+
+    async fn serve_node(&self, request: NodeRequest, stream: Stream) {
+        match request {
+            NodeRequest::GetMap(call) => {
+                let map = self.router.map();
+                let founded = (map.version > 0).then(|| (*map).clone());
+                answer(stream, call, |_| async { founded.ok_or(Refusal::NotReady) }).await;
+            }
+            NodeRequest::GetNodeReport(call) => {
+                answer(stream, call, |_| async { Ok(self.report()) }).await
+            }
+            NodeRequest::GetUsage(call) => answer(stream, call, |_| self.usage()).await,
+            NodeRequest::GetLeader(call) => {
+                answer(stream, call, |GetLeader(group)| async move {
+                    Ok(self.leader_of(group))
+                })
+                .await;
+            }
+        }
+    }
+
+    async fn serve_map(&self, request: MapRequest, stream: Stream) {
+        match request {
+            MapRequest::SetSetting(call) => {
+                let set = |call: rdfs_common::wire::SetSetting| {
+                    self.edit_map(move |map| {
+                        map.settings.set(&call.key, &call.value).map_err(rejected)
+                    })
+                };
+                answer(stream, call, set).await;
+            }
+            MapRequest::SetPartition(call) => {
+                answer(stream, call, |SetPartition(row)| {
+                    self.edit_map(move |map| set_partition(map, row.clone()))
+                })
+                .await;
+            }
+        }
+    }
+
+    async fn serve_shard(&self, shard: ShardId, request: ShardRequest, stream: Stream) {
+        as_leader!(self, shard, stream, request: ShardRequest, |tenure, call| {
+            OpenSession => tenure.open_session(call).await,
+            CloseSession => tenure.close_session(call).await,
+            Attach => tenure.attach(call).await,
+            Heartbeat => tenure.heartbeat(call).await,
+            GiveBack => tenure.give_back(call),
+            GetAttr => tenure.get_attr(call).await,
+            Lookup => tenure.lookup(call).await,
+            ReadDirectory => tenure.read_directory(call).await,
+            ReadExtents => tenure.read_extents(call).await,
+            ReadLink => tenure.read_link(call).await,
+            GetXattr => tenure.get_xattr(call).await,
+            ListXattrs => tenure.list_xattrs(call).await,
+            TestLock => tenure.test_lock(call).await,
+            PlaceBlock => tenure.place_block(call).await,
+            Batch => tenure.batch(call).await,
+            SetPlacing => tenure.set_placing(call).await,
+            GetShardReport => tenure.report(call).await,
+        });
+    }
+
+    async fn serve_peer(&self, mut stream: Stream) {
+        let Ok(Ok(request)) = timeout(PEER_PATIENCE, stream.receive.frame()).await else {
+            return;
+        };
+        match request {
+            PeerRequest::Node(ToNode::Ping(call)) => {
+                answer(stream, call, |ping| self.pong(ping)).await
+            }
+            PeerRequest::Node(ToNode::DropCopies(call)) => {
+                answer(stream, call, |call| self.drop_copies(call)).await
+            }
+            PeerRequest::Map(ToMap::ReplaceDisk(call)) => {
+                let replace = |ReplaceDisk { old, new }| {
+                    self.edit_map(move |map| replace_disk(map, old, new))
+                };
+                answer(stream, call, replace).await;
+            }
+            PeerRequest::Shard(shard, request) => {
+                as_leader!(self, shard, stream, request: ToShard, |tenure, call| {
+                    Prepare => tenure.prepare(call).await,
+                    Finish => tenure.finish(call).await,
+                    GetParent => tenure.parent(call).await,
+                })
+            }
+        }
+    }
+}

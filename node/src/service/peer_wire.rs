@@ -1,0 +1,142 @@
+//! The requests that only nodes make. Each follows a `Request::Peer` frame on its stream.
+
+use rdfs_common::address::Address;
+use rdfs_common::calls;
+use rdfs_common::ids::{DiskId, GroupId, Ino, MountId, ShardId};
+use rdfs_common::map::ClusterMap;
+use rdfs_common::transport::{Lane, TransportError};
+use rdfs_common::wire::{Call, NodeReport, Refusal, Request};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::namespace::{Garbage, Step, TransactionId, Verdict};
+use crate::node::Node;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum PeerRequest {
+    Node(ToNode),
+    Map(ToMap),
+    Shard(ShardId, ToShard),
+}
+
+calls! {
+    ToNode {
+        Ping => Ping,
+        DropCopies => (),
+    }
+}
+
+calls! {
+    ToMap {
+        ReplaceDisk => ClusterMap,
+    }
+}
+
+calls! {
+    ToShard {
+        Prepare => Verdict,
+        Finish => (),
+        GetParent => Option<Ino>,
+    }
+}
+
+/// Each side reports on itself, and adds its map if it knows the other's to be older.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ping {
+    pub report: NodeReport,
+    pub map: Option<ClusterMap>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DropCopies(pub Vec<Garbage>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReplaceDisk {
+    pub old: DiskId,
+    pub new: DiskId,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Prepare {
+    pub id: TransactionId,
+    pub floor: u64,
+    /// The mount that asked for the operation.
+    pub mount: MountId,
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Finish {
+    pub id: TransactionId,
+    pub commit: bool,
+    pub made: Option<Ino>,
+}
+
+/// Reads past a reservation. `None` for a directory that has been removed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetParent {
+    pub directory: Ino,
+}
+
+impl Node {
+    async fn call<R: DeserializeOwned>(
+        &self,
+        address: &Address,
+        request: &PeerRequest,
+    ) -> Result<Result<R, Refusal>, TransportError> {
+        let mut stream = self.router.transport().open(address, Lane::Control).await?;
+        stream.send.frame(&Request::Peer).await?;
+        stream.send.frame(request).await?;
+        stream.send.finish();
+        stream.receive.frame().await
+    }
+
+    /// One try.
+    pub async fn ask_peer<C: Call<ToNode>>(
+        &self,
+        address: &Address,
+        call: C,
+    ) -> Result<C::Reply, Refusal> {
+        self.call(address, &PeerRequest::Node(call.into()))
+            .await
+            .map_err(|error| {
+                tracing::debug!(%error, "a peer did not answer");
+                if error.is_permanent() {
+                    Refusal::Rejected(error.to_string())
+                } else {
+                    Refusal::NotReady
+                }
+            })?
+    }
+
+    /// Tries until the shard's leader answers.
+    pub async fn ask_shard<C: Call<ToShard>>(
+        &self,
+        shard: ShardId,
+        call: C,
+    ) -> Result<C::Reply, Refusal> {
+        self.ask_leader(
+            GroupId::Shard(shard),
+            &PeerRequest::Shard(shard, call.into()),
+        )
+        .await
+    }
+
+    /// Tries until the map's leader answers.
+    pub async fn ask_map<C: Call<ToMap>>(&self, call: C) -> Result<C::Reply, Refusal> {
+        self.ask_leader(GroupId::Map, &PeerRequest::Map(call.into()))
+            .await
+    }
+
+    async fn ask_leader<R: DeserializeOwned>(
+        &self,
+        group: GroupId,
+        request: &PeerRequest,
+    ) -> Result<R, Refusal> {
+        self.router
+            .ask_leader(group, |address| async move {
+                self.call(&address, request).await
+            })
+            .await
+    }
+}

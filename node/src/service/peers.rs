@@ -1,0 +1,136 @@
+//! What this node has lately heard from the others.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use rdfs_common::ids::{GroupId, NodeId};
+use rdfs_common::map::ClusterMap;
+use rdfs_common::wire::NodeReport;
+use tokio::sync::watch;
+
+use crate::policy::map::view_of;
+use crate::policy::{ClusterView, Liveness};
+
+#[derive(Default)]
+struct Contact {
+    report: Option<NodeReport>,
+    down_since: Option<Instant>,
+}
+
+#[derive(Clone, Default)]
+struct Outlook {
+    cluster: Arc<ClusterView>,
+    /// Every node has been tried, so one that is not up is really down.
+    settled: bool,
+}
+
+#[derive(Default)]
+pub struct Peers {
+    contacts: Mutex<HashMap<NodeId, Contact>>,
+    outlook: watch::Sender<Outlook>,
+}
+
+impl Peers {
+    /// Returns whether the node was thought to be down.
+    pub fn heard(&self, report: NodeReport) -> bool {
+        let node = report.disk.node();
+        let old = self.contacts.lock().insert(
+            node,
+            Contact {
+                report: Some(report),
+                down_since: None,
+            },
+        );
+        old.is_some_and(|old| old.down_since.is_some())
+    }
+
+    /// Returns whether the node was thought to be up.
+    pub fn missed(&self, node: NodeId) -> bool {
+        let mut contacts = self.contacts.lock();
+        let contact = contacts.entry(node).or_default();
+        let was_up = contact.down_since.is_none() && contact.report.is_some();
+        contact.down_since.get_or_insert_with(Instant::now);
+        was_up
+    }
+
+    /// The last report of a node that is up.
+    pub fn report(&self, node: NodeId) -> Option<NodeReport> {
+        self.contacts
+            .lock()
+            .get(&node)
+            .filter(|contact| contact.down_since.is_none())?
+            .report
+            .clone()
+    }
+
+    pub fn is_down(&self, node: NodeId) -> bool {
+        self.contacts
+            .lock()
+            .get(&node)
+            .is_some_and(|contact| contact.down_since.is_some())
+    }
+
+    /// A node that is up and says it leads the group.
+    pub fn claimant(&self, group: GroupId) -> Option<NodeId> {
+        let contacts = self.contacts.lock();
+        let up = contacts
+            .values()
+            .filter(|contact| contact.down_since.is_none());
+        let claim = up
+            .filter_map(|contact| contact.report.as_ref())
+            .find(|report| report.leads.contains(&group));
+        claim.map(|report| report.disk.node())
+    }
+
+    pub fn inodes(&self) -> u64 {
+        let contacts = self.contacts.lock();
+        let up = contacts
+            .values()
+            .filter(|contact| contact.down_since.is_none());
+        up.filter_map(|contact| contact.report.as_ref())
+            .fold(0, |sum, report| sum.saturating_add(report.inodes))
+    }
+
+    /// Draws the view anew from the map and the contacts.
+    pub fn refresh(&self, map: &ClusterMap) {
+        let contacts = self.contacts.lock();
+        let mut cluster = view_of(map);
+        let mut settled = map.version > 0;
+        for node in &mut cluster.nodes {
+            let contact = contacts.get(&node.disk.node());
+            settled &= contact.is_some();
+            let report = contact
+                .and_then(|contact| contact.report.as_ref())
+                .filter(|report| report.disk == node.disk);
+            node.liveness = match contact.and_then(|contact| contact.down_since) {
+                None if report.is_some() => Liveness::Up,
+                _ => Liveness::Down,
+            };
+            if let Some(report) = report {
+                (node.used_bytes, node.free_bytes) = (report.block_bytes, report.free_bytes);
+                node.failing = report.failing;
+            }
+        }
+        self.outlook.send_replace(Outlook {
+            cluster: Arc::new(cluster),
+            settled,
+        });
+    }
+
+    pub fn view(&self) -> Arc<ClusterView> {
+        self.outlook.borrow().cluster.clone()
+    }
+
+    /// For decisions that would go wrong if a node not yet tried were taken for down.
+    pub async fn settled_view(&self) -> Arc<ClusterView> {
+        // The sender is ours, so this cannot fail.
+        let _ = self
+            .outlook
+            .subscribe()
+            .wait_for(|outlook| outlook.settled)
+            .await;
+        self.view()
+    }
+}

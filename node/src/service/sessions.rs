@@ -1,0 +1,105 @@
+//! A mount's standing with a shard: its session, its heartbeat, and its answers to recalls.
+
+use std::time::Instant;
+
+use rdfs_common::ids::SessionId;
+use rdfs_common::limits::HEARTBEAT_HOLD;
+use rdfs_common::wire::{
+    Attach, Attachment, Caller, CloseSession, GiveBack, Heartbeat, OpenSession, Pulse, Refusal,
+    Session,
+};
+use tokio::time::timeout_at;
+
+use super::tenure::Tenure;
+use crate::namespace::{Applied, Command, query};
+
+impl Tenure {
+    pub async fn open_session(
+        &self,
+        OpenSession { mount }: OpenSession,
+    ) -> Result<Session, Refusal> {
+        let Applied::Session(Some(session)) = self.commit(Command::OpenSession { mount }).await?
+        else {
+            return Err(Refusal::Rejected(format!(
+                "shard {} cannot take another mount",
+                self.shard
+            )));
+        };
+        let caller = Caller {
+            mount,
+            session: session.id,
+        };
+        // Checked under the lock, in case the session was fenced since that commit.
+        let mut leases = self.leases.lock();
+        if self.read(|view| query::is_in_session(view, caller))? {
+            leases.admit(caller, Instant::now());
+        }
+        Ok(session)
+    }
+
+    pub async fn close_session(
+        &self,
+        CloseSession { caller }: CloseSession,
+    ) -> Result<(), Refusal> {
+        self.confirm().await?;
+        self.leases.lock().hear(caller, Instant::now())?;
+        self.end_session(caller.session).await
+    }
+
+    pub async fn end_session(&self, session: SessionId) -> Result<(), Refusal> {
+        self.commit(Command::EndSession { session }).await?;
+        self.leases.lock().dismiss(session);
+        self.answered.notify_waiters();
+        Ok(())
+    }
+
+    pub async fn attach(&self, attach: Attach) -> Result<Attachment, Refusal> {
+        self.confirm().await?;
+        let attachment = self.leases.lock().attach(&attach, Instant::now())?;
+        self.answered.notify_waiters();
+        Ok(attachment)
+    }
+
+    pub async fn heartbeat(
+        &self,
+        Heartbeat {
+            caller,
+            attachment,
+            seen,
+            hold,
+        }: Heartbeat,
+    ) -> Result<Pulse, Refusal> {
+        // Any later leader is elected after this, and so outwaits the lease that we renew.
+        self.confirm().await?;
+        let now = Instant::now();
+        self.leases.lock().renew(caller, attachment, now)?;
+        let mut holding = hold;
+        loop {
+            let recalled = self.recalled.notified();
+            let (recalls, renewed) = self.leases.lock().recalls(caller, attachment, seen)?;
+            if !holding || !recalls.is_empty() {
+                return Ok(Pulse {
+                    recalls,
+                    renewed,
+                    map_version: self.node.router.map().version,
+                });
+            }
+            holding = timeout_at((now + HEARTBEAT_HOLD).into(), recalled)
+                .await
+                .is_ok();
+        }
+    }
+
+    pub fn give_back(
+        &self,
+        GiveBack {
+            caller,
+            attachment,
+            returns,
+        }: GiveBack,
+    ) -> Result<(), Refusal> {
+        self.leases.lock().give_back(caller, attachment, &returns)?;
+        self.answered.notify_waiters();
+        Ok(())
+    }
+}

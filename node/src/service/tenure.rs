@@ -1,0 +1,183 @@
+//! One spell as a shard's leader. All that a leader keeps in memory lives here and ends with it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use parking_lot::Mutex;
+use rdfs_common::ids::{GroupId, Ino, ShardId};
+use rdfs_common::wire::{RecallReason, Refusal};
+use tokio::sync::{Notify, watch};
+use tokio::time::timeout_at;
+
+use super::leases::{Author, Awaited, Leases};
+use crate::consensus::Group;
+use crate::namespace::{Applied, Command, Failure, Logged, Namespace, query};
+use crate::node::Node;
+use crate::table::{TableError, View};
+
+pub struct Tenure {
+    pub node: Arc<Node>,
+    pub shard: ShardId,
+    pub group: Group<Namespace>,
+    term: u64,
+    pub leases: Mutex<Leases>,
+    /// Rung when a recall is queued.
+    pub recalled: Notify,
+    /// Rung when a recall is answered, or a mount attaches or goes.
+    pub answered: Notify,
+    /// Rung after each commit.
+    pub committed: Notify,
+    /// The numbers of the transactions that a task is driving.
+    pub driving: Mutex<HashSet<u64>>,
+    /// Shards that have left a transaction of ours waiting.
+    pub unresponsive: Mutex<HashSet<ShardId>>,
+    ended: watch::Sender<bool>,
+}
+
+/// The error of a call whose tenure is over. The caller finds the next leader.
+pub const DEPOSED: Refusal = Refusal::NotLeader(None);
+
+fn logged(command: Command) -> Logged {
+    Logged {
+        now: SystemTime::now().into(),
+        command,
+    }
+}
+
+impl Tenure {
+    pub async fn begin(
+        node: Arc<Node>,
+        shard: ShardId,
+        group: Group<Namespace>,
+        term: u64,
+    ) -> Option<Arc<Self>> {
+        // Also a barrier: whatever an earlier tenure proposed is settled once this is applied.
+        group
+            .propose_in(term, &logged(Command::Found { shard }))
+            .await
+            .ok()?;
+        let sessions = query::sessions(&group.view())
+            .map_err(|error| node.fail(error))
+            .ok()?;
+        let leases = Leases::new(term, fastrand::u64(..1 << 48), &sessions, Instant::now());
+        Some(Arc::new(Self {
+            node,
+            shard,
+            group,
+            term,
+            leases: Mutex::new(leases),
+            recalled: Notify::new(),
+            answered: Notify::new(),
+            committed: Notify::new(),
+            driving: Mutex::default(),
+            unresponsive: Mutex::default(),
+            ended: watch::Sender::new(false),
+        }))
+    }
+
+    pub fn id(&self) -> GroupId {
+        GroupId::Shard(self.shard)
+    }
+
+    pub fn end(&self) {
+        self.ended.send_replace(true);
+    }
+
+    pub async fn ended(&self) {
+        // The sender is ours, so this cannot fail.
+        let _ = self.ended.subscribe().wait_for(|ended| *ended).await;
+    }
+
+    /// Runs work for as long as the tenure lasts.
+    pub async fn during<T>(
+        &self,
+        work: impl Future<Output = Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
+        tokio::select! {
+            biased;
+            () = self.ended() => Err(DEPOSED),
+            result = work => result,
+        }
+    }
+
+    /// After this, a read of the state misses nothing that any leader has acknowledged.
+    pub async fn confirm(&self) -> Result<(), Refusal> {
+        match self.group.confirm().await {
+            Ok(term) if term == self.term => Ok(()),
+            _ => Err(DEPOSED),
+        }
+    }
+
+    pub fn read<T, E: Into<Failure>>(
+        &self,
+        read: impl FnOnce(&dyn View) -> Result<T, E>,
+    ) -> Result<T, Refusal> {
+        read(&self.group.view()).map_err(|failure| match failure.into() {
+            Failure::Refused(error) => error.into(),
+            Failure::Table(error) => self.damaged(error),
+        })
+    }
+
+    fn damaged(&self, error: TableError) -> Refusal {
+        self.node.fail(error);
+        DEPOSED
+    }
+
+    /// A proposal that fails may still be applied later, behind the back of the leases. So it
+    /// ends the tenure.
+    pub async fn commit(&self, command: Command) -> Result<Applied, Refusal> {
+        let applied = self.group.propose_in(self.term, &logged(command)).await;
+        self.committed.notify_waiters();
+        applied.map_err(|error| {
+            tracing::debug!(shard = %self.shard, %error, "a proposal failed");
+            self.end();
+            DEPOSED
+        })
+    }
+
+    /// Commits a command once no other mount caches what it touches. Only the end of the tenure
+    /// may cut this short.
+    pub async fn change(
+        &self,
+        author: Author,
+        touched: &[(Ino, RecallReason)],
+        command: Command,
+    ) -> Result<Applied, Refusal> {
+        self.await_grace().await;
+        let awaited = self
+            .leases
+            .lock()
+            .begin_change(author, touched, Instant::now());
+        self.await_answers(&awaited).await;
+        let applied = self.commit(command).await?;
+        self.leases.lock().end_change(author, touched);
+        Ok(applied)
+    }
+
+    async fn await_grace(&self) {
+        loop {
+            let answered = self.answered.notified();
+            let Some(end) = self.leases.lock().grace(Instant::now()) else {
+                return;
+            };
+            let _ = timeout_at(end.into(), answered).await;
+        }
+    }
+
+    pub async fn await_answers(&self, awaited: &[Awaited]) {
+        if !awaited.is_empty() {
+            self.recalled.notify_waiters();
+        }
+        for recall in awaited {
+            loop {
+                let answered = self.answered.notified();
+                if self.leases.lock().is_answered(recall)
+                    || timeout_at(recall.deadline.into(), answered).await.is_err()
+                {
+                    break;
+                }
+            }
+        }
+    }
+}

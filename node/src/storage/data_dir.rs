@@ -1,0 +1,200 @@
+//! A node's data directory: whose it is, and which life of the node it holds.
+
+mod identity;
+#[cfg(test)]
+mod tests;
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use rdfs_common::ids::{DiskId, NodeId};
+use rustix::fs::{FlockOperation, flock};
+use rustix::io::Errno;
+use rustix::rand::{GetRandomFlags, getrandom};
+use thiserror::Error;
+
+use self::identity::{DRAFT_FILE, FORMAT, Identity};
+use super::database::{Database, DatabaseError};
+
+const BLOCKS: &str = "blocks";
+const DATABASE: &str = "database";
+const OLD_DATABASE: &str = "database.old";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Owner {
+    pub cluster_id: [u8; 16],
+    pub node: NodeId,
+    pub name: String,
+}
+
+#[derive(Debug, Error)]
+pub enum DataDirError {
+    #[error("the data directory {0} is in use by another process")]
+    InUse(PathBuf),
+    #[error("the data directory {path} belongs to node {name} (number {node}), not to this one")]
+    OtherNode {
+        path: PathBuf,
+        name: String,
+        node: NodeId,
+    },
+    #[error("the data directory {0} belongs to another cluster")]
+    OtherCluster(PathBuf),
+    #[error(
+        "the data directory {path} has format {format}, and this rdfs knows only {FORMAT}: \
+         upgrade rdfs"
+    )]
+    NewerFormat { path: PathBuf, format: u32 },
+    #[error("{0} is neither empty nor an rdfs data directory: choose an empty directory")]
+    Foreign(PathBuf),
+    #[error("{0} is damaged, so the data directory's owner is unknown")]
+    DamagedIdentity(PathBuf),
+    #[error("cannot use {path}: {cause}")]
+    Io { path: PathBuf, cause: io::Error },
+    #[error(transparent)]
+    Database(#[from] DatabaseError),
+}
+
+/// An exclusive hold on a data directory.
+#[derive(Debug)]
+pub struct DataDir {
+    path: PathBuf,
+    identity: Identity,
+    /// The lock is on the directory itself, so taking it leaves no trace in one that is refused.
+    directory: File,
+}
+
+impl DataDir {
+    /// Opens the directory, and sets it up if it is missing or empty.
+    ///
+    /// A database that has vanished is never made again under the same [`DiskId`]:
+    /// [`Database::open`] reports it as corruption, and [`Self::start_over`] is the way on.
+    pub fn open(path: impl AsRef<Path>, owner: &Owner) -> Result<Self, DataDirError> {
+        let path = path.as_ref();
+        create_directory(path).map_err(at(path))?;
+        let directory = File::open(path).map_err(at(path))?;
+        match flock(&directory, FlockOperation::NonBlockingLockExclusive) {
+            Err(Errno::WOULDBLOCK) => return Err(DataDirError::InUse(path.to_owned())),
+            locked => locked.map_err(|errno| at(path)(errno.into()))?,
+        }
+        let identity = match Identity::read(path)? {
+            Some(identity) => identity.require_owner(path, owner)?,
+            None if is_unused(path).map_err(at(path))? => new_identity(path, owner)?,
+            None => return Err(DataDirError::Foreign(path.to_owned())),
+        };
+        let mut this = Self {
+            path: path.to_owned(),
+            identity,
+            directory,
+        };
+        if !this.identity.has_database {
+            this.create_database(this.identity.clone())?;
+        }
+        create_directory(&this.blocks_path()).map_err(at(&this.blocks_path()))?;
+        Ok(this)
+    }
+
+    pub fn disk(&self) -> DiskId {
+        self.identity.disk
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn blocks_path(&self) -> PathBuf {
+        self.path.join(BLOCKS)
+    }
+
+    pub fn database_path(&self) -> PathBuf {
+        self.path.join(DATABASE)
+    }
+
+    /// Sets the database aside and becomes a new disk with an empty one. Blocks are left alone.
+    /// The database must not be open.
+    ///
+    /// A crash half-way leaves either the old disk, perhaps with its database reported missing,
+    /// or the new one.
+    pub fn start_over(&mut self) -> Result<(), DataDirError> {
+        let identity = new_identity(&self.path, &self.identity.owner)?;
+        let (database, old) = (self.database_path(), self.path.join(OLD_DATABASE));
+        if database.try_exists().map_err(at(&database))? {
+            remove_directory(&old).map_err(at(&old))?;
+            fs::rename(&database, &old).map_err(at(&database))?;
+            self.directory.sync_all().map_err(at(&self.path))?;
+        }
+        self.create_database(identity)
+    }
+
+    /// Nobody learns of a disk before its identity says that it has a database, so until then
+    /// whatever a crash has left can be thrown away.
+    fn create_database(&mut self, mut identity: Identity) -> Result<(), DataDirError> {
+        identity.write(&self.path)?;
+        let database = self.database_path();
+        remove_directory(&database).map_err(at(&database))?;
+        Database::create(&database, identity.disk)?;
+        self.directory.sync_all().map_err(at(&self.path))?;
+        identity.has_database = true;
+        identity.write(&self.path)?;
+        self.identity = identity;
+        Ok(())
+    }
+}
+
+fn new_identity(path: &Path, owner: &Owner) -> Result<Identity, DataDirError> {
+    let mut random = [0; 8];
+    getrandom(&mut random, GetRandomFlags::empty()).map_err(|errno| at(path)(errno.into()))?;
+    Ok(Identity {
+        owner: owner.clone(),
+        disk: DiskId::new(owner.node, u64::from_le_bytes(random)),
+        has_database: false,
+    })
+}
+
+fn is_unused(path: &Path) -> io::Result<bool> {
+    for entry in fs::read_dir(path)? {
+        let name = entry?.file_name();
+        if name != "lost+found" && name != DRAFT_FILE {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Creates the directory and its missing ancestors, so that they outlast a power failure.
+fn create_directory(path: &Path) -> io::Result<()> {
+    match fs::metadata(path) {
+        Ok(found) if found.is_dir() => return Ok(()),
+        Ok(_) => return Err(ErrorKind::NotADirectory.into()),
+        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+        Err(_) => {}
+    }
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    for ancestor in path.canonicalize()?.ancestors().skip(1) {
+        // An ancestor that cannot be read was not made here.
+        if let Ok(ancestor) = File::open(ancestor) {
+            match ancestor.sync_all() {
+                // Read-only file systems have no sync.
+                Err(error) if error.kind() == ErrorKind::InvalidInput => {}
+                synced => synced?,
+            }
+        }
+    }
+    Ok(())
+}
+
+fn remove_directory(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => removed,
+    }
+}
+
+fn at(path: &Path) -> impl Fn(io::Error) -> DataDirError + use<> {
+    let path = path.to_owned();
+    move |cause| DataDirError::Io {
+        path: path.clone(),
+        cause,
+    }
+}

@@ -1,0 +1,149 @@
+//! Opening, writing and syncing RocksDB.
+
+use std::path::Path;
+use std::sync::OnceLock;
+
+use parking_lot::Mutex;
+use rdfs_common::ids::DiskId;
+use rocksdb::{
+    Cache, ColumnFamily, DB, DBRecoveryMode, ErrorKind, ReadOptions, WriteBatch, WriteOptions,
+};
+
+use super::watermark::Watermark;
+use super::{DatabaseError, options};
+use crate::storage::keys;
+
+pub struct Engine {
+    rocks: DB,
+    cache: Cache,
+    /// Held across a sync: the kernel reports a failure to only one of two that overlap.
+    watermark: Mutex<Watermark>,
+    /// After a failed sync the kernel may drop the pages and let the next sync succeed, so the
+    /// first failure stands until the database is opened again.
+    failure: OnceLock<DatabaseError>,
+}
+
+impl Engine {
+    pub fn create(path: &Path, disk: DiskId) -> Result<(), DatabaseError> {
+        let mut options = options::database(DBRecoveryMode::AbsoluteConsistency);
+        options.create_if_missing(true);
+        options.create_missing_column_families(true);
+        let cache = Cache::new_lru_cache(options::CACHE_BYTES);
+        let rocks = DB::open_cf_descriptors(&options, path, options::families(&cache))?;
+        rocks.put(keys::DISK, disk.0.to_be_bytes())?;
+        rocks.flush_wal(true)?;
+        Watermark::open(path, rocks.latest_sequence_number())?;
+        Ok(())
+    }
+
+    pub fn open(path: &Path, disk: DiskId) -> Result<Self, DatabaseError> {
+        if !path.join("CURRENT").try_exists()? {
+            return Err(DatabaseError::Missing(path.to_owned()));
+        }
+        let synced = Watermark::read(path)?;
+        let options = options::database(match synced {
+            Some(_) => DBRecoveryMode::PointInTime,
+            // With nothing to check against, any bad checksum has to count as damage.
+            None => DBRecoveryMode::TolerateCorruptedTailRecords,
+        });
+        let cache = Cache::new_lru_cache(options::CACHE_BYTES);
+        let families = || options::families(&cache);
+
+        // Opening for writing discards what follows the damage, which may be someone's last copy.
+        let trial = DB::open_cf_descriptors_read_only(&options, path, families(), false)?;
+        require_writes(&trial, synced)?;
+        if trial.get(keys::DISK)?.as_deref() != Some(&disk.0.to_be_bytes()) {
+            return Err(DatabaseError::Misplaced(path.to_owned()));
+        }
+        drop(trial);
+
+        let rocks = DB::open_cf_descriptors(&options, path, families())?;
+        require_writes(&rocks, synced)?;
+        // Recovery has flushed what it found, so all of that is synced.
+        let watermark = Watermark::open(path, rocks.latest_sequence_number())?;
+        Ok(Self {
+            rocks,
+            cache,
+            watermark: Mutex::new(watermark),
+            failure: OnceLock::new(),
+        })
+    }
+
+    pub fn rocks(&self) -> &DB {
+        &self.rocks
+    }
+
+    pub fn family(&self, name: &str) -> Result<&ColumnFamily, DatabaseError> {
+        self.rocks.cf_handle(name).ok_or(DatabaseError::Closed)
+    }
+
+    pub fn write(&self, batch: WriteBatch) -> Result<(), DatabaseError> {
+        self.unless_failed(|| Ok(self.rocks.write(batch)?))
+    }
+
+    /// Hands the batch back if writing it would have to wait for a flush or a compaction.
+    pub fn write_unless_stalled(
+        &self,
+        batch: WriteBatch,
+    ) -> Result<Option<WriteBatch>, DatabaseError> {
+        let spare = batch.data().to_vec();
+        let mut options = WriteOptions::default();
+        options.set_no_slowdown(true);
+        self.unless_failed(|| match self.rocks.write_opt(batch, &options) {
+            Ok(()) => Ok(None),
+            Err(error) if error.kind() == ErrorKind::Incomplete => {
+                Ok(Some(WriteBatch::from_data(&spare)))
+            }
+            Err(error) => Err(error.into()),
+        })
+    }
+
+    pub fn sync(&self) -> Result<(), DatabaseError> {
+        let mut watermark = self.watermark.lock();
+        self.unless_failed(|| {
+            let written = self.rocks.latest_sequence_number();
+            self.rocks.flush_wal(true)?;
+            Ok(watermark.set(written)?)
+        })
+    }
+
+    pub fn verify(&self) -> Result<(), DatabaseError> {
+        for name in [options::STATE_FAMILY, options::LOG_FAMILY] {
+            let family = self.family(name)?;
+            // The WAL cannot be checked while it is open, but a flush makes it needless.
+            self.rocks.flush_cf(family)?;
+            // A cached block would hide damage to its file.
+            let mut cache = self.cache.clone();
+            cache.set_capacity(0);
+            cache.set_capacity(options::CACHE_BYTES);
+
+            let mut options = ReadOptions::default();
+            options.fill_cache(false);
+            let mut rows = self.rocks.raw_iterator_cf_opt(family, options);
+            rows.seek_to_first();
+            while rows.valid() {
+                rows.next();
+            }
+            rows.status()?;
+        }
+        Ok(())
+    }
+
+    fn unless_failed<T>(
+        &self,
+        work: impl FnOnce() -> Result<T, DatabaseError>,
+    ) -> Result<T, DatabaseError> {
+        match self.failure.get() {
+            Some(failure) => Err(failure.clone()),
+            None => work().map_err(|error| self.failure.get_or_init(|| error).clone()),
+        }
+    }
+}
+
+fn require_writes(rocks: &DB, synced: Option<u64>) -> Result<(), DatabaseError> {
+    let recovered = rocks.latest_sequence_number();
+    match synced {
+        Some(synced) if recovered < synced => Err(DatabaseError::LostWrites { synced, recovered }),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,74 @@
+use std::io;
+use std::path::PathBuf;
+
+use rocksdb::ErrorKind;
+use thiserror::Error;
+
+use crate::table::TableError;
+
+#[derive(Clone, Debug, Error)]
+pub enum DatabaseError {
+    #[error("the database {0} is missing")]
+    Missing(PathBuf),
+    #[error("the database {0} was not made for this data directory")]
+    Misplaced(PathBuf),
+    #[error("the database has lost synced writes: it had {synced} and now has {recovered}")]
+    LostWrites { synced: u64, recovered: u64 },
+    #[error("the database's record at key {0:02x?} is damaged")]
+    DamagedRecord(Vec<u8>),
+    #[error("the database is damaged: {0}")]
+    DamagedFile(String),
+    #[error("the database failed: {0}")]
+    Failed(String),
+    #[error("the database is closed")]
+    Closed,
+}
+
+impl DatabaseError {
+    /// Whether what is stored is wrong, so that trying again cannot help.
+    pub fn is_corruption(&self) -> bool {
+        !matches!(self, Self::Failed(_) | Self::Closed)
+    }
+
+    pub(crate) fn record(key: &[u8]) -> Self {
+        Self::DamagedRecord(key.to_vec())
+    }
+}
+
+impl From<rocksdb::Error> for DatabaseError {
+    fn from(error: rocksdb::Error) -> Self {
+        // RocksDB tells of these losses only in words.
+        let lost_a_part = ["No such file or directory", "Column family not found"]
+            .iter()
+            .any(|words| error.as_ref().contains(words));
+        if lost_a_part || error.kind() == ErrorKind::Corruption {
+            Self::DamagedFile(error.into_string())
+        } else {
+            Self::Failed(error.into_string())
+        }
+    }
+}
+
+impl From<io::Error> for DatabaseError {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+impl From<DatabaseError> for io::Error {
+    fn from(error: DatabaseError) -> Self {
+        Self::other(error)
+    }
+}
+
+impl From<DatabaseError> for TableError {
+    fn from(error: DatabaseError) -> Self {
+        match error {
+            DatabaseError::DamagedRecord(key) => Self::Damaged(key),
+            DatabaseError::Failed(cause) | DatabaseError::DamagedFile(cause) => {
+                Self::Database(cause)
+            }
+            other => Self::Database(other.to_string()),
+        }
+    }
+}

@@ -1,0 +1,123 @@
+use std::fs;
+use std::path::PathBuf;
+
+use rdfs_common::ids::NodeId;
+use tempfile::{TempDir, tempdir};
+
+use super::*;
+use crate::storage::data_dir::Owner;
+
+const RECORDS: usize = 40;
+
+fn directory() -> (TempDir, DataDir) {
+    let path = tempdir().unwrap();
+    let owner = Owner {
+        cluster_id: [1; 16],
+        node: NodeId(1),
+        name: "n1".into(),
+    };
+    let directory = DataDir::open(&path, &owner).unwrap();
+    (path, directory)
+}
+
+fn filled(directory: &DataDir) -> Database {
+    let database = Database::open(directory).unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for record in 0..RECORDS {
+        let value: Vec<u8> = (0..2000).map(|_| random.u8(..)).collect();
+        database.put_local(&record.to_string(), &value).unwrap();
+    }
+    database
+}
+
+fn largest(directory: &DataDir, extension: &str) -> PathBuf {
+    fs::read_dir(directory.database_path())
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|found| found == extension))
+        .max_by_key(|path| path.metadata().unwrap().len())
+        .unwrap()
+}
+
+fn edit(path: &Path, change: impl Fn(&mut Vec<u8>)) {
+    let mut bytes = fs::read(path).unwrap();
+    change(&mut bytes);
+    fs::write(path, bytes).unwrap();
+}
+
+fn flip_the_middle(bytes: &mut [u8]) {
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+}
+
+#[test]
+fn a_torn_tail_loses_only_what_was_not_synced() {
+    let tears: [fn(&mut Vec<u8>); 2] = [
+        |bytes| bytes.truncate(bytes.len() - 100),
+        |bytes| bytes.iter_mut().rev().take(100).for_each(|byte| *byte = 0),
+    ];
+    for tear in tears {
+        let (_path, directory) = directory();
+        let mut batch = WriteBatch::default();
+        batch.put(keys::local("unsynced"), [1; 1000]);
+        filled(&directory).write_blocking(batch).unwrap();
+        edit(&largest(&directory, "log"), tear);
+
+        let database = Database::open(&directory).unwrap();
+        assert_eq!(database.get_local("unsynced").unwrap(), None);
+        for record in 0..RECORDS {
+            assert!(database.get_local(&record.to_string()).unwrap().is_some());
+        }
+    }
+}
+
+#[test]
+fn damage_to_synced_records_is_reported_and_the_evidence_kept() {
+    let damages: [fn(&mut Vec<u8>); 4] = [
+        |bytes| flip_the_middle(bytes),
+        |bytes| bytes.truncate(bytes.len() / 2),
+        |bytes| bytes.truncate(bytes.len() - 1),
+        Vec::clear,
+    ];
+    for damage in damages {
+        let (_path, directory) = directory();
+        drop(filled(&directory));
+        let log = largest(&directory, "log");
+        let intact = fs::read(&log).unwrap();
+        edit(&log, damage);
+        assert!(Database::open(&directory).unwrap_err().is_corruption());
+        fs::write(&log, intact).unwrap();
+        Database::open(&directory).unwrap();
+    }
+}
+
+#[test]
+fn losing_the_watermark_alone_loses_nothing() {
+    let (_path, directory) = directory();
+    drop(filled(&directory));
+    edit(&directory.database_path().join(watermark::FILE), |bytes| {
+        flip_the_middle(bytes)
+    });
+    let database = Database::open(&directory).unwrap();
+    assert!(database.get_local("39").unwrap().is_some());
+}
+
+#[test]
+fn a_lost_table_file_is_corruption() {
+    let (_path, directory) = directory();
+    filled(&directory).verify().unwrap();
+    fs::remove_file(largest(&directory, "sst")).unwrap();
+    assert!(Database::open(&directory).unwrap_err().is_corruption());
+}
+
+#[test]
+fn verify_finds_a_flipped_bit_even_under_a_cached_block() {
+    let (_path, directory) = directory();
+    let database = filled(&directory);
+    database.verify().unwrap();
+    for record in 0..RECORDS {
+        database.get_local(&record.to_string()).unwrap();
+    }
+    edit(&largest(&directory, "sst"), |bytes| flip_the_middle(bytes));
+    assert!(database.verify().unwrap_err().is_corruption());
+}

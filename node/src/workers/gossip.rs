@@ -1,0 +1,191 @@
+//! Nodes ping each other: that detects failures, spreads the map, and founds a new cluster.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rdfs_common::address::Address;
+use rdfs_common::ids::{DiskId, NodeId};
+use rdfs_common::map::Founding;
+use rdfs_common::wire::{NodeReport, Refusal};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use crate::node::{Node, NodeError};
+use crate::policy::map::found;
+use crate::service::peer_wire::{Ping, ReplaceDisk};
+
+const PING_INTERVAL: Duration = Duration::from_secs(1);
+const PING_TIMEOUT: Duration = Duration::from_secs(3);
+const JOIN_INTERVAL: Duration = Duration::from_millis(100);
+
+impl Node {
+    pub async fn pong(&self, Ping { report, map }: Ping) -> Result<Ping, Refusal> {
+        let theirs = report.map_version;
+        self.take_in(Ping { report, map }).await;
+        Ok(self.ping_for(Some(theirs)))
+    }
+
+    fn ping_for(&self, their_version: Option<u64>) -> Ping {
+        let map = self.router.map();
+        let newer = their_version.is_some_and(|theirs| theirs < map.version);
+        Ping {
+            report: self.report(),
+            map: newer.then(|| (*map).clone()),
+        }
+    }
+
+    async fn take_in(&self, Ping { report, map }: Ping) {
+        if let Some(map) = map {
+            self.adopt_map(map).await;
+        }
+        let (map, id) = (self.router.map(), report.disk.node());
+        for &group in &report.leads {
+            self.router.note_leader(group, id);
+        }
+        if self.peers.heard(report)
+            && let Some(node) = map.node(id)
+        {
+            tracing::info!("{} is up", node.name);
+        }
+        self.peers.refresh(&map);
+    }
+
+    async fn ping(
+        &self,
+        address: &Address,
+        their_version: Option<u64>,
+    ) -> Result<NodeReport, Refusal> {
+        let pong = timeout(
+            PING_TIMEOUT,
+            self.ask_peer(address, self.ping_for(their_version)),
+        )
+        .await;
+        let pong = pong.map_err(|_| Refusal::NotReady)??;
+        let report = pong.report.clone();
+        self.take_in(pong).await;
+        Ok(report)
+    }
+
+    /// Pings one node of the map, and notes whether it answered.
+    pub async fn check_on(&self, id: NodeId) {
+        let map = self.router.map();
+        let Some(node) = map.node(id) else { return };
+        if id == self.disk.node() {
+            self.peers.heard(self.report());
+        } else {
+            let version = self.peers.report(id).map(|report| report.map_version);
+            let answer = self.ping(&node.address, version).await;
+            if !answer.is_ok_and(|report| report.disk.node() == id) && self.peers.missed(id) {
+                tracing::warn!("{} is down", node.name);
+            }
+        }
+        self.peers.refresh(&self.router.map());
+    }
+
+    /// Returns once every node that is up has our map.
+    pub async fn spread_map(&self) {
+        let map = self.router.map();
+        let behind = |id: &NodeId| {
+            self.peers
+                .report(*id)
+                .is_some_and(|report| report.map_version < map.version)
+        };
+        join_all(
+            map.present_nodes()
+                .map(|node| node.id)
+                .filter(behind)
+                .map(|id| self.check_on(id)),
+        )
+        .await;
+    }
+
+    /// Gets a map: from any node that has one, or by founding the cluster.
+    ///
+    /// Only the first node founds, and only when *every* node says it has no map. So a node that
+    /// has lost its disk can never start a second cluster beside the first.
+    pub async fn join(&self, seeds: &[Address], founding: Option<&Founding>) {
+        let founding = founding.filter(|_| self.disk.node() == NodeId(1));
+        let addresses: Vec<&Address> = match founding {
+            Some(founding) => founding.nodes.iter().map(|node| &node.address).collect(),
+            None => seeds.iter().collect(),
+        };
+        let mut warned = false;
+        while self.router.map().version == 0 {
+            let answers = join_all(addresses.iter().map(|address| self.ping(address, None))).await;
+            if let Some(Err(Refusal::Rejected(cause))) = answers
+                .iter()
+                .find(|answer| matches!(answer, Err(Refusal::Rejected(_))))
+                && !std::mem::replace(&mut warned, true)
+            {
+                tracing::warn!("cannot join the cluster: {cause}");
+            }
+            let blank = |(answer, id): (&Result<NodeReport, Refusal>, u16)| {
+                let report = answer.as_ref().ok()?;
+                (report.map_version == 0 && report.disk.node() == NodeId(id)).then_some(report.disk)
+            };
+            let disks: Option<Vec<DiskId>> = answers.iter().zip(1..).map(blank).collect();
+            if let Some((founding, disks)) = founding.zip(disks) {
+                self.adopt_map(found(founding, &disks)).await;
+                self.spread_map().await;
+            } else if self.router.map().version == 0 {
+                sleep(JOIN_INTERVAL).await;
+            }
+        }
+    }
+
+    /// Keeps a task pinging each node of the map.
+    pub async fn watch_peers(self: Arc<Self>) {
+        let mut maps = self.router.watch_map();
+        let mut tasks = JoinSet::new();
+        let mut watched = HashMap::new();
+        loop {
+            let map = maps.borrow_and_update().clone();
+            for id in map.present_nodes().map(|node| node.id) {
+                watched
+                    .entry(id)
+                    .or_insert_with(|| tasks.spawn(self.clone().watch_peer(id)));
+            }
+            if maps.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn watch_peer(self: Arc<Self>, id: NodeId) {
+        while self.router.map().node(id).is_some() {
+            self.check_on(id).await;
+            sleep(PING_INTERVAL).await;
+        }
+    }
+
+    /// Makes the map name our disk, and returns only if this node is taken out of the cluster.
+    pub async fn keep_place(&self) -> NodeError {
+        let mut maps = self.router.watch_map();
+        loop {
+            let map = maps.borrow_and_update().clone();
+            let ours = map.nodes.iter().find(|node| node.id == self.disk.node());
+            match map.node(self.disk.node()) {
+                None if ours.is_some() => return NodeError::Removed,
+                Some(node) if node.disk != self.disk => {
+                    tracing::warn!(
+                        "this node's data directory is new: rejoining, to be rebuilt from the others"
+                    );
+                    match self
+                        .ask_map(ReplaceDisk {
+                            old: node.disk,
+                            new: self.disk,
+                        })
+                        .await
+                    {
+                        Ok(map) => self.adopt_map(map).await,
+                        Err(_) => sleep(PING_INTERVAL).await,
+                    }
+                }
+                // The sender lives as long as this node.
+                _ => drop(maps.changed().await),
+            }
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Keeps a Raft group's voters where they should be, and its home in the lead.
+
+use std::time::Duration;
+
+use rdfs_common::ids::{DiskId, GroupId, NodeId};
+use tokio::time::{sleep, timeout};
+
+use crate::consensus::{Group, GroupError};
+use crate::node::Node;
+use crate::policy::voters;
+use crate::table::Machine;
+
+const SETTLED_INTERVAL: Duration = Duration::from_millis(500);
+const BUSY_INTERVAL: Duration = Duration::from_millis(100);
+const STEP_TIMEOUT: Duration = Duration::from_secs(10);
+
+enum Move {
+    Enlist(DiskId),
+    /// New voters are still catching up.
+    Wait,
+    Vote(Vec<DiskId>),
+    Dismiss(DiskId),
+    HandOver(DiskId),
+}
+
+impl Node {
+    /// Runs on a group's leader.
+    pub async fn keep_members<M: Machine>(&self, id: GroupId, group: &Group<M>) {
+        self.peers.settled_view().await;
+        loop {
+            let Some(next) = self.next_move(id, group) else {
+                sleep(SETTLED_INTERVAL).await;
+                continue;
+            };
+            if let Ok(Err(error)) = timeout(STEP_TIMEOUT, make(next, group)).await {
+                tracing::debug!(group = %id, %error, "a change of members failed");
+            }
+            sleep(BUSY_INTERVAL).await;
+        }
+    }
+
+    pub fn members_are_settled<M: Machine>(&self, id: GroupId, group: &Group<M>) -> bool {
+        self.next_move(id, group).is_none()
+    }
+
+    fn home_of(&self, id: GroupId) -> Option<NodeId> {
+        let GroupId::Shard(shard) = id else {
+            return None;
+        };
+        self.router.map().shard(shard).map(|shard| shard.home)
+    }
+
+    fn next_move<M: Machine>(&self, id: GroupId, group: &Group<M>) -> Option<Move> {
+        let (cluster, members, home) = (self.peers.view(), group.members(), self.home_of(id));
+        let wanted = voters::choose(&cluster, home, &members.voters);
+        let mut newcomers = wanted
+            .iter()
+            .copied()
+            .filter(|disk| !members.voters.contains(disk));
+        if let Some(stranger) = newcomers
+            .clone()
+            .find(|disk| !members.learners.contains(disk))
+        {
+            return Some(Move::Enlist(stranger));
+        }
+        if newcomers.any(|disk| !group.is_caught_up(disk)) {
+            return Some(Move::Wait);
+        }
+        let is_ready = |disk: &DiskId| *disk == self.disk || group.is_caught_up(*disk);
+        let successor = wanted
+            .iter()
+            .copied()
+            .filter(|disk| members.voters.contains(disk))
+            .find(is_ready);
+        if let Some(successor) = successor.filter(|disk| *disk != self.disk && !members.joint)
+            && (!wanted.contains(&self.disk) || Some(successor.node()) == home)
+        {
+            return Some(Move::HandOver(successor));
+        }
+        let differs = wanted.len() != members.voters.len()
+            || wanted.iter().any(|disk| !members.voters.contains(disk));
+        // A change to voters of whom too few answer would stop the group for good.
+        let would_work = wanted.iter().filter(|disk| is_ready(disk)).count() > wanted.len() / 2;
+        if (differs || members.joint) && would_work {
+            return Some(Move::Vote(wanted));
+        }
+        members
+            .learners
+            .iter()
+            .copied()
+            .find(|disk| !wanted.contains(disk))
+            .map(Move::Dismiss)
+    }
+}
+
+async fn make<M: Machine>(next: Move, group: &Group<M>) -> Result<(), GroupError> {
+    match next {
+        Move::Enlist(disk) => group.add_learner(disk).await,
+        Move::Wait => Ok(()),
+        Move::Vote(voters) => group.set_voters(&voters, false).await,
+        Move::Dismiss(disk) => group.remove_learner(disk).await,
+        Move::HandOver(disk) => group.transfer_leadership(disk).await,
+    }
+}
