@@ -1,1 +1,81 @@
-fn main() {}
+//! The `rdfs` command, which is also `mount.rdfs` when called by that name.
+
+mod admin;
+mod bundle;
+mod cluster_path;
+mod failure;
+mod logging;
+mod mount_table;
+mod output;
+mod process;
+mod signals;
+mod verbs;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Args, Parser};
+
+use crate::verbs::Verb;
+
+const EXAMPLES: &str = "\
+Examples:
+  rdfs local up /tmp/demo --mount /tmp/mnt    start three nodes here, and mount them
+  rdfs -c /tmp/demo/admin.toml status         see how they are
+  rdfs local down /tmp/demo                   stop them";
+
+#[derive(Parser)]
+#[command(name = "rdfs", bin_name = "rdfs", version, about, after_help = EXAMPLES)]
+struct CommandLine {
+    #[command(flatten)]
+    globals: Globals,
+    #[command(subcommand)]
+    verb: Verb,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+struct Globals {
+    /// The admin file: the cluster's addresses and a credential
+    #[arg(
+        short,
+        long,
+        global = true,
+        value_name = "ADMIN_FILE",
+        env = "RDFS_CONFIG",
+        default_value = admin::DEFAULT_CONFIG
+    )]
+    config: PathBuf,
+    /// Print reports as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// Answer yes to every question
+    #[arg(short, long, global = true)]
+    yes: bool,
+}
+
+fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    // A mount helper has a grammar and exit codes of its own.
+    match arguments.as_slice() {
+        [program, rest @ ..] if Path::new(program).ends_with("mount.rdfs") => {
+            return verbs::mount::run(rest);
+        }
+        [_, verb, rest @ ..] if verb == "mount" => return verbs::mount::run(rest),
+        _ => {}
+    }
+    let CommandLine { globals, verb } = CommandLine::parse();
+    verb.run(&globals)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_command_line_is_consistent() {
+        CommandLine::command().debug_assert();
+    }
+}

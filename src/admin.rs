@@ -1,0 +1,61 @@
+//! What the operating verbs share: a connection to the cluster, and an end to waiting for it.
+
+use std::io::ErrorKind;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rdfs_common::config::ClientConfig;
+use rdfs_common::identity::Identity;
+use rdfs_common::router::Router;
+use rdfs_common::wire::Refusal;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::failure::hinted;
+
+pub const DEFAULT_CONFIG: &str = "/etc/rdfs/admin.toml";
+/// Long enough for any failover. The router itself would wait for ever.
+const PATIENCE: Duration = Duration::from_secs(15);
+
+pub fn runtime() -> Result<Runtime> {
+    let runtime = Builder::new_current_thread().enable_all().build();
+    runtime.context("cannot start the async runtime")
+}
+
+pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = runtime()?;
+    let outcome = runtime.block_on(work);
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+pub fn load(file: &Path) -> Result<(ClientConfig, Identity)> {
+    let config = ClientConfig::load(file).map_err(|error| match error.io_kind() {
+        Some(ErrorKind::NotFound) if file == Path::new(DEFAULT_CONFIG) => hinted(
+            error,
+            "name the cluster's admin.toml with `-c FILE` or in RDFS_CONFIG",
+        ),
+        Some(ErrorKind::IsADirectory) => hinted(error, "name the admin.toml in that directory"),
+        _ => error.into(),
+    })?;
+    let identity = Identity::load(&config.credentials)?;
+    Ok((config, identity))
+}
+
+pub async fn connect(file: &Path) -> Result<Router> {
+    let (config, identity) = load(file)?;
+    Ok(Router::connect(&identity, &config.nodes).await?)
+}
+
+/// Waits for a leader's answer, but not for ever. A refusal stays a [`Refusal`] to downcast to.
+pub async fn answer<T>(asking: impl Future<Output = Result<T, Refusal>>) -> Result<T> {
+    match tokio::time::timeout(PATIENCE, asking).await {
+        Ok(Err(refusal @ Refusal::Forbidden)) => Err(hinted(refusal, "use an admin.toml")),
+        Ok(answer) => Ok(answer?),
+        Err(_) => Err(hinted(
+            format_args!("no leader answered within {} s", PATIENCE.as_secs()),
+            "run `rdfs status` to see which nodes are down",
+        )),
+    }
+}

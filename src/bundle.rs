@@ -1,0 +1,142 @@
+//! Writes configs and credentials, for `init` and for `local up`.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rdfs_common::address::Address;
+use rdfs_common::config::{quote, render_cluster};
+use rdfs_common::identity::{Authority, Credentials, Role};
+use rdfs_common::map::Founding;
+
+use crate::failure::hinted;
+
+pub const NODE_FILE: &str = "node.toml";
+pub const CLUSTER_FILE: &str = "cluster.toml";
+
+/// The names of the clients that every cluster starts with.
+pub const CLIENTS: [(&str, Role); 3] = [
+    ("admin", Role::Admin),
+    ("client", Role::Mount),
+    ("client-ro", Role::ReadOnlyMount),
+];
+
+/// A new cluster's authority, and the files that it signs for.
+pub struct Bundles<'a> {
+    authority: Authority,
+    founding: &'a Founding,
+}
+
+impl<'a> Bundles<'a> {
+    /// Makes the authority, and keeps it in `directory`.
+    pub fn new(directory: &Path, founding: &'a Founding) -> Result<Self> {
+        let authority = Authority::generate();
+        authority.save(&directory.join("ca.pem"), &directory.join("ca.key"))?;
+        Ok(Self {
+            authority,
+            founding,
+        })
+    }
+
+    pub fn issue(&self, directory: &Path, role: Role, name: &str) -> Result<()> {
+        Ok(self
+            .authority
+            .issue(role, name)
+            .save(&credentials(directory, role))?)
+    }
+
+    pub fn node(&self, directory: &Path, name: &str, listen: &Address, data: &Path) -> Result<()> {
+        self.issue(directory, Role::Node, name)?;
+        write(
+            &directory.join(CLUSTER_FILE),
+            &render_cluster(self.founding),
+        )?;
+        let text = format!(
+            "# Run this node with `rdfs node run {NODE_FILE}`. Relative paths count from this file.\n\
+             name = {}\ncluster = \"{CLUSTER_FILE}\"\nlisten = {}\ndata = {}\n{}",
+            quote(name),
+            quote(&listen.to_string()),
+            quote_path(data)?,
+            credential_lines(Path::new(""), Role::Node)?,
+        );
+        write(&directory.join(NODE_FILE), &text)
+    }
+}
+
+/// A client's or an admin's file, whose credentials were issued into `keys`.
+pub fn client_text(founding: &Founding, role: Role, keys: &Path) -> Result<String> {
+    let addresses = (founding.nodes.iter()).map(|node| quote(&node.address.to_string()));
+    Ok(format!(
+        "# Where the cluster is, and who is asking. Relative paths count from this file.\n\
+         nodes = [{}]\n{}",
+        addresses.collect::<Vec<_>>().join(", "),
+        credential_lines(keys, role)?,
+    ))
+}
+
+/// What the files of a role are called. They differ, so that bundles can share /etc/rdfs.
+pub fn stem(role: Role) -> &'static str {
+    match role {
+        Role::Node => "node",
+        Role::Admin => "admin",
+        Role::Mount | Role::ReadOnlyMount => "client",
+    }
+}
+
+fn credentials(directory: &Path, role: Role) -> Credentials {
+    Credentials {
+        ca: directory.join("ca.pem"),
+        certificate: directory.join(stem(role)).with_extension("pem"),
+        key: directory.join(stem(role)).with_extension("key"),
+    }
+}
+
+fn credential_lines(directory: &Path, role: Role) -> Result<String> {
+    let Credentials {
+        ca,
+        certificate,
+        key,
+    } = credentials(directory, role);
+    Ok(format!(
+        "ca = {}\ncertificate = {}\nkey = {}\n",
+        quote_path(&ca)?,
+        quote_path(&certificate)?,
+        quote_path(&key)?
+    ))
+}
+
+fn quote_path(path: &Path) -> Result<String> {
+    (path.to_str().map(quote)).with_context(|| format!("{path:?} is not UTF-8, as TOML must be"))
+}
+
+pub fn write(file: &Path, text: &str) -> Result<()> {
+    (fs::write(file, text).and_then(|()| File::open(file)?.sync_all()))
+        .with_context(|| format!("cannot write {}", file.display()))
+}
+
+/// Adds all that `fill` writes to `directory`, or nothing if it fails or a name is taken.
+pub fn create(directory: &Path, fill: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+    let cannot_write = || format!("cannot write to {}", directory.display());
+    fs::create_dir_all(directory).with_context(cannot_write)?;
+    let stage = tempfile::tempdir_in(directory).with_context(cannot_write)?;
+    fill(stage.path())?;
+    let mut moves: Vec<(PathBuf, PathBuf)> = Vec::new();
+    for entry in fs::read_dir(stage.path()).with_context(cannot_write)? {
+        let entry = entry.with_context(cannot_write)?;
+        moves.push((entry.path(), directory.join(entry.file_name())));
+    }
+    moves.sort();
+    if let Some((_, taken)) = moves.iter().find(|(_, to)| to.symlink_metadata().is_ok()) {
+        return Err(hinted(
+            format_args!(
+                "{} already exists, and is never overwritten",
+                taken.display()
+            ),
+            "choose an empty directory",
+        ));
+    }
+    for (from, to) in moves {
+        fs::rename(from, to).with_context(cannot_write)?;
+    }
+    (File::open(directory).and_then(|directory| directory.sync_all())).with_context(cannot_write)
+}

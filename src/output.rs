@@ -1,0 +1,105 @@
+//! The terminal. Nothing here panics on a closed stream, or lets a name act as an escape sequence.
+
+use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+/// `text` with its control characters, and those that reorder a line, spelt out.
+pub fn plain(text: &str) -> String {
+    let mut plain = String::new();
+    for character in text.chars() {
+        let reorders = matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if character.is_control() || reorders {
+            plain.extend(character.escape_default());
+        } else {
+            plain.push(character);
+        }
+    }
+    plain
+}
+
+/// A path as it would be typed in a shell, for commands that the user may paste.
+pub fn shell_word(path: &Path) -> String {
+    let text = path.to_string_lossy();
+    if (text.chars()).all(|character| character.is_alphanumeric() || "/._-".contains(character)) {
+        text.into()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
+}
+
+pub fn line(text: impl AsRef<str>) -> Result<()> {
+    to_stdout(&(plain(text.as_ref()) + "\n"))
+}
+
+pub fn json(value: &impl Serialize) -> Result<()> {
+    to_stdout(&(serde_json::to_string_pretty(value)? + "\n"))
+}
+
+pub fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Result<()> {
+    let rows = rows.into_iter().map(|row| row.map(|cell| plain(&cell)));
+    let rows: Vec<_> = [headings.map(String::from)]
+        .into_iter()
+        .chain(rows)
+        .collect();
+    let mut widths = [0; N];
+    for row in &rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+    let mut text = String::new();
+    for row in &rows {
+        let mut line = String::new();
+        for (width, cell) in widths.iter().zip(row) {
+            line += cell;
+            line += &" ".repeat(width - cell.chars().count() + 2);
+        }
+        text.extend([line.trim_end(), "\n"]);
+    }
+    to_stdout(&text)
+}
+
+pub fn warn(text: impl AsRef<str>) {
+    to_stderr(&format!("warning: {}\n", plain(text.as_ref())));
+}
+
+/// Asks before a risky step. With nobody to ask, the answer is no.
+pub fn confirm(question: &str, assume_yes: bool) -> bool {
+    if assume_yes || !io::stdin().is_terminal() {
+        return assume_yes;
+    }
+    to_stderr(&format!("{} [y/N] ", plain(question)));
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer).is_ok()
+        && matches!(&*answer.trim().to_lowercase(), "y" | "yes")
+}
+
+/// A reader that has left, as `head` does, is no reason to abandon the work.
+pub fn to_stdout(text: &str) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    match (stdout.write_all(text.as_bytes())).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to standard output"),
+    }
+}
+
+pub fn to_stderr(text: &str) {
+    // There is nowhere left to report this failing.
+    let _ = io::stderr().write_all(text.as_bytes());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_steer_the_terminal() {
+        assert_eq!(plain("é\x1b[2J\n\u{202e}"), r"é\u{1b}[2J\n\u{202e}");
+    }
+}

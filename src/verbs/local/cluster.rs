@@ -1,0 +1,130 @@
+//! The directory of a local cluster.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rdfs_common::config::{ClientConfig, load_cluster, render_cluster};
+use rdfs_common::map::Founding;
+use rustix::fs::{FlockOperation, flock};
+
+use super::nodes::LocalNode;
+use crate::bundle::{self, Bundles, CLIENTS, CLUSTER_FILE};
+use crate::failure::hinted;
+use crate::output::shell_word;
+
+const CREDENTIALS: &str = "credentials";
+
+/// Held by one command at a time.
+pub struct Directory {
+    /// Absolute, with no links.
+    pub path: PathBuf,
+    _lock: File,
+}
+
+pub struct Cluster {
+    pub directory: Directory,
+    pub founding: Founding,
+}
+
+impl Directory {
+    pub fn lock(path: &Path) -> Result<Self> {
+        let lock = || -> std::io::Result<Self> {
+            let path = path.canonicalize()?;
+            let file = File::open(&path)?;
+            flock(&file, FlockOperation::LockExclusive)?;
+            Ok(Self { path, _lock: file })
+        };
+        lock().with_context(|| format!("cannot open {}", path.display()))
+    }
+
+    /// Absolute where TOML can say so, so that a client file works wherever it is copied to.
+    fn keys(&self, client: &str) -> PathBuf {
+        let base = Path::new(self.path.to_str().unwrap_or_default());
+        base.join(CREDENTIALS).join(client)
+    }
+}
+
+pub fn exists(directory: &Path) -> bool {
+    directory.join(CLUSTER_FILE).exists() && directory.join(CREDENTIALS).exists()
+}
+
+impl Cluster {
+    pub fn open(path: &Path) -> Result<Self> {
+        if !exists(path) {
+            return Err(hinted(
+                format_args!("there is no local cluster in {}", path.display()),
+                format_args!("make one with `rdfs local up {}`", shell_word(path)),
+            ));
+        }
+        Self::load(Directory::lock(path)?)
+    }
+
+    pub fn load(directory: Directory) -> Result<Self> {
+        let founding = load_cluster(directory.path.join(CLUSTER_FILE))?;
+        Ok(Self {
+            directory,
+            founding,
+        })
+    }
+
+    pub fn create(directory: Directory, founding: Founding) -> Result<Self> {
+        bundle::create(&directory.path, |stage| {
+            let credentials = stage.join(CREDENTIALS);
+            let bundles = Bundles::new(&credentials.join("authority"), &founding)?;
+            for node in &founding.nodes {
+                bundles.node(
+                    &stage.join(&node.name),
+                    &node.name,
+                    &node.address,
+                    "data".as_ref(),
+                )?;
+            }
+            for (name, role) in CLIENTS {
+                bundles.issue(&credentials.join(name), role, name)?;
+                let text = bundle::client_text(&founding, role, &directory.keys(name))?;
+                bundle::write(&stage.join(name).with_extension("toml"), &text)?;
+            }
+            bundle::write(&stage.join(CLUSTER_FILE), &render_cluster(&founding))
+        })?;
+        Ok(Self {
+            directory,
+            founding,
+        })
+    }
+
+    /// Points the client files at their credentials again if the directory has been moved.
+    pub fn mend_client_files(&self) -> Result<()> {
+        for (name, role) in CLIENTS {
+            let file = self.path(name).with_extension("toml");
+            let is_lost =
+                |config: ClientConfig| fs::exists(config.credentials.key).is_ok_and(|is| !is);
+            if ClientConfig::load(&file).is_ok_and(is_lost) {
+                let keys = self.directory.keys(name);
+                bundle::write(&file, &bundle::client_text(&self.founding, role, &keys)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path.join(name)
+    }
+
+    pub fn admin_file(&self) -> PathBuf {
+        self.path("admin.toml")
+    }
+
+    pub fn client_file(&self) -> PathBuf {
+        self.path("client.toml")
+    }
+
+    pub fn nodes(&self) -> Vec<LocalNode> {
+        let nodes = self.founding.nodes.iter().map(|node| LocalNode {
+            name: node.name.clone(),
+            address: node.address.clone(),
+            directory: self.path(&node.name),
+        });
+        nodes.collect()
+    }
+}

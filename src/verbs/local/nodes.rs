@@ -1,0 +1,189 @@
+//! The processes of a local cluster's nodes.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read, Seek, SeekFrom};
+use std::path::PathBuf;
+use std::process::{Child, ExitStatus};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rdfs_common::address::Address;
+use rustix::process::{Pid, Signal};
+
+use crate::bundle::NODE_FILE;
+use crate::failure::{Failure, hinted};
+use crate::output;
+use crate::process::{self, POLL, Process, wait_until};
+
+const STOP_PATIENCE: Duration = Duration::from_secs(30);
+const KILL_PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub struct LocalNode {
+    pub name: String,
+    pub address: Address,
+    pub directory: PathBuf,
+}
+
+/// A node that should be running.
+pub struct Watched {
+    node: LocalNode,
+    life: Life,
+}
+
+enum Life {
+    Found(Process),
+    Started { child: Child, log_offset: u64 },
+}
+
+impl LocalNode {
+    pub fn process(&self) -> Option<Process> {
+        Process::find(&self.arguments())
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.directory.join("log")
+    }
+
+    /// Starts the node unless it is running.
+    pub fn ensure_running(self) -> Result<Watched> {
+        let life = match self.process() {
+            Some(process) => {
+                self.record(process.pid)?;
+                // It may have been stopped with SIGSTOP.
+                process.signal(Signal::CONT)?;
+                Life::Found(process)
+            }
+            None => self.start()?,
+        };
+        Ok(Watched { node: self, life })
+    }
+
+    fn arguments(&self) -> [OsString; 3] {
+        [
+            "node".into(),
+            "run".into(),
+            self.directory.join(NODE_FILE).into(),
+        ]
+    }
+
+    fn pid_file(&self) -> PathBuf {
+        self.directory.join("pid")
+    }
+
+    fn record(&self, pid: Pid) -> Result<()> {
+        let (file, new) = (self.pid_file(), self.directory.join("pid.new"));
+        (fs::write(&new, format!("{}\n", pid.as_raw_pid())).and_then(|()| fs::rename(&new, &file)))
+            .with_context(|| format!("cannot write {}", file.display()))
+    }
+
+    /// A node that has just been killed holds its port and its data directory a little longer.
+    fn await_last_process(&self) {
+        let pid = fs::read_to_string(self.pid_file()).unwrap_or_default();
+        if let Some(last) = process::parse_pid(&pid).and_then(Process::numbered) {
+            wait_until(KILL_PATIENCE, || !last.is_exiting());
+        }
+    }
+
+    fn start(&self) -> Result<Life> {
+        self.await_last_process();
+        let log = (File::options().create(true).append(true).open(self.log()))
+            .with_context(|| format!("cannot open {}", self.log().display()))?;
+        let log_offset = log.metadata()?.len();
+        let mut command = process::detached(&self.arguments())?;
+        command
+            .current_dir("/")
+            .stdout(log.try_clone()?)
+            .stderr(log);
+        let child = (command.spawn()).with_context(|| format!("cannot start {}", self.name))?;
+        self.record(Pid::from_child(&child))?;
+        Ok(Life::Started { child, log_offset })
+    }
+
+    /// In the node's own words, if it left any.
+    fn cause_of_exit(&self, status: ExitStatus, log_offset: u64) -> anyhow::Error {
+        let read = || {
+            let (mut log, mut bytes) = (File::open(self.log()).ok()?, Vec::new());
+            log.seek(SeekFrom::Start(log_offset)).ok()?;
+            log.read_to_end(&mut bytes).ok()?;
+            Failure::last_in(&String::from_utf8_lossy(&bytes))
+        };
+        let cause = match read() {
+            Some(failure) => failure.into(),
+            None => hinted(status, format_args!("see {}", self.log().display())),
+        };
+        cause.context(format!("{} did not start", self.name))
+    }
+}
+
+impl Watched {
+    pub fn was_started(&self) -> bool {
+        matches!(self.life, Life::Started { .. })
+    }
+
+    fn check(&mut self) -> Result<()> {
+        match &mut self.life {
+            // It had been killed, and had not yet died when it was found.
+            Life::Found(process) if process.is_gone() => self.life = self.node.start()?,
+            Life::Found(_) => {}
+            Life::Started { child, log_offset } => {
+                if let Some(status) = child.try_wait()? {
+                    return Err(self.node.cause_of_exit(status, *log_offset));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Does `work`, but fails as soon as one of the nodes does.
+pub async fn while_running<T>(
+    nodes: &mut [Watched],
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let mut work = std::pin::pin!(work);
+    loop {
+        nodes.iter_mut().try_for_each(Watched::check)?;
+        if let Ok(outcome) = tokio::time::timeout(POLL, &mut work).await {
+            return outcome;
+        }
+    }
+}
+
+/// Takes back what [`LocalNode::ensure_running`] did.
+pub fn stop_started(watched: Vec<Watched>) -> Result<()> {
+    let started = watched.into_iter().filter(Watched::was_started);
+    stop(&started.map(|watched| watched.node).collect::<Vec<_>>())
+}
+
+pub fn stop(nodes: &[LocalNode]) -> Result<()> {
+    let running: Vec<_> = (nodes.iter())
+        .filter_map(|node| Some((&node.name, node.process()?)))
+        .collect();
+    for (_, process) in &running {
+        process.signal(Signal::TERM)?;
+        process.signal(Signal::CONT)?;
+    }
+    wait_until(STOP_PATIENCE, || {
+        running.iter().all(|(_, process)| process.is_gone())
+    });
+    for (name, process) in running.iter().filter(|(_, process)| !process.is_gone()) {
+        output::warn(format!("{name} did not stop when asked, so it is killed"));
+        process.signal(Signal::KILL)?;
+        ensure!(
+            wait_until(KILL_PATIENCE, || process.is_gone()),
+            "{name} does not die"
+        );
+    }
+    for node in nodes {
+        node.await_last_process();
+        match fs::remove_file(node.pid_file()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            removed => {
+                removed.with_context(|| format!("cannot remove {}'s pid file", node.name))?
+            }
+        }
+    }
+    Ok(())
+}

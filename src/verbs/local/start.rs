@@ -1,0 +1,80 @@
+//! `rdfs local start`
+
+use std::path::PathBuf;
+use std::slice;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use clap::Args;
+use rdfs_common::identity::Identity;
+use rdfs_common::router::{RouteError, Router};
+use rdfs_common::spelling::suggest;
+
+use super::cluster::Cluster;
+use super::nodes::{self, LocalNode};
+use crate::failure::hinted;
+use crate::{admin, output};
+
+const POLL: Duration = Duration::from_millis(50);
+/// A node with no map can get one only from others, and they may all be stopped.
+const MAP_PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(60);
+
+const EXAMPLES: &str = "\
+Example:
+  kill -9 $(cat demo/n2/pid); rdfs local start demo n2";
+
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Start {
+    /// As given to `local up`
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// Such as n2
+    node: String,
+}
+
+impl Start {
+    pub fn run(self) -> Result<()> {
+        let (cluster, name) = (Cluster::open(&self.directory)?, self.node);
+        let all = cluster.nodes();
+        let Some(node) = all.iter().find(|node| node.name == name) else {
+            let names = all.iter().map(|node| &*node.name);
+            bail!("there is no node {name}; {}", suggest(&name, names));
+        };
+        cluster.mend_client_files()?;
+        let (_, identity) = admin::load(&cluster.admin_file())?;
+        let mut watched = node.clone().ensure_running()?;
+        let answering = await_answer(node, &identity);
+        admin::block_on(nodes::while_running(
+            slice::from_mut(&mut watched),
+            answering,
+        ))?;
+        let state = if watched.was_started() {
+            "up"
+        } else {
+            "already up"
+        };
+        output::line(format!("{name} is {state}"))
+    }
+}
+
+async fn await_answer(node: &LocalNode, identity: &Identity) -> Result<()> {
+    let start = Instant::now();
+    loop {
+        match Router::connect(identity, slice::from_ref(&node.address)).await {
+            Ok(_) => return Ok(()),
+            Err(waiting @ RouteError::Unfounded(_)) if start.elapsed() >= MAP_PATIENCE => {
+                output::warn(waiting.to_string());
+                return Ok(());
+            }
+            Err(error) if start.elapsed() >= PATIENCE => {
+                return Err(hinted(
+                    format_args!("{} runs but does not serve: {error}", node.name),
+                    format_args!("see {}", node.log().display()),
+                ));
+            }
+            Err(_) => tokio::time::sleep(POLL).await,
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! A file for each verb.
+
+mod config;
+mod init;
+mod local;
+mod locate;
+pub mod mount;
+mod node;
+mod shard;
+mod status;
+mod wait;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::Subcommand;
+
+use crate::Globals;
+use crate::admin::block_on;
+use crate::failure::Failure;
+
+#[derive(Subcommand)]
+pub enum Verb {
+    /// Run a whole cluster on this machine
+    #[command(subcommand)]
+    Local(local::Local),
+    /// Mount a cluster, as mount.rdfs does
+    #[command(override_help = mount::HELP)]
+    Mount {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+    /// Make a real cluster's certificate authority, configs and credentials
+    Init(init::Init),
+    /// Run a node
+    #[command(subcommand)]
+    Node(node::Node),
+    /// Show the health of the cluster, its nodes and its shards
+    #[command(after_help = status::EXAMPLES)]
+    Status,
+    /// Show which shard and which nodes hold a file
+    Locate(locate::Locate),
+    /// Wait until no background work is pending
+    Wait(wait::Wait),
+    /// Show and change the cluster's settings
+    #[command(subcommand)]
+    Config(config::Config),
+    /// Show and change how the namespace is divided
+    #[command(subcommand)]
+    Shard(shard::Shard),
+}
+
+impl Verb {
+    pub fn run(self, globals: &Globals) -> ExitCode {
+        let outcome = match self {
+            Self::Mount { arguments } => return mount::run(&arguments),
+            Self::Local(local) => local.run(globals),
+            Self::Init(init) => init.run(),
+            Self::Node(node) => node.run(),
+            Self::Status => block_on(status::run(globals)),
+            Self::Locate(locate) => block_on(locate.run(globals)),
+            Self::Wait(wait) => block_on(wait.run(globals)),
+            Self::Config(config) => block_on(config.run(globals)),
+            Self::Shard(shard) => block_on(shard.run(globals)),
+        };
+        match outcome {
+            Ok(()) => ExitCode::SUCCESS,
+            Err(error) => {
+                Failure::of(&error).print();
+                ExitCode::FAILURE
+            }
+        }
+    }
+}

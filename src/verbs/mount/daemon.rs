@@ -1,0 +1,72 @@
+//! Going into the background. The program runs itself again, and that daemon answers on a pipe,
+//! with one line, that it has mounted or exactly why not.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::fd::AsFd;
+use std::process::Stdio;
+
+use anyhow::{Context, Result, anyhow};
+
+use super::arguments::Request;
+use super::{Code, MountFailure, serve};
+use crate::process;
+
+const MARK: &str = "RDFS_MOUNT_DAEMON";
+
+type Answer = Result<(), MountFailure>;
+
+pub(super) fn is_this_process() -> bool {
+    std::env::var_os(MARK).is_some()
+}
+
+/// The arguments that the daemon of this mount runs with.
+pub fn command_line(arguments: &[OsString]) -> Vec<OsString> {
+    [&["mount".into()], arguments].concat()
+}
+
+/// Returns once the mount answers.
+pub fn spawn(arguments: &[OsString]) -> Answer {
+    ask(arguments).map_err(|error| Code::System.because(error))?
+}
+
+fn ask(arguments: &[OsString]) -> Result<Answer> {
+    let mut command = process::detached(&command_line(arguments))?;
+    let spawned = command.env(MARK, "1").stdout(Stdio::piped()).spawn();
+    let mut daemon = spawned.context("cannot start the mount daemon")?;
+    let mut line = String::new();
+    if let Some(pipe) = daemon.stdout.take() {
+        (BufReader::new(pipe).read_line(&mut line)).context("cannot hear the mount daemon")?;
+    }
+    match serde_json::from_str(&line) {
+        Ok(answer) => Ok(answer),
+        Err(_) => Err(anyhow!("the mount daemon died: {}", daemon.wait()?)),
+    }
+}
+
+pub(super) fn serve(request: &Request) -> Answer {
+    let mut pipe = take_stdout().context("cannot take the pipe to the parent")?;
+    let (served, answer) = match serve::start(request, true) {
+        Ok(served) => (Some(served), Ok(())),
+        Err(failure) => (None, Err(failure)),
+    };
+    let line = serde_json::to_string(&answer).context("cannot encode the answer")? + "\n";
+    let heard = pipe.write_all(line.as_bytes()).is_ok();
+    drop(pipe);
+    let Some(served) = served else {
+        return answer;
+    };
+    // The caller was interrupted, and so believes that nothing is mounted.
+    if !heard {
+        served.unmount();
+    }
+    (served.wait()).inspect_err(|stopped| tracing::error!("{}", stopped.failure))
+}
+
+/// Moves the pipe to where no stray print can write to it and no helper program inherits it.
+fn take_stdout() -> io::Result<File> {
+    let pipe = io::stdout().as_fd().try_clone_to_owned()?;
+    rustix::stdio::dup2_stdout(File::options().write(true).open("/dev/null")?)?;
+    Ok(pipe.into())
+}

@@ -1,0 +1,116 @@
+//! `rdfs mount` and `mount.rdfs`.
+
+mod arguments;
+pub mod daemon;
+mod options;
+mod serve;
+pub mod source;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use serde::{Deserialize, Serialize};
+
+use self::arguments::Invocation;
+use crate::failure::Failure;
+use crate::output;
+
+pub const HELP: &str = "\
+Mount a cluster
+
+Usage: mount.rdfs SOURCE MOUNTPOINT [-sfnv] [-o OPTIONS]
+       rdfs mount SOURCE MOUNTPOINT [-sfnv] [-o OPTIONS]
+
+SOURCE is a client file, CLIENT.toml:/SUBDIR, or HOST[:PORT][,HOST...]:/[SUBDIR].
+
+Flags:
+  -s            Ignore unknown options
+  -f            Check the config and the mount point, but do not mount
+  -v            Say what was mounted
+  -N NAMESPACE  Mount in this mount namespace: a path or a process id
+  -n, -t TYPE   Accepted for mount(8), with no effect
+
+Options, besides ro, nosuid, noatime and the other generic ones:
+  conf=FILE        The client file for a HOST source [default: /etc/rdfs/client.toml]
+  timeout=SECONDS  Fail a call with EIO after waiting this long [default: wait for ever]
+  sync_close       Make close wait until the data is stored
+  cache=SIZE       Memory for cached data, such as 512MiB
+  allow_other      Serve all users [default for root; noallow_other turns it off]
+  foreground       Stay in the foreground and log to standard error
+  log=FILE         Log to this file, not to syslog
+
+Examples:
+  rdfs mount demo/client.toml /mnt
+  mount -t rdfs n1,n2:/projects /mnt -o ro,timeout=60
+";
+
+/// The exit codes of mount(8).
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+enum Code {
+    UsageOrPermission = 1,
+    System = 2,
+    MountFailure = 32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MountFailure {
+    code: Code,
+    pub failure: Failure,
+}
+
+impl Code {
+    fn because(self, error: impl Into<anyhow::Error>) -> MountFailure {
+        MountFailure {
+            code: self,
+            failure: Failure::of(&error.into()),
+        }
+    }
+}
+
+impl From<anyhow::Error> for MountFailure {
+    fn from(error: anyhow::Error) -> Self {
+        Code::MountFailure.because(error)
+    }
+}
+
+pub fn run(arguments: &[OsString]) -> ExitCode {
+    match mount(arguments) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(MountFailure { code, failure }) => {
+            failure.print();
+            ExitCode::from(code as u8)
+        }
+    }
+}
+
+fn mount(arguments: &[OsString]) -> Result<(), MountFailure> {
+    let invocation = arguments::parse(arguments, rustix::process::geteuid().is_root());
+    let request = match invocation.map_err(|error| Code::UsageOrPermission.because(error))? {
+        Invocation::Help => return Ok(output::to_stdout(HELP)?),
+        Invocation::Version => {
+            return Ok(output::line(concat!("rdfs ", env!("CARGO_PKG_VERSION")))?);
+        }
+        Invocation::Mount(request) => request,
+    };
+    let announce = |what: &str| {
+        let (source, mountpoint) = (
+            request.source_as_typed.display(),
+            request.mountpoint.display(),
+        );
+        // The exit code is about the mount, whatever becomes of the message.
+        if request.verbose {
+            let _ = output::line(format!("{source} {what} on {mountpoint}"));
+        }
+    };
+    if daemon::is_this_process() {
+        daemon::serve(&request)
+    } else if request.fake {
+        serve::prepare(&request).map(|_| announce("would be mounted"))
+    } else if request.options.foreground {
+        let served = serve::start(&request, false)?;
+        announce("is mounted");
+        served.wait()
+    } else {
+        daemon::spawn(arguments).map(|()| announce("is mounted"))
+    }
+}

@@ -1,0 +1,188 @@
+//! The life of a mount: checked, started, and served until it is unmounted.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::thread;
+
+use anyhow::{Context, Result, anyhow};
+use rdfs_common::config::ClientConfig;
+use rdfs_common::identity::{Identity, IdentityError};
+use rdfs_fuse_client::{Mount, MountSettings};
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+use tokio::runtime::Runtime;
+
+use super::arguments::Request;
+use super::source::Cluster;
+use super::{Code, MountFailure};
+use crate::failure::hinted;
+use crate::mount_table::{self, MountTable};
+use crate::output::shell_word;
+use crate::signals::StopSignals;
+use crate::{admin, logging, process};
+
+const DEFAULT_CONFIG: &str = "/etc/rdfs/client.toml";
+
+pub struct Served(Mount);
+
+/// All the checks that need no cluster.
+pub fn prepare(request: &Request) -> Result<MountSettings, MountFailure> {
+    if let Some(namespace) = &request.namespace {
+        enter(namespace).map_err(|error| Code::System.because(error))?;
+    }
+    let Request {
+        source, options, ..
+    } = request;
+    let mountpoint = mountpoint(&request.mountpoint)?;
+    let file = match &source.cluster {
+        Cluster::File(file) => file,
+        Cluster::Hosts(_) => options.conf.as_deref().unwrap_or(Path::new(DEFAULT_CONFIG)),
+    };
+    let (config, identity) = load(file)?;
+    let (seeds, shown) = match &source.cluster {
+        Cluster::Hosts(hosts) => (hosts.clone(), request.source_as_typed.clone()),
+        // Other commands read the source back from the mount table, in other working directories.
+        Cluster::File(file) => {
+            let mut shown = mount_table::resolve(file)?.into_os_string();
+            if source.subdirectory != Path::new("/") {
+                shown.extend([":".as_ref(), source.subdirectory.as_os_str()]);
+            }
+            (config.nodes, shown)
+        }
+    };
+    Ok(MountSettings {
+        read_only: options.read_only,
+        identity,
+        seeds,
+        subdirectory: source.subdirectory.as_os_str().as_encoded_bytes().into(),
+        mountpoint,
+        source: shown.to_string_lossy().into(),
+        timeout: options.timeout,
+        sync_close: options.sync_close,
+        allow_other: options.allow_other,
+        cache_bytes: options.cache_bytes.or(config.cache_bytes),
+        kernel_options: options.kernel.iter().map(|&option| option.into()).collect(),
+    })
+}
+
+pub fn start(request: &Request, in_background: bool) -> Result<Served, MountFailure> {
+    let settings = prepare(request)?;
+    match &request.options.log {
+        Some(file) => {
+            log_to(file).with_context(|| format!("cannot open the log {}", file.display()))?;
+        }
+        None if in_background => logging::to_syslog(),
+        None => logging::to_stderr(),
+    }
+    std::env::set_current_dir("/").context("cannot leave the working directory")?;
+    process::raise_open_file_limit();
+
+    // Caught before mounting, since dying of a signal would leave a dead mount behind.
+    let runtime = admin::runtime()?;
+    let signals = runtime.block_on(async { StopSignals::catch() })?;
+    let mount = Mount::start(settings).map_err(|error| failure(error.is_permission(), error))?;
+    let served = Served(mount);
+    if let Err(error) = served.unmount_on(signals, runtime) {
+        served.unmount();
+        return Err(Code::System.because(error));
+    }
+    Ok(served)
+}
+
+impl Served {
+    pub fn unmount(&self) {
+        self.0.unmounter().unmount();
+    }
+
+    pub fn wait(self) -> Result<(), MountFailure> {
+        self.0
+            .wait()
+            .map_err(|error| Code::MountFailure.because(error))
+    }
+
+    fn unmount_on(&self, mut signals: StopSignals, runtime: Runtime) -> io::Result<()> {
+        let unmounter = self.0.unmounter();
+        let watch = move || {
+            loop {
+                runtime.block_on(signals.next());
+                unmounter.unmount();
+            }
+        };
+        thread::Builder::new()
+            .name("signals".into())
+            .spawn(watch)
+            .map(drop)
+    }
+}
+
+fn failure(is_permission: bool, error: impl Into<anyhow::Error>) -> MountFailure {
+    if is_permission {
+        Code::UsageOrPermission.because(error)
+    } else {
+        Code::MountFailure.because(error)
+    }
+}
+
+fn load(file: &Path) -> Result<(ClientConfig, Identity), MountFailure> {
+    let config = ClientConfig::load(file).map_err(|error| match error.io_kind() {
+        Some(ErrorKind::NotFound) if file == Path::new(DEFAULT_CONFIG) => {
+            hinted(error, "name the cluster's client.toml with `-o conf=FILE`").into()
+        }
+        Some(ErrorKind::IsADirectory) => {
+            hinted(error, "name the client.toml in that directory").into()
+        }
+        kind => failure(kind == Some(ErrorKind::PermissionDenied), error),
+    })?;
+    let identity = Identity::load(&config.credentials).map_err(|error| {
+        let denied = matches!(
+            &error,
+            IdentityError::Read { cause, .. } if cause.kind() == ErrorKind::PermissionDenied
+        );
+        failure(denied, error)
+    })?;
+    Ok((config, identity))
+}
+
+fn mountpoint(given: &Path) -> Result<PathBuf, MountFailure> {
+    let (path, shown) = (mount_table::resolve(given)?, given.display());
+    if MountTable::read()?.rdfs_at(&path).is_some() {
+        let hint = format!("unmount it first: umount {}", shell_word(&path));
+        return Err(hinted(format_args!("rdfs is already mounted on {shown}"), hint).into());
+    }
+    match path.metadata() {
+        Ok(metadata) if metadata.is_dir() => Ok(path),
+        Ok(_) => Err(anyhow!("the mount point {shown} is not a directory").into()),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            Err(anyhow!("the mount point {shown} does not exist").into())
+        }
+        Err(error) => Err(failure(
+            error.kind() == ErrorKind::PermissionDenied,
+            anyhow!("cannot use the mount point {shown}: {error}"),
+        )),
+    }
+}
+
+/// Must come before the first thread starts, or the kernel refuses.
+fn enter(namespace: &OsStr) -> Result<()> {
+    let path = match namespace.to_str().and_then(process::parse_pid) {
+        Some(pid) => format!("/proc/{}/ns/mnt", pid.as_raw_pid()).into(),
+        None => PathBuf::from(namespace),
+    };
+    File::open(&path)
+        .and_then(|file| {
+            Ok(move_into_link_name_space(
+                file.as_fd(),
+                Some(LinkNameSpaceType::Mount),
+            )?)
+        })
+        .with_context(|| format!("cannot enter the mount namespace {}", path.display()))
+}
+
+/// The file takes the place of standard error, so that a panic is recorded too.
+fn log_to(file: &Path) -> io::Result<()> {
+    rustix::stdio::dup2_stderr(File::options().create(true).append(true).open(file)?)?;
+    logging::to_stderr();
+    Ok(())
+}

@@ -1,0 +1,158 @@
+//! `rdfs shard`
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use clap::Subcommand;
+use rdfs_common::ids::{Ino, ShardId};
+use rdfs_common::inode::Kind;
+use rdfs_common::map::{ClusterMap, Partition, PartitionRule};
+use rdfs_common::partition::normalize_path;
+use rdfs_common::router::Router;
+use rdfs_common::spelling::suggest;
+use rdfs_common::status::gather;
+use rdfs_common::wire::{FsError, Placing, Refusal, SetPartition, SetPlacing};
+use serde::Serialize;
+
+use super::status::print_shards;
+use crate::admin::{self, answer};
+use crate::{Globals, cluster_path, output};
+
+const EXAMPLES: &str = "\
+Examples:
+  rdfs shard list
+  rdfs shard assign /projects/render n2
+  rdfs shard scatter /home";
+
+#[derive(Subcommand)]
+#[command(after_help = EXAMPLES)]
+pub enum Shard {
+    /// Show the shards and the partition table
+    #[command(after_help = EXAMPLES)]
+    List,
+    /// Put a directory, or what is made in it from now on, in a node's shard
+    #[command(after_help = EXAMPLES)]
+    Assign {
+        /// From the file system's root, or under a local mount. It need not exist yet
+        path: PathBuf,
+        /// The node that is home to the shard
+        node: String,
+    },
+    /// Deal a directory's new subdirectories to the shards in turn
+    #[command(after_help = EXAMPLES)]
+    Scatter {
+        /// From the file system's root, or under a local mount. It need not exist yet
+        path: PathBuf,
+    },
+}
+
+#[derive(Serialize)]
+struct Row {
+    path: String,
+    rule: &'static str,
+    shard: Option<ShardId>,
+}
+
+impl From<&Partition> for Row {
+    fn from(partition: &Partition) -> Self {
+        let (rule, shard) = match partition.rule {
+            PartitionRule::Assign(shard) => ("assign", Some(shard)),
+            PartitionRule::Scatter => ("scatter", None),
+        };
+        let path = partition.path.clone();
+        Self { path, rule, shard }
+    }
+}
+
+impl Shard {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let router = admin::connect(&globals.config).await?;
+        let (path, rule) = match self {
+            Self::List => return list(&router, globals.json).await,
+            Self::Assign { path, node } => {
+                (path, PartitionRule::Assign(shard_of(&router.map(), &node)?))
+            }
+            Self::Scatter { path } => (path, PartitionRule::Scatter),
+        };
+        let path = table_path(&cluster_path::from_root(&path, &globals.config)?)?;
+        let partition = Partition { path, rule };
+        let existing = (apply(&router, &partition).await)
+            .with_context(|| format!("cannot set a rule for {}", partition.path))?;
+        if globals.json {
+            output::json(&Row::from(&partition))
+        } else {
+            output::line(effect(&partition, existing))
+        }
+    }
+}
+
+async fn list(router: &Router, json: bool) -> Result<()> {
+    let shards = gather(router).await.shards;
+    let rows: Vec<Row> = router.map().partitions.iter().map(Row::from).collect();
+    if json {
+        return output::json(&serde_json::json!({ "shards": shards, "partitions": rows }));
+    }
+    print_shards(&shards)?;
+    if rows.is_empty() {
+        return Ok(());
+    }
+    output::line("")?;
+    let rows = rows.into_iter().map(|Row { path, rule, shard }| {
+        let shard = shard.map_or("all".into(), |shard| shard.to_string());
+        [path, rule.into(), shard]
+    });
+    output::table(["PATH", "RULE", "SHARD"], rows)
+}
+
+fn shard_of(map: &ClusterMap, name: &str) -> Result<ShardId> {
+    let Some(node) = map.node_named(name) else {
+        let names = map.present_nodes().map(|node| &*node.name);
+        bail!("there is no node {name}; {}", suggest(name, names));
+    };
+    let shard = map.shards.iter().find(|shard| shard.home == node.id);
+    Ok((shard.with_context(|| format!("{name} is home to no shard"))?).id)
+}
+
+fn table_path(path: &Path) -> Result<String> {
+    let text = (path.to_str())
+        .with_context(|| format!("{}: the partition table takes only UTF-8", path.display()))?;
+    normalize_path(text).context(text.to_owned())
+}
+
+/// Returns the directory, if it exists already. A row alone acts only on one that is made later.
+async fn apply(router: &Router, partition: &Partition) -> Result<Option<Ino>> {
+    let existing = match answer(router.resolve(partition.path.as_bytes())).await {
+        Ok(attr) if attr.kind == Kind::Directory => Some(attr.ino),
+        Ok(_) => bail!("it exists and is not a directory"),
+        Err(error) if error.downcast_ref() == Some(&Refusal::Fs(FsError::NotFound)) => None,
+        Err(error) => return Err(error),
+    };
+    answer(router.ask_map(SetPartition(partition.clone()))).await?;
+    if let Some(directory) = existing {
+        let placing = match partition.rule {
+            PartitionRule::Scatter => Placing::Scatter,
+            PartitionRule::Assign(shard) if shard == directory.shard() => Placing::Here,
+            PartitionRule::Assign(shard) => Placing::Shard(shard),
+        };
+        answer(router.ask_shard(directory.shard(), SetPlacing { directory, placing })).await?;
+    }
+    Ok(existing)
+}
+
+fn effect(Partition { path, rule }: &Partition, existing: Option<Ino>) -> String {
+    const STAYS: &str = "what exists stays where it is";
+    match (rule, existing) {
+        (PartitionRule::Assign(shard), None) => {
+            format!("{path} goes to shard {shard} when it is created")
+        }
+        (PartitionRule::Assign(shard), Some(_)) => {
+            format!("new files and directories in {path} go to shard {shard}; {STAYS}")
+        }
+        (PartitionRule::Scatter, None) => {
+            format!("once {path} is created, its subdirectories go to the shards in turn")
+        }
+        (PartitionRule::Scatter, Some(_)) => {
+            format!("new subdirectories of {path} go to the shards in turn; {STAYS}")
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! `rdfs status`
+
+use anyhow::Result;
+use rdfs_common::status::{Health, NodeState, NodeStatus, ShardStatus, gather};
+use rdfs_common::units::format_size;
+
+use crate::{Globals, admin, output};
+
+pub const EXAMPLES: &str = "\
+Examples:
+  rdfs status
+  rdfs -c demo/admin.toml status --json";
+
+pub async fn run(globals: &Globals) -> Result<()> {
+    let status = gather(&admin::connect(&globals.config).await?).await;
+    if globals.json {
+        return output::json(&status);
+    }
+    let health = match status.health {
+        Health::Ok => "ok",
+        Health::Degraded => "degraded",
+        Health::Unavailable => "unavailable",
+    };
+    let total = status.nodes.len();
+    let up = total - status.down_nodes().count();
+    output::line(format!("health: {health} ({up} of {total} nodes up)"))?;
+    for warning in &status.warnings {
+        output::line(format!("  {warning}"))?;
+    }
+    output::line("")?;
+    output::table(
+        [
+            "NODE", "STATE", "ADDRESS", "RACK", "GEAR", "BLOCKS", "STORED", "FREE",
+        ],
+        status.nodes.iter().map(node_row),
+    )?;
+    output::line("")?;
+    print_shards(&status.shards)?;
+    if let Some(NodeStatus { name, .. }) = status.down_nodes().next() {
+        output::line("")?;
+        output::line(format!(
+            "Start {name} with `rdfs node run` on its machine, or `rdfs local start DIR {name}`."
+        ))?;
+    }
+    Ok(())
+}
+
+pub fn print_shards(shards: &[ShardStatus]) -> Result<()> {
+    output::table(
+        ["SHARD", "HOME", "LEADER", "VOTERS", "ENTRIES", "PENDING"],
+        shards.iter().map(shard_row),
+    )
+}
+
+fn if_known(known: bool, cell: impl ToString) -> String {
+    if known { cell.to_string() } else { "-".into() }
+}
+
+fn node_row(node: &NodeStatus) -> [String; 8] {
+    let state = match node.state {
+        NodeState::Up => "up",
+        NodeState::Down => "down",
+        NodeState::Draining => "draining",
+    };
+    let answered = node.state != NodeState::Down;
+    [
+        node.name.clone(),
+        state.into(),
+        node.address.clone(),
+        node.rack.clone(),
+        node.gear.to_string(),
+        if_known(answered, node.blocks),
+        if_known(answered, format_size(node.block_bytes)),
+        if_known(answered, format_size(node.free_bytes)),
+    ]
+}
+
+fn shard_row(shard: &ShardStatus) -> [String; 6] {
+    let answered = shard.leader.is_some();
+    [
+        shard.id.to_string(),
+        shard.home.clone(),
+        shard.leader.as_deref().unwrap_or("none").into(),
+        if_known(answered, shard.voters.join(",")),
+        if_known(answered, shard.entries),
+        if_known(answered, shard.pending),
+    ]
+}
