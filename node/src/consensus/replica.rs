@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::pin::pin;
 use std::sync::{Arc, Weak};
 
-use openraft::{Instant as _, ServerState};
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, ForwardReason};
 use openraft::impls::ProgressResponder;
+use openraft::{Instant as _, ServerState};
 use rdfs_common::ids::{DiskId, GroupId};
 use rocksdb::WriteBatch;
 use tokio::sync::{Mutex, watch};

@@ -4,8 +4,8 @@ use std::any::Any;
 use std::fmt;
 
 use bytes::Bytes;
-use openraft::type_config::alias;
 use openraft::impls::leader_id_std;
+use openraft::type_config::alias;
 
 use super::machine::StateMachine;
 
