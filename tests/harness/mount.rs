@@ -1,0 +1,60 @@
+//! A mount, which stands for its path. Its sandbox unmounts it.
+
+use std::ffi::OsStr;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+
+use rustix::mount::{UnmountFlags, unmount};
+
+use super::{Process, eventually};
+
+pub struct Mount {
+    path: PathBuf,
+    pub daemon: Process,
+}
+
+impl Mount {
+    /// Takes over what has just been mounted on `path`.
+    #[track_caller]
+    pub fn at(path: PathBuf) -> Self {
+        let daemon = *Process::naming(&path).first().expect("no mount daemon");
+        Self { path, daemon }
+    }
+
+    /// Returns once the daemon has stored everything and ended.
+    #[track_caller]
+    pub fn unmount(self) {
+        // A child that another test is starting holds this process's files for a moment.
+        eventually("the mount is not busy", || {
+            unmount(&self.path, UnmountFlags::empty()).is_ok()
+        });
+        eventually("the mount daemon ends", || self.daemon.is_gone());
+    }
+
+    /// As if its machine had lost power.
+    #[track_caller]
+    pub fn kill(self) {
+        self.daemon.kill();
+        unmount(&self.path, UnmountFlags::DETACH).unwrap();
+    }
+}
+
+impl Deref for Mount {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.path
+    }
+}
+
+impl AsRef<Path> for Mount {
+    fn as_ref(&self) -> &Path {
+        &self.path
+    }
+}
+
+impl AsRef<OsStr> for Mount {
+    fn as_ref(&self) -> &OsStr {
+        self.path.as_ref()
+    }
+}
