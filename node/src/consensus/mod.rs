@@ -10,6 +10,7 @@ mod membership;
 mod overlay;
 mod peer;
 mod pipeline;
+mod pulse;
 mod records;
 mod replica;
 mod retention;
@@ -31,6 +32,7 @@ use parking_lot::Mutex;
 use rdfs_common::address::Address;
 use rdfs_common::ids::{DiskId, GroupId};
 use rdfs_common::transport::{Stream, Transport};
+use tokio::time::Instant;
 
 pub use self::error::{ConsensusError, GroupError};
 pub use self::group::{Group, Leadership, MAX_COMMAND_BYTES};
@@ -54,6 +56,7 @@ struct Shared {
     database: Database,
     me: DiskId,
     dialer: Dialer,
+    started: Instant,
     replicas: Arc<Replicas>,
     /// Two replicas of one group would vote twice.
     opening: tokio::sync::Mutex<()>,
@@ -70,6 +73,7 @@ impl Consensus {
                 transport,
                 addresses,
             },
+            started: Instant::now(),
             replicas: Arc::default(),
             opening: tokio::sync::Mutex::default(),
         }))

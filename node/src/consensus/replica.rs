@@ -18,6 +18,7 @@ use super::floor::Floor;
 use super::log::Log;
 use super::machine::{Apply, StateMachine};
 use super::peer::Peers;
+use super::pulse::Pulse;
 use super::state::State;
 use super::timing::{self, ABSTAIN_AFTER_START, MAJORITY_TIMEOUT, READ_LEASE, RECHECK};
 use super::types::{Command, Metrics, Outcome, Raft, Types};
@@ -32,6 +33,7 @@ pub struct Replica {
     pub contact: Arc<Contact>,
     pub fate: Fate,
     pub floor: Floor,
+    pub pulse: Arc<Pulse>,
     pub abstains_until: Instant,
     pub leadership: watch::Receiver<Leadership>,
     /// Held while a snapshot is being received.
@@ -86,7 +88,9 @@ impl Replica {
             term: vote.map_or(0, |vote| vote.term),
             leader: None,
         });
+        let pulse = Arc::new(Pulse::new(node.started));
         let upkeep = Upkeep {
+            pulse: pulse.clone(),
             raft: raft.clone(),
             fate: fate.clone(),
             floor,
@@ -103,6 +107,7 @@ impl Replica {
             contact,
             fate,
             floor,
+            pulse,
             abstains_until: Instant::now() + abstention,
             leadership,
             receiving: Mutex::default(),

@@ -68,6 +68,9 @@ async fn take_appends(replica: &Replica, stream: Stream) -> Result<(), LinkError
     let mut answers = pin!(replica.raft.stream_append(appends));
     while let Some(answer) = answers.next().await {
         let answer = Appended::from(answer.map_err(|_| LinkError::Stopped)?);
+        if !matches!(answer, Appended::Outvoted(_)) {
+            replica.pulse.heard_leader();
+        }
         send.frame(&answer).await?;
     }
     Ok(())

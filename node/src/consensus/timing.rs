@@ -9,7 +9,6 @@ use std::time::Duration;
 use openraft::{Config, SnapshotPolicy};
 use rdfs_common::ids::GroupId;
 
-/// Each replica also wakes five times in this period, which is most of an idle node's work.
 pub const HEARTBEAT: Duration = Duration::from_millis(300);
 const ELECTION_MIN: Duration = Duration::from_millis(600);
 const ELECTION_MAX: Duration = Duration::from_millis(900);

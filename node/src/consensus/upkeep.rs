@@ -1,4 +1,4 @@
-//! A replica's background task: it reports leadership and death, and keeps the log short.
+//! A replica's background task: it keeps time, reports leadership and death, and purges the log.
 
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use tokio::sync::watch;
 
 use super::Leadership;
 use super::floor::Floor;
+use super::pulse::Pulse;
 use super::records::Vote;
 use super::retention::Retention;
 use super::timing::{HEARTBEAT, RECHECK};
@@ -65,6 +66,7 @@ pub struct Upkeep {
     pub raft: Raft,
     pub fate: Fate,
     pub floor: Floor,
+    pub pulse: Arc<Pulse>,
     pub retention: Arc<Retention>,
     pub leadership: watch::Sender<Leadership>,
 }
@@ -72,7 +74,12 @@ pub struct Upkeep {
 impl Upkeep {
     pub async fn run(self) {
         let tend = async {
-            tokio::try_join!(self.allow_elections(), self.purge()).err();
+            // Each fails only when Raft has stopped, and the metrics say why.
+            let _ = tokio::try_join!(
+                self.pulse.run(&self.raft),
+                self.allow_elections(),
+                self.purge()
+            );
         };
         tokio::select! {
             () = self.fate.ended() => {}
