@@ -1,6 +1,9 @@
 //! Cluster settings. A new one takes a row in [`KNOWN`] and an accessor.
 
 use std::collections::BTreeMap;
+use std::fmt;
+use std::num::NonZeroU64;
+use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -8,10 +11,16 @@ use thiserror::Error;
 
 use crate::limits::MAX_COPIES;
 use crate::spelling::suggest;
-use crate::units::{UnitError, format_duration, parse_duration};
+use crate::units::{UnitError, format_duration, parse_duration, parse_size};
 
 const COPIES: &str = "copies";
 const FENCE_AFTER: &str = "mount.fence_after";
+const REPAIR_AFTER: &str = "repair.after";
+const REPAIR_POLICY: &str = "repair.policy";
+const REPAIR_RATE: &str = "repair.rate";
+const REPAIR_STREAMS: &str = "repair.streams";
+const SCRUB_INTERVAL: &str = "scrub.interval";
+const SCRUB_RATE: &str = "scrub.rate";
 
 pub const KNOWN: &[Setting] = &[
     Setting {
@@ -31,7 +40,81 @@ pub const KNOWN: &[Setting] = &[
             min: Duration::from_secs(3),
         },
     },
+    Setting {
+        key: REPAIR_AFTER,
+        default: "10m",
+        help: "How long a node is down before its blocks and votes are rebuilt elsewhere",
+        parser: Parser::Duration {
+            min: Duration::ZERO,
+        },
+    },
+    Setting {
+        key: REPAIR_POLICY,
+        default: "optimal",
+        help: "Who sends to whom in a repair: ring, optimal or random",
+        parser: Parser::RepairPolicy,
+    },
+    Setting {
+        key: REPAIR_RATE,
+        default: "100MiB",
+        help: "Bytes a second that one node sends to repair, drain or rebalance; 0 for no limit",
+        parser: Parser::Rate,
+    },
+    Setting {
+        key: REPAIR_STREAMS,
+        default: "4",
+        help: "How many streams one node sends on to repair, drain or rebalance",
+        parser: Parser::Count { min: 1, max: 16 },
+    },
+    Setting {
+        key: SCRUB_INTERVAL,
+        default: "7d",
+        help: "The time between background checks of all stored bytes",
+        parser: Parser::Duration {
+            min: Duration::from_secs(1),
+        },
+    },
+    Setting {
+        key: SCRUB_RATE,
+        default: "16MiB",
+        help: "Bytes a second that one shard has checked in the background; 0 for no limit",
+        parser: Parser::Rate,
+    },
 ];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RepairPolicy {
+    /// Each node sends to its successor in a shuffled ring, and a heuristic evens out the load.
+    Ring,
+    /// The same ring, with the load evened out exactly.
+    Optimal,
+    Random,
+}
+
+impl RepairPolicy {
+    pub const ALL: [Self; 3] = [Self::Ring, Self::Optimal, Self::Random];
+}
+
+impl fmt::Display for RepairPolicy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Ring => "ring",
+            Self::Optimal => "optimal",
+            Self::Random => "random",
+        })
+    }
+}
+
+impl FromStr for RepairPolicy {
+    type Err = ValueError;
+
+    fn from_str(text: &str) -> Result<Self, ValueError> {
+        let named = Self::ALL
+            .into_iter()
+            .find(|policy| policy.to_string() == text);
+        named.ok_or_else(|| ValueError::NotPolicy(text.into()))
+    }
+}
 
 #[derive(Debug)]
 pub struct Setting {
@@ -45,11 +128,15 @@ pub struct Setting {
 enum Parser {
     Count { min: usize, max: usize },
     Duration { min: Duration },
+    Rate,
+    RepairPolicy,
 }
 
 enum Value {
     Count(usize),
     Duration(Duration),
+    Rate(Option<NonZeroU64>),
+    RepairPolicy(RepairPolicy),
 }
 
 #[derive(Clone, Debug, Error, PartialEq, Eq)]
@@ -73,6 +160,8 @@ pub enum ValueError {
     },
     #[error("{text:?} is too short; the least is {}", format_duration(*min))]
     TooShort { text: String, min: Duration },
+    #[error("{0:?} is not one of ring, optimal and random")]
+    NotPolicy(String),
     #[error(transparent)]
     Unit(#[from] UnitError),
 }
@@ -80,6 +169,10 @@ pub enum ValueError {
 impl Parser {
     fn parse(&self, text: &str) -> Result<Value, ValueError> {
         match *self {
+            Self::Rate => Ok(Value::Rate(NonZeroU64::new(parse_size(
+                text.strip_suffix("/s").unwrap_or(text),
+            )?))),
+            Self::RepairPolicy => text.parse().map(Value::RepairPolicy),
             Self::Count { min, max } => match text.parse() {
                 Ok(count) if (min..=max).contains(&count) => Ok(Value::Count(count)),
                 _ => Err(ValueError::NotCount {
@@ -122,6 +215,35 @@ impl Settings {
         self.duration(FENCE_AFTER)
     }
 
+    pub fn repair_after(&self) -> Duration {
+        self.duration(REPAIR_AFTER)
+    }
+
+    pub fn repair_policy(&self) -> RepairPolicy {
+        match self.value(REPAIR_POLICY) {
+            Some(Value::RepairPolicy(policy)) => policy,
+            _ => unreachable!("`{REPAIR_POLICY}` is a policy with a valid default"),
+        }
+    }
+
+    /// Bytes a second; `None` for no limit.
+    pub fn repair_rate(&self) -> Option<NonZeroU64> {
+        self.rate(REPAIR_RATE)
+    }
+
+    pub fn repair_streams(&self) -> usize {
+        self.count(REPAIR_STREAMS)
+    }
+
+    pub fn scrub_interval(&self) -> Duration {
+        self.duration(SCRUB_INTERVAL)
+    }
+
+    /// Bytes a second; `None` for no limit.
+    pub fn scrub_rate(&self) -> Option<NonZeroU64> {
+        self.rate(SCRUB_RATE)
+    }
+
     pub fn get(&self, key: &str) -> Result<&str, SettingError> {
         Setting::named(key).map(|setting| self.text(setting))
     }
@@ -160,6 +282,13 @@ impl Settings {
         match self.value(key) {
             Some(Value::Count(count)) => count,
             _ => unreachable!("`{key}` is a count with a valid default"),
+        }
+    }
+
+    fn rate(&self, key: &str) -> Option<NonZeroU64> {
+        match self.value(key) {
+            Some(Value::Rate(rate)) => rate,
+            _ => unreachable!("`{key}` is a rate with a valid default"),
         }
     }
 
