@@ -3,9 +3,8 @@
 use std::time::Duration;
 use std::{env, fs};
 
+use crate::cases::CASES;
 use crate::harness::{Cluster, Run};
-
-const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cases");
 
 fn pjdfstest(cluster: &Cluster) {
     let mount = cluster.mount();

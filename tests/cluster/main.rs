@@ -3,4 +3,14 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod bad_input;
+mod cases;
 mod conformance;
+mod damage;
+mod durability;
+mod mounting;
+mod partitioning;
+mod requests;
+mod space;
+mod tools;
+mod waiting;

@@ -1,0 +1,39 @@
+//! The Python cases of `tests/cases`, on two mounts of three nodes.
+
+use crate::harness::{Cluster, Run};
+
+pub const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cases");
+
+fn all_hold(file: &str) {
+    let cluster = Cluster::up("");
+    let report = (cluster.command("python3"))
+        .args(["-B", &format!("{CASES}/{file}")])
+        .args([cluster.mount(), cluster.mount()])
+        .succeeds();
+    println!("{report}");
+}
+
+#[test]
+fn what_went_wrong_in_other_file_systems_works() {
+    all_hold("field_cases.py");
+}
+
+#[test]
+fn names_are_one_for_all_mounts_and_shards() {
+    all_hold("name_cases.py");
+}
+
+#[test]
+fn file_contents_are_one_for_all_mounts() {
+    all_hold("data_cases.py");
+}
+
+#[test]
+fn attributes_are_one_for_all_mounts() {
+    all_hold("attribute_cases.py");
+}
+
+#[test]
+fn locks_hold_across_mounts() {
+    all_hold("lock_cases.py");
+}
