@@ -22,10 +22,9 @@ impl State<'_> {
             if size < attr.size {
                 self.punch(attr, size, u64::MAX)?;
             }
-            if size != attr.size {
-                attr.size = size;
-                attr.mtime = self.now;
-            }
+            attr.size = size;
+            // Even if the size stays: `: > stamp` is how many a makefile marks a step as done.
+            attr.mtime = self.now;
             attr.data_version += 1;
         }
         let moment = |time: SetTime| -> Timestamp {
