@@ -1,13 +1,14 @@
 //! Writes configs and credentials, for `init` and for `local up`.
 
 use std::fs::{self, File};
+use std::net::{IpAddr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use rdfs_common::address::Address;
 use rdfs_common::config::{quote, render_cluster};
 use rdfs_common::identity::{Authority, Credentials, Role};
-use rdfs_common::map::Founding;
+use rdfs_common::map::{ClusterMap, Founding, NodeInfo};
 
 use crate::failure::hinted;
 
@@ -51,16 +52,61 @@ impl<'a> Bundles<'a> {
             &directory.join(CLUSTER_FILE),
             &render_cluster(self.founding),
         )?;
-        let text = format!(
-            "# Run this node with `rdfs node run {NODE_FILE}`. Relative paths count from this file.\n\
-             name = {}\ncluster = \"{CLUSTER_FILE}\"\nlisten = {}\ndata = {}\n{}",
-            quote(name),
-            quote(&listen.to_string()),
-            quote_path(data)?,
-            credential_lines(Path::new(""), Role::Node)?,
-        );
-        write(&directory.join(NODE_FILE), &text)
+        write_node_file(
+            directory,
+            name,
+            &format!("cluster = \"{CLUSTER_FILE}\""),
+            listen,
+            data,
+        )
     }
+}
+
+/// The bundle of a node that joins a running cluster.
+pub fn newcomer(
+    directory: &Path,
+    authority: &Authority,
+    map: &ClusterMap,
+    node: &NodeInfo,
+    data: &Path,
+) -> Result<()> {
+    authority
+        .issue(Role::Node, &node.name)
+        .save(&credentials(directory, Role::Node))?;
+    let seeds: Vec<_> = map
+        .present_nodes()
+        .map(|node| quote(&node.address.to_string()))
+        .collect();
+    let place = format!("id = {}\nseeds = [{}]", node.id, seeds.join(", "));
+    write_node_file(directory, &node.name, &place, &listen(&node.address), data)
+}
+
+/// `place` says how the node finds its cluster, and which of its nodes it is.
+fn write_node_file(
+    directory: &Path,
+    name: &str,
+    place: &str,
+    listen: &Address,
+    data: &Path,
+) -> Result<()> {
+    let text = format!(
+        "# Run this node with `rdfs node run {NODE_FILE}`. Relative paths count from this file.\n\
+         name = {}\n{place}\nlisten = {}\ndata = {}\n{}",
+        quote(name),
+        quote(&listen.to_string()),
+        quote_path(data)?,
+        credential_lines(Path::new(""), Role::Node)?,
+    );
+    write(&directory.join(NODE_FILE), &text)
+}
+
+/// A machine often resolves its own name to loopback, so a named node listens on every address.
+pub fn listen(address: &Address) -> Address {
+    let mut listen = address.clone();
+    if address.host != "localhost" && address.host.parse::<IpAddr>().is_err() {
+        listen.host = Ipv6Addr::UNSPECIFIED.to_string();
+    }
+    listen
 }
 
 /// A client's or an admin's file, whose credentials were issued into `keys`.

@@ -8,6 +8,7 @@ mod logging;
 mod mount_table;
 mod output;
 mod process;
+mod progress;
 mod signals;
 mod verbs;
 

@@ -58,6 +58,11 @@ impl DiskId {
     }
 }
 
+impl SessionId {
+    /// The shard itself, as the writer of the blocks that it compacts.
+    pub const SHARD: Self = Self(0);
+}
+
 impl ShardId {
     /// The shard of the root directory.
     pub const ROOT: Self = Self(0);

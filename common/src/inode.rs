@@ -6,6 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{BlockCopy, BlockId, Ino};
+use crate::limits::MAX_FILE_BYTES;
 
 /// A file name, an xattr name or a link target: bytes, not text.
 pub type Name = Bytes;
@@ -159,6 +160,12 @@ pub struct LockRange {
     pub pid: u32,
     pub start: u64,
     pub end: u64,
+}
+
+impl LockRange {
+    pub fn is_whole_file(&self) -> bool {
+        self.start == 0 && self.end >= MAX_FILE_BYTES
+    }
 }
 
 #[cfg(test)]

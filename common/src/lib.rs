@@ -13,6 +13,6 @@ pub mod router;
 pub mod settings;
 pub mod spelling;
 pub mod status;
-pub mod units;
 pub mod transport;
+pub mod units;
 pub mod wire;

@@ -16,6 +16,8 @@ pub struct ClusterMap {
     pub founders: Vec<DiskId>,
     pub partitions: Vec<Partition>,
     pub settings: Settings,
+    /// A node has been added, and blocks move until the nodes are evenly full.
+    pub rebalancing: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

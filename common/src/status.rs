@@ -7,6 +7,7 @@ use serde::Serialize;
 use tokio::time::timeout;
 
 use crate::ids::ShardId;
+use crate::limits::MAX_BLOCK_BYTES;
 use crate::map::{ClusterMap, NodeInfo, ShardInfo, Standing};
 use crate::router::Router;
 use crate::wire::{GetNodeReport, GetShardReport, NodeReport, ShardReport};
@@ -22,8 +23,10 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
     pub shards: Vec<ShardStatus>,
     pub blocks: BlockCounts,
-    /// Background work in the shards that answered.
+    /// Background work in the shards and nodes that answered.
     pub pending: u64,
+    /// The part of that which is copies to make, to repair, drain or rebalance.
+    pub blocks_to_copy: u64,
     /// The setting. A new block gets the lesser of this and `usable_nodes`.
     pub copies: usize,
     pub usable_nodes: usize,
@@ -80,6 +83,7 @@ pub struct ShardStatus {
     pub inodes: u64,
     pub sessions: u64,
     pub pending: u64,
+    pub scrubbing: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -117,7 +121,26 @@ impl Status {
             let counts = shards.iter().flatten().map(count);
             counts.fold(0, u64::saturating_add)
         };
-        let pending = total(|report| report.pending);
+        let of_nodes = |count: fn(&NodeReport) -> u64| {
+            nodes
+                .iter()
+                .flatten()
+                .map(count)
+                .fold(0, u64::saturating_add)
+        };
+        // A node that has lost its disk is about to be rebuilt.
+        let rejoining = nodes
+            .iter()
+            .flatten()
+            .filter(|report| map.holder(report.disk).is_none());
+        let pending = [
+            total(|report| report.pending),
+            of_nodes(|report| report.pending),
+            rejoining.count() as u64,
+        ];
+        let pending = pending.into_iter().fold(0, u64::saturating_add);
+        let blocks_to_copy = total(|report| report.blocks_to_copy)
+            .saturating_add(of_nodes(|report| report.blocks_to_rebalance));
         let blocks = BlockCounts {
             degraded: total(|report| report.degraded_blocks),
             lost: total(|report| report.lost_blocks),
@@ -129,7 +152,8 @@ impl Status {
         let shards = (map.shards.iter().zip(shards))
             .map(|(shard, report)| ShardStatus::new(map, shard, report))
             .collect();
-        let usable = |node: &&NodeStatus| node.state == NodeState::Up && !node.failing;
+        let usable =
+            |node: &&NodeStatus| node.state == NodeState::Up && !node.failing && !node.is_full();
         let mut status = Self {
             health: Health::Ok,
             gear: nodes.iter().map(|node| node.gear).max().unwrap_or(1),
@@ -138,6 +162,7 @@ impl Status {
             shards,
             blocks,
             pending,
+            blocks_to_copy,
             copies: map.settings.copies(),
             map_version: map.version,
             warnings: Vec::new(),
@@ -155,13 +180,25 @@ impl Status {
         self.shards.iter().filter(|shard| shard.leader.is_none())
     }
 
+    /// A node does not answer us, and some other has yet to miss it; or the reverse.
+    pub fn has_unnoticed_change(&self) -> bool {
+        let answering = self
+            .nodes
+            .iter()
+            .filter(|node| node.state != NodeState::Down);
+        answering
+            .clone()
+            .any(|node| node.reachable != answering.clone().count())
+    }
+
     /// Every shard has answered, and none has work left.
     pub fn is_idle(&self) -> bool {
         self.pending == 0 && self.silent_shards().next().is_none()
     }
 
     fn judge(&self) -> Health {
-        let ailing = |node: &NodeStatus| node.state == NodeState::Down || node.failing;
+        let ailing =
+            |node: &NodeStatus| node.state == NodeState::Down || node.failing || node.is_full();
         if self.blocks.lost > 0 || self.silent_shards().next().is_some() {
             Health::Unavailable
         } else if self.blocks.degraded > 0 || self.nodes.iter().any(ailing) {
@@ -177,10 +214,17 @@ impl Status {
             (self.silent_shards()).map(|shard| format!("shard {} has no leader", shard.id));
         let failing = self.nodes.iter().filter(|node| node.failing);
         let failing = failing.map(|node| format!("{} cannot write to its disk", node.name));
-        let mut warnings: Vec<_> = down.chain(failing).chain(silent).collect();
+        let full = self
+            .nodes
+            .iter()
+            .filter(|node| node.is_full())
+            .map(|node| format!("{} is full", node.name));
+        let mut warnings: Vec<_> = down.chain(failing).chain(full).chain(silent).collect();
         let BlockCounts { degraded, lost, .. } = self.blocks;
         if lost > 0 {
-            warnings.push(format!("blocks with no copy on a node that is up: {lost}"));
+            warnings.push(format!(
+                "blocks with no sound copy on a node that is up: {lost}"
+            ));
         }
         if degraded > 0 {
             warnings.push(format!("blocks with too few copies: {degraded}"));
@@ -196,6 +240,10 @@ impl Status {
 }
 
 impl NodeStatus {
+    pub fn is_full(&self) -> bool {
+        self.total_bytes > 0 && self.free_bytes < MAX_BLOCK_BYTES as u64
+    }
+
     fn new(node: &NodeInfo, report: Option<NodeReport>) -> Self {
         let state = match (&report, node.standing) {
             (None, _) => NodeState::Down,
@@ -235,6 +283,7 @@ impl ShardStatus {
             inodes: report.inodes,
             sessions: report.sessions,
             pending: report.pending,
+            scrubbing: report.scrubbing,
         }
     }
 }
@@ -263,11 +312,16 @@ mod tests {
                 home: NodeId(1),
                 founders: Vec::new(),
             }],
-            founders: Vec::new(),
-            partitions: Vec::new(),
-            settings: Default::default(),
+            ..ClusterMap::default()
         };
-        let reports = nodes_up.iter().map(|up| up.then(NodeReport::default));
+        let report = |node: &NodeInfo| NodeReport {
+            disk: node.disk,
+            ..NodeReport::default()
+        };
+        let reports = nodes_up
+            .iter()
+            .zip(&map.nodes)
+            .map(|(up, node)| up.then(|| report(node)));
         Status::new(&map, reports.collect(), vec![shard])
     }
 

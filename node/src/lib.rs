@@ -1,10 +1,12 @@
 //! An rdfs node: a replicated namespace shard and a block store.
 
 pub mod consensus;
+mod fault;
 mod map_machine;
 pub mod namespace;
 mod node;
 pub mod policy;
+mod recovery;
 pub mod service;
 pub mod storage;
 pub mod table;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -13,16 +14,18 @@ use rdfs_common::router::Router;
 use rdfs_common::transport::{Transport, TransportError};
 use rdfs_common::wire::Refusal;
 use thiserror::Error;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::timeout;
 
 use crate::consensus::{Consensus, ConsensusError, Group};
 use crate::map_machine::MapMachine;
 use crate::namespace::Namespace;
+use crate::recovery::open_database;
 use crate::service::blocks::BlockService;
 use crate::service::cluster_map::stored_map;
 use crate::service::peers::Peers;
 use crate::service::tenure::Tenure;
+use crate::service::throttle::Throttle;
 use crate::storage::blocks::BlockStore;
 use crate::storage::{DataDir, DataDirError, Database, DatabaseError, Owner};
 use crate::table::{Machine, TableError};
@@ -30,6 +33,7 @@ use crate::table::{Machine, TableError};
 /// How long a request waits for a leader that has just been elected to take office.
 const OFFICE_PATIENCE: Duration = Duration::from_millis(500);
 const WANTED_REPLICAS: usize = 256;
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Error)]
 pub enum NodeError {
@@ -44,6 +48,8 @@ pub enum NodeError {
     #[error(transparent)]
     DataDir(#[from] DataDirError),
     #[error(transparent)]
+    Unopened(DatabaseError),
+    #[error(transparent)]
     Database(#[from] DatabaseError),
     #[error("cannot open the block store: {0}")]
     Blocks(String),
@@ -57,6 +63,17 @@ pub enum NodeError {
     Crashed(String),
     #[error("this node has been removed from the cluster")]
     Removed,
+}
+
+impl NodeError {
+    /// The storage failed under a running node. Opening it afresh finds out whether it is full or
+    /// damaged, and the node recovers from both.
+    pub fn calls_for_restart(&self) -> bool {
+        matches!(
+            self,
+            Self::Database(_) | Self::Consensus(_) | Self::Table(_) | Self::Replica { .. }
+        )
+    }
 }
 
 pub struct Replica {
@@ -75,12 +92,23 @@ pub struct Node {
     pub replicas: RwLock<HashMap<ShardId, Arc<Replica>>>,
     pub map_group: RwLock<Option<Group<MapMachine>>>,
     pub adopting: tokio::sync::Mutex<()>,
+    pub throttle: Throttle,
+    pub blocks_to_rebalance: AtomicU64,
+    pub database_check_wanted: Notify,
+    /// Blocks may have arrived that no shard lists.
+    pub unswept: AtomicBool,
+    pub sweeping: tokio::sync::Mutex<()>,
     wanted_replicas: mpsc::Sender<GroupId>,
     failures: mpsc::Sender<NodeError>,
 }
 
-/// Runs a node until `shutdown` resolves, or until it cannot go on safely.
-pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Result<(), NodeError> {
+/// Runs a node until `shutdown` resolves, or until it cannot go on safely. With `suspect`, it
+/// checks its whole database first.
+pub async fn run(
+    config: NodeConfig,
+    suspect: bool,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), NodeError> {
     let identity = Identity::load(&config.credentials)?;
     if identity.peer().role != Role::Node {
         return Err(NodeError::NotANode(
@@ -94,8 +122,12 @@ pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Resu
         node: config.id,
         name: config.name.clone(),
     };
-    let directory = DataDir::open(&config.data, &owner)?;
-    let database = Database::open(&directory)?;
+    let mut directory = DataDir::open(&config.data, &owner)?;
+    let mut shutdown = std::pin::pin!(shutdown);
+    let database = tokio::select! {
+        database = open_database(&config, &identity, &mut directory, suspect) => database.map_err(NodeError::Unopened)?,
+        () = &mut shutdown => return Ok(()),
+    };
     let store = BlockStore::open(&directory.blocks_path())
         .map_err(|error| NodeError::Blocks(error.to_string()))?;
 
@@ -117,6 +149,11 @@ pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Resu
         replicas: RwLock::default(),
         map_group: RwLock::default(),
         adopting: tokio::sync::Mutex::default(),
+        throttle: Throttle::default(),
+        blocks_to_rebalance: AtomicU64::new(0),
+        database_check_wanted: Notify::new(),
+        unswept: AtomicBool::new(true),
+        sweeping: tokio::sync::Mutex::default(),
         wanted_replicas,
         failures,
     });
@@ -128,6 +165,8 @@ pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Resu
         node.join(&config.seeds, config.founding.as_ref()).await;
         tokio::select! {
             () = node.clone().watch_peers() => Ok(()),
+            () = node.scrub_database() => Ok(()),
+            () = node.sweep_now_and_then() => Ok(()),
             error = node.keep_place() => Err(error),
             error = node.clone().run_replicas(wanted) => Err(error),
         }
@@ -139,7 +178,8 @@ pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Resu
         result = live => result,
     };
     transport.close().await;
-    node.stop_replicas().await;
+    // A replica whose storage has failed may never finish stopping.
+    let _ = timeout(STOP_PATIENCE, node.stop_replicas()).await;
     result
 }
 

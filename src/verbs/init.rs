@@ -1,11 +1,9 @@
 //! `rdfs init`
 
-use std::net::{IpAddr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::Args;
-use rdfs_common::address::Address;
 use rdfs_common::config::load_cluster;
 use rdfs_common::map::Founding;
 
@@ -80,7 +78,7 @@ fn fill(directory: &Path, founding: &Founding, data: &Path) -> Result<()> {
         bundles.node(
             &bundle,
             &node.name,
-            &listen(&node.address),
+            &bundle::listen(&node.address),
             &data.join(&node.name),
         )?;
     }
@@ -91,15 +89,6 @@ fn fill(directory: &Path, founding: &Founding, data: &Path) -> Result<()> {
         bundle::write(&file, &bundle::client_text(founding, role, Path::new(""))?)?;
     }
     Ok(())
-}
-
-/// A machine often resolves its own name to loopback, so a named node listens on every address.
-fn listen(address: &Address) -> Address {
-    let mut listen = address.clone();
-    if address.host != "localhost" && address.host.parse::<IpAddr>().is_err() {
-        listen.host = Ipv6Addr::UNSPECIFIED.to_string();
-    }
-    listen
 }
 
 #[cfg(test)]

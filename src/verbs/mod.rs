@@ -1,12 +1,15 @@
 //! A file for each verb.
 
 mod config;
+mod fsck;
 mod init;
 mod local;
 mod locate;
 pub mod mount;
 mod node;
+mod scrub;
 mod shard;
+mod simulate;
 mod status;
 mod wait;
 
@@ -32,7 +35,7 @@ pub enum Verb {
     },
     /// Make a real cluster's certificate authority, configs and credentials
     Init(init::Init),
-    /// Run a node
+    /// Run, add, drain or remove a node
     #[command(subcommand)]
     Node(node::Node),
     /// Show the health of the cluster, its nodes and its shards
@@ -42,12 +45,20 @@ pub enum Verb {
     Locate(locate::Locate),
     /// Wait until no background work is pending
     Wait(wait::Wait),
+    /// Check every stored byte, and repair what is damaged
+    Scrub(scrub::Scrub),
+    /// Check the file system's structure, and name any damaged files
+    #[command(after_help = fsck::EXAMPLES)]
+    Fsck,
     /// Show and change the cluster's settings
     #[command(subcommand)]
     Config(config::Config),
     /// Show and change how the namespace is divided
     #[command(subcommand)]
     Shard(shard::Shard),
+    /// Run the real planners on an imagined cluster
+    #[command(subcommand)]
+    Simulate(simulate::Simulate),
 }
 
 impl Verb {
@@ -56,12 +67,15 @@ impl Verb {
             Self::Mount { arguments } => return mount::run(&arguments),
             Self::Local(local) => local.run(globals),
             Self::Init(init) => init.run(),
-            Self::Node(node) => node.run(),
+            Self::Node(node) => node.run(globals),
             Self::Status => block_on(status::run(globals)),
             Self::Locate(locate) => block_on(locate.run(globals)),
             Self::Wait(wait) => block_on(wait.run(globals)),
+            Self::Scrub(scrub) => block_on(scrub.run(globals)),
+            Self::Fsck => block_on(fsck::run(globals)),
             Self::Config(config) => block_on(config.run(globals)),
             Self::Shard(shard) => block_on(shard.run(globals)),
+            Self::Simulate(simulate) => simulate.run(globals),
         };
         match outcome {
             Ok(()) => ExitCode::SUCCESS,

@@ -27,6 +27,12 @@ pub async fn run(globals: &Globals) -> Result<()> {
     for warning in &status.warnings {
         output::line(format!("  {warning}"))?;
     }
+    if status.blocks_to_copy > 0 {
+        output::line(format!("  blocks to copy: {}", status.blocks_to_copy))?;
+    }
+    if status.shards.iter().any(|shard| shard.scrubbing) {
+        output::line("  a scrub is under way")?;
+    }
     output::line("")?;
     output::table(
         [

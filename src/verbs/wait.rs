@@ -4,14 +4,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::Args;
-use indicatif::ProgressBar;
-use rdfs_common::status::{Status, gather};
 use rdfs_common::units::{format_duration, parse_seconds};
 
 use crate::failure::hinted;
+use crate::progress::{obstacle, settle};
 use crate::{Globals, admin, output};
-
-const POLL: Duration = Duration::from_millis(200);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -30,21 +27,13 @@ impl Wait {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let start = Instant::now();
         let router = admin::connect(&globals.config).await?;
-        let spinner = ProgressBar::new_spinner();
-        let status = loop {
-            let status = gather(&router).await;
-            if status.is_idle() || self.timeout.is_some_and(|limit| start.elapsed() >= limit) {
-                break status;
-            }
-            spinner.set_message(obstacle(&status));
-            tokio::time::sleep(POLL).await;
-        };
-        spinner.finish_and_clear();
+        let deadline = self.timeout.and_then(|limit| start.checked_add(limit));
+        let (status, done) = settle(&router, deadline, |_| None).await;
         if globals.json {
             output::json(&status)?;
         }
         match self.timeout {
-            Some(limit) if !status.is_idle() => Err(hinted(
+            Some(limit) if !done => Err(hinted(
                 format_args!(
                     "timed out after {}: {}",
                     format_duration(limit),
@@ -54,12 +43,5 @@ impl Wait {
             )),
             _ => Ok(()),
         }
-    }
-}
-
-fn obstacle(status: &Status) -> String {
-    match status.silent_shards().next() {
-        Some(shard) => format!("shard {} has no leader", shard.id),
-        None => format!("{} pending", status.pending),
     }
 }

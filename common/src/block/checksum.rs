@@ -63,6 +63,17 @@ pub fn covering(block_length: u32, range: &Range<u32>) -> Option<Range<usize>> {
         .then(|| start - start % CHUNK_BYTES..end.next_multiple_of(CHUNK_BYTES).min(length))
 }
 
+/// Part of a block that came with its checksums; `None` unless the whole is sound and has that part.
+pub fn inline_range(
+    id: BlockId,
+    data: &Bytes,
+    checksums: &[u32],
+    range: Range<u32>,
+) -> Option<Bytes> {
+    let part = data.get(range.start as usize..range.end as usize)?;
+    verify(id, 0, data, checksums).then(|| data.slice_ref(part))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,7 +6,7 @@ mod get;
 pub mod protocol;
 mod put;
 
-pub use self::checksum::{Sealed, checksums, chunk_count, covering, verify};
+pub use self::checksum::{Sealed, checksums, chunk_count, covering, inline_range, verify};
 pub use self::error::{GetError, PutError};
 pub use self::get::{BlockRange, get, get_many};
 pub use self::put::{Outcome, PutStream, put};

@@ -76,19 +76,25 @@ pub fn render_cluster(founding: &Founding) -> String {
 /// A name also names a directory and a certificate, so it is kept as plain as a host name.
 pub(super) fn node_name(field: &Field<'_>) -> Result<String, ConfigError> {
     let name = field.text()?;
+    check_node_name(&name).map_err(|reason| field.bad(reason))?;
+    Ok(name)
+}
+
+/// The error says what a name must be.
+pub fn check_node_name(name: &str) -> Result<(), String> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     if name == SCATTER {
-        Err(field.bad("\"scatter\" is a word of the partition table; choose another name"))
+        Err("\"scatter\" is a word of the partition table; choose another name".into())
     } else if name.starts_with(|first: char| first.is_ascii_alphanumeric())
         && name.bytes().all(is_plain)
         && name.len() <= MAX_LABEL_BYTES
     {
-        Ok(name)
+        Ok(())
     } else {
-        Err(field.bad(format_args!(
+        Err(format!(
             "{name:?} is not a node name: use up to {MAX_LABEL_BYTES} of a-z, A-Z, 0-9, `-`, `_` \
              and `.`, with a letter or digit first"
-        )))
+        ))
     }
 }
 

@@ -10,7 +10,7 @@ mod node;
 mod tests;
 
 pub use self::client::ClientConfig;
-pub use self::cluster::{MAX_NODES, load_cluster, render_cluster};
+pub use self::cluster::{MAX_NODES, check_node_name, load_cluster, render_cluster};
 pub use self::document::quote;
 pub use self::error::{ConfigError, Problem};
 pub use self::node::NodeConfig;

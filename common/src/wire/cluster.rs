@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::{CheckDatabase, Sweep};
+use crate::address::Address;
 use crate::ids::{DiskId, GroupId, NodeId};
 use crate::map::{ClusterMap, Partition};
 
@@ -11,6 +13,8 @@ crate::calls! {
         GetNodeReport => NodeReport,
         GetUsage => Usage,
         GetLeader => Option<NodeId>,
+        CheckDatabase => bool,
+        Sweep => (),
     }
 }
 
@@ -19,6 +23,9 @@ crate::calls! {
     MapRequest {
         SetSetting => ClusterMap,
         SetPartition => ClusterMap,
+        AddNode => ClusterMap,
+        DrainNode => ClusterMap,
+        RemoveNode => ClusterMap,
     }
 }
 
@@ -44,6 +51,11 @@ pub struct NodeReport {
     pub reachable: Vec<DiskId>,
     /// A write to its disk has just failed, for a reason other than space.
     pub failing: bool,
+    /// Half of its reserve for metadata is gone.
+    pub cramped: bool,
+    /// From the map's leader: the work that it has yet to hand out or do.
+    pub pending: u64,
+    pub blocks_to_rebalance: u64,
     pub leads: Vec<GroupId>,
     /// In the shards that it leads.
     pub inodes: u64,
@@ -73,3 +85,23 @@ pub struct SetSetting {
 /// Adds a row to the partition table, in place of one of the same sort for that path.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SetPartition(pub Partition);
+
+/// Asking again for the same name and address changes nothing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AddNode {
+    pub name: String,
+    pub address: Address,
+    pub rack: String,
+    pub gear: u8,
+    pub capacity: Option<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DrainNode(pub NodeId);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RemoveNode {
+    pub id: NodeId,
+    /// Even if it has the only copy of some blocks.
+    pub accept_loss: bool,
+}

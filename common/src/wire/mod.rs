@@ -8,6 +8,7 @@ mod cluster;
 mod error;
 mod operation;
 mod shard;
+mod upkeep;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -16,6 +17,7 @@ pub use self::cluster::*;
 pub use self::error::*;
 pub use self::operation::*;
 pub use self::shard::*;
+pub use self::upkeep::*;
 use crate::ids::ShardId;
 
 pub const PROTOCOL_VERSION: u32 = 1;

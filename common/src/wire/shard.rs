@@ -1,11 +1,15 @@
 //! Requests for a shard's leader.
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use std::fmt;
 
-use super::{Operation, Outcome};
+use bytes::Bytes;
+use serde::de::{Error, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use super::{Audit, Audited, CheckBlocks, Checked, DoubtCopy, Operation, Outcome, StartScrub};
 use crate::ids::{DiskId, Ino, MountId, NodeId, SessionId, ShardId};
 use crate::inode::{Attr, Block, Entry, Extent, LockMode, LockRange, Name};
+use crate::limits::MAX_BATCH_OPERATIONS;
 
 crate::calls! {
     ShardRequest {
@@ -26,6 +30,10 @@ crate::calls! {
         Batch => Vec<Result<Vec<Held>, super::FsError>>,
         SetPlacing => (),
         GetShardReport => ShardReport,
+        DoubtCopy => (),
+        CheckBlocks => Checked,
+        StartScrub => (),
+        Audit => Vec<Audited>,
     }
 }
 
@@ -80,6 +88,8 @@ pub struct Heartbeat {
     pub seen: u64,
     /// False for an answer at once.
     pub hold: bool,
+    /// The mount will commit no more blocks with a lower sequence, so their strays can go.
+    pub blocks_settled_below: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -259,7 +269,34 @@ pub struct PlaceBlock {
 pub struct Batch {
     pub caller: Caller,
     pub number: u64,
+    #[serde(deserialize_with = "few_operations")]
     pub operations: Vec<Operation>,
+}
+
+/// An operation is far larger in memory than on the wire, so the count is checked as they come.
+fn few_operations<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Operation>, D::Error> {
+    struct Few;
+
+    impl<'de> Visitor<'de> for Few {
+        type Value = Vec<Operation>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {MAX_BATCH_OPERATIONS} operations")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self::Value, A::Error> {
+            let mut operations = Vec::new();
+            while let Some(operation) = items.next_element()? {
+                if operations.len() == MAX_BATCH_OPERATIONS {
+                    return Err(A::Error::invalid_length(operations.len() + 1, &self));
+                }
+                operations.push(operation);
+            }
+            Ok(operations)
+        }
+    }
+
+    deserializer.deserialize_seq(Few)
 }
 
 /// What the shard remembers of a [`Batch`].
@@ -299,4 +336,7 @@ pub struct ShardReport {
     pub lost_blocks: u64,
     /// Deletions, transactions and other background work that the shard can do now and has not.
     pub pending: u64,
+    /// The part of that which is copies to make.
+    pub blocks_to_copy: u64,
+    pub scrubbing: bool,
 }

@@ -18,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::remote::Remote;
 
 const USAGE_LIFETIME: Duration = Duration::from_millis(500);
+const BYTES_PER_TRUNCATION: u64 = 16 << 30;
 
 /// Keeps an inode alive, whatever happens to its names.
 pub struct Pin {
@@ -35,14 +36,26 @@ fn check_xattr_name(name: &[u8]) -> Result<()> {
     if name.len() > MAX_NAME_BYTES {
         return Err(FsError::NameTooLong.into());
     }
-    let known = [&b"user."[..], b"trusted.", b"security."]
+    let rest = [&b"user."[..], b"trusted.", b"security."]
         .iter()
-        .any(|prefix| name.starts_with(prefix));
-    if known {
-        Ok(())
-    } else {
-        Err(FsError::Unsupported.into())
+        .find_map(|prefix| name.strip_prefix(*prefix));
+    match rest {
+        None => Err(FsError::Unsupported.into()),
+        Some([]) => Err(FsError::Invalid.into()),
+        Some(_) => Ok(()),
     }
+}
+
+fn without_privileges(mode: u16) -> u16 {
+    const SETUID: u16 = 0o4000;
+    const SETGID: u16 = 0o2000;
+    const GROUP_EXECUTES: u16 = 0o010;
+    mode & !SETUID
+        & !(if mode & GROUP_EXECUTES == 0 {
+            0
+        } else {
+            SETGID
+        })
 }
 
 impl Fs {
@@ -125,6 +138,9 @@ impl Fs {
     }
 
     pub async fn set_attr(self: &Arc<Self>, ino: Ino, change: AttrChange) -> Result<Attr> {
+        if let Some(size) = change.size {
+            self.shrink_in_steps(ino, size).await?;
+        }
         let operation = Operation::SetAttr { ino, change };
         if change.size.is_some() || change.mtime.is_some() {
             self.submit_after_writes(ino, operation).await?;
@@ -134,13 +150,32 @@ impl Fs {
         self.stat(ino).await
     }
 
+    /// False only if the cache shows that [`Self::drop_privileges`] would do nothing.
+    pub fn may_have_privileges(&self, ino: Ino) -> bool {
+        let attr = self.remote.cache.lock().attr(ino, Instant::now());
+        attr.is_none_or(|attr| without_privileges(attr.mode) != attr.mode)
+    }
+
+    /// Takes a huge file most of the way down to `size`, since one step would stall its shard.
+    async fn shrink_in_steps(self: &Arc<Self>, ino: Ino, size: u64) -> Result<()> {
+        let attr = self.stored_attr(ino).await?;
+        let excess = attr.size.saturating_sub(size);
+        let steps = attr.stored_bytes.min(excess).div_ceil(BYTES_PER_TRUNCATION);
+        for left in (1..steps).rev() {
+            let change = AttrChange {
+                size: Some(size + excess / steps * left),
+                ..AttrChange::default()
+            };
+            self.submit_after_writes(ino, Operation::SetAttr { ino, change })
+                .await?;
+        }
+        Ok(())
+    }
+
     /// What a write by an unprivileged user does to a file's mode.
     pub async fn drop_privileges(self: &Arc<Self>, ino: Ino) -> Result<()> {
-        const SETUID: u16 = 0o4000;
-        const SETGID: u16 = 0o2000;
-        const GROUP_EXECUTES: u16 = 0o010;
         let old = self.stored_attr(ino).await?.mode;
-        let mode = old & !SETUID & !(if old & GROUP_EXECUTES == 0 { 0 } else { SETGID });
+        let mode = without_privileges(old);
         if mode != old {
             self.set_attr(
                 ino,

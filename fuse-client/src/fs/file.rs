@@ -129,7 +129,7 @@ impl Fs {
         }
     }
 
-    pub(super) async fn forget_pages(&self, ino: Ino, from: u64) {
+    pub async fn forget_pages(&self, ino: Ino, from: u64) {
         if let Some(kernel) = self.remote.kernel.get().cloned() {
             // Fails only while the runtime shuts down.
             let _ = tokio::task::spawn_blocking(move || kernel.forget_pages(ino, from)).await;

@@ -90,6 +90,12 @@ impl Fs {
         self.handle(id).map(drop)
     }
 
+    /// The handle's file, if it is open for writing.
+    pub fn written_file(&self, id: HandleId) -> Result<Option<Ino>> {
+        let handle = self.handle(id)?;
+        Ok((handle.access != Access::Read).then_some(handle.file.ino))
+    }
+
     pub async fn open(self: &Arc<Self>, ino: Ino, access: Access) -> Result<Opened> {
         let pin = self.pin(ino).await?;
         let data_version = self.stored_attr(ino).await?.data_version;

@@ -185,7 +185,7 @@ impl Fs {
         let turn = {
             let mut state = file.state.lock();
             state.lock_owners.get(&range.owner)?;
-            if range.start == 0 && range.end >= i64::MAX as u64 {
+            if range.is_whole_file() {
                 state.lock_owners.remove(&range.owner);
             }
             state.lock_turns.take()

@@ -154,6 +154,13 @@ impl Fs {
                 .await?
                 .ok_or(FsError::NotFound)?;
             let displaced = self.entry(to_directory, &to_name, cached).await?;
+            // Two names of one file, unless another mount has just made this very move.
+            if displaced == Some(moved)
+                && self.entry(from_directory, &from_name, false).await? != displaced
+            {
+                cached = false;
+                continue;
+            }
             if mode == RenameMode::NoReplace && displaced.is_some() {
                 return Err(FsError::Exists.into());
             }

@@ -73,8 +73,14 @@ impl Fs {
                 self.settle(file).await;
             }
         }
-        if handle.access == Access::Append && file.state.lock().cached_handles > 0 {
-            self.forget_pages(file.ino, offset).await;
+        Ok(())
+    }
+
+    /// A write that bypassed the kernel's pages leaves those of other handles stale.
+    pub async fn show_write(&self, id: HandleId, offset: u64) -> Result<()> {
+        let handle = self.handle(id)?;
+        if handle.access == Access::Append && handle.file.state.lock().cached_handles > 0 {
+            self.forget_pages(handle.file.ino, offset).await;
         }
         Ok(())
     }
@@ -191,9 +197,10 @@ impl Fs {
         // The session comes first: a file that is not lost by now is not lost while it lives.
         let session = link.session().await;
         file.ensure_kept()?;
+        let name = link.new_block(session);
         let block = self
             .remote
-            .upload(file.ino, link.new_block_id(session), chunk.data.clone())
+            .upload(file.ino, name.id, chunk.data.clone())
             .await?;
         await_retired(file, number - 1).await;
         if number <= file.state.lock().failed_through {

@@ -66,6 +66,12 @@ replies!(
 );
 replies!(ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr);
 
+/// The kernel drops setuid by the mode that it has cached, which another mount may have changed
+/// since the file was opened.
+fn is_unprivileged(request: &Request) -> bool {
+    request.uid().is_some_and(|uid| uid != 0)
+}
+
 fn ok(reply: ReplyEmpty, (): ()) {
     reply.ok();
 }
@@ -251,10 +257,13 @@ impl Filesystem for Adapter {
             atime,
             mtime,
         };
-        let ino = self.root.ino(node);
+        let (ino, unprivileged) = (self.root.ino(node), is_unprivileged(request));
         self.answer(request, reply, attr, |fs| async move {
             if let Some(handle) = handle.filter(|_| size.is_some()) {
                 fs.0.ensure_usable(handle.0)?;
+                if unprivileged {
+                    fs.0.drop_privileges(ino).await?;
+                }
             }
             Ok(KernelFs::show(&fs.0.set_attr(ino, change).await?))
         });
@@ -463,12 +472,12 @@ impl Filesystem for Adapter {
             flags.0
         };
         let (append, synced) = (flags & libc::O_APPEND != 0, flags & libc::O_DSYNC != 0);
-        // On its direct path the kernel leaves both of these to us.
-        let (syncs, unprivileged) = (
-            append && synced,
-            how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-        );
         let (ino, length) = (self.root.ino(node), data.len() as u32);
+        // On its direct path the kernel leaves both of these to us.
+        let syncs = append && synced;
+        let unprivileged = (how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+            || is_unprivileged(request))
+            && self.fs.0.may_have_privileges(ino);
         if !syncs && !unprivileged {
             let _runtime = self.runtime.enter();
             match self.fs.0.try_write(handle.0, offset, append, data) {
@@ -477,23 +486,28 @@ impl Filesystem for Adapter {
                 Err(error) => return reply.error(error.into()),
             }
         }
-        let data = data.to_vec();
-        self.answer(
-            request,
-            reply,
-            move |reply, ()| reply.written(length),
-            |fs| async move {
-                if unprivileged {
-                    fs.0.drop_privileges(ino).await?;
-                }
-                fs.0.write(handle.0, offset, append, &data).await?;
-                if syncs {
-                    fs.0.sync(handle.0).await
-                } else {
-                    Ok(())
-                }
-            },
-        );
+        let (fs, patience, data) = (self.fs.0.clone(), self.patience(request), data.to_vec());
+        let work = async move {
+            if unprivileged {
+                patience.wait(fs.drop_privileges(ino)).await?;
+            }
+            patience
+                .wait(fs.write(handle.0, offset, append, &data))
+                .await?;
+            // The bytes are taken. EINTR would now have the program write them a second time.
+            let _ = patience.wait(fs.show_write(handle.0, offset)).await;
+            match syncs {
+                true => patience.wait(fs.sync(handle.0)).await.map_err(|errno| {
+                    if errno == Errno::EINTR {
+                        Errno::EIO
+                    } else {
+                        errno
+                    }
+                }),
+                false => Ok(()),
+            }
+        };
+        self.run(reply, work, move |reply, ()| reply.written(length));
     }
 
     fn flush(
@@ -735,7 +749,7 @@ impl Filesystem for Adapter {
         let work = async move {
             match convert::lock_mode(lock_type)? {
                 Some(mode) => fs.lock(patience, handle.0, range, mode, wait).await,
-                None => patience.wait(fs.0.unlock(handle.0, range)).await,
+                None => (patience.wait(fs.unlock(patience.thread, handle.0, range))).await,
             }
         };
         self.run(reply, work, ok);
@@ -744,7 +758,7 @@ impl Filesystem for Adapter {
     fn fallocate(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         length: u64,
@@ -757,7 +771,11 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let (ino, unprivileged) = (self.root.ino(node), is_unprivileged(request));
         self.answer(request, reply, ok, |fs| async move {
+            if unprivileged {
+                fs.0.drop_privileges(ino).await?;
+            }
             fs.0.allocate(handle.0, offset, length, punch, keep_size)
                 .await
         });

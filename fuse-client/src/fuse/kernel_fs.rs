@@ -9,11 +9,14 @@ use fuser::{Errno, FileAttr, FileHandle, FopenFlags, Owner};
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, LockMode, LockRange, Name};
 use rdfs_common::wire::{AttrChange, FsError, NewInode};
+use tokio::time::timeout;
 
 use super::convert::{file_attr, permissions};
 use super::patience::Patience;
 use crate::error::{Error, Result};
 use crate::fs::{Access, Fs, HandleId};
+
+const RELEASE_DELAY: Duration = Duration::from_millis(100);
 
 /// An inode, and how long the kernel may trust its attributes and the name it was found by.
 pub struct Lent {
@@ -56,6 +59,16 @@ fn surely_may_open(attr: &Attr, owner: Owner, flags: i32) -> bool {
         attr.mode >> 3 & attr.mode
     };
     attr.kind == Kind::File && (owner.uid == 0 || allowed & wanted == wanted)
+}
+
+/// FUSE tells of no mapping. Another file system's inode of the same number costs only time.
+fn maps_for_writing(thread: u32, ino: Ino) -> bool {
+    let maps = std::fs::read(format!("/proc/{thread}/maps")).unwrap_or_default();
+    String::from_utf8_lossy(&maps).lines().any(|line| {
+        let mut fields = line.split(' ');
+        (fields.nth(1)).is_some_and(|rights| rights.contains('w') && rights.ends_with('s'))
+            && fields.nth(2).and_then(|inode| inode.parse().ok()) == Some(ino.0)
+    })
 }
 
 impl KernelFs {
@@ -171,6 +184,11 @@ impl KernelFs {
         loop {
             match patience.wait(self.0.lock(id, range, mode)).await {
                 Err(errno) if wait && errno == Errno::EAGAIN => {}
+                Err(errno)
+                    if errno == Errno::EAGAIN && self.is_soon_free(id, range, mode).await =>
+                {
+                    return patience.wait(self.0.lock(id, range, mode)).await;
+                }
                 result => return result,
             }
             while patience
@@ -179,6 +197,29 @@ impl KernelFs {
                 .is_some()
             {}
         }
+    }
+
+    /// What was written through a mapping is still the kernel's, and it writes back the pages that
+    /// it is told to forget. That is too dear for the byte locks of a database's shared memory.
+    pub async fn unlock(&self, thread: u32, id: HandleId, range: LockRange) -> Result<()> {
+        let is_whole_file = range.start == 0 && range.end >= i64::MAX as u64;
+        if let Some(ino) = self.0.written_file(id)?.filter(|_| is_whole_file) {
+            let mapped = tokio::task::spawn_blocking(move || maps_for_writing(thread, ino));
+            if mapped.await.unwrap_or(false) {
+                self.0.forget_pages(ino, 0).await;
+            }
+        }
+        self.0.unlock(id, range).await
+    }
+
+    /// The kernel lets `close` return before it tells the holder's mount to free a `flock`. So a
+    /// whole-file lock that is refused gets a moment for that to arrive.
+    async fn is_soon_free(&self, id: HandleId, range: LockRange, mode: LockMode) -> bool {
+        range.is_whole_file()
+            && matches!(
+                timeout(RELEASE_DELAY, self.0.test_lock(id, range, mode, true)).await,
+                Ok(Ok(None))
+            )
     }
 
     /// Each name ends with a NUL. Only root sees the trusted ones.

@@ -9,6 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use rdfs_common::block::{self, GetError};
 use rdfs_common::ids::{BlockCopy, DiskId};
 use rdfs_common::inode::{Block, Location};
+use rdfs_common::wire::DoubtCopy;
 use tokio::time::timeout;
 
 use super::Remote;
@@ -17,6 +18,7 @@ use super::Remote;
 const HEDGE_AFTER: Duration = Duration::from_millis(1000);
 /// How long a node that failed us is asked last.
 const SUSPICION: Duration = Duration::from_secs(10);
+const MAX_DOUBTS: usize = 64;
 
 /// Why no copy served. The greater reason is the one with more hope in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,11 +34,7 @@ impl Remote {
         let copies = match &block.location {
             Location::Copies(copies) => copies,
             Location::Inline { data, checksums } => {
-                let sound = block::verify(block.id, 0, data, checksums);
-                let part = data
-                    .get(range.start as usize..range.end as usize)
-                    .filter(|_| sound);
-                return part.map(|part| data.slice_ref(part)).ok_or(Miss::Unsound);
+                return block::inline_range(block.id, data, checksums, range).ok_or(Miss::Unsound);
             }
         };
         let mut untried = self.by_preference(block, copies).into_iter();
@@ -69,6 +67,18 @@ impl Remote {
         disks
     }
 
+    /// Has the shard check a copy, and repair it. What goes unreported here is left to the scrub.
+    fn doubt(&self, doubt: DoubtCopy) {
+        let (key, doubts) = ((doubt.block, doubt.disk), self.doubts.clone());
+        if doubts.lock().len() < MAX_DOUBTS && doubts.lock().insert(key) {
+            let router = self.router.clone();
+            tokio::spawn(async move {
+                let _ = timeout(SUSPICION, router.ask_shard(doubt.block.shard, doubt)).await;
+                doubts.lock().remove(&key);
+            });
+        }
+    }
+
     fn suspect(&self, disk: DiskId) {
         self.suspects.lock().insert(disk.node(), Instant::now());
     }
@@ -97,9 +107,12 @@ impl Remote {
         )
         .await;
         result.map_err(|error| match error {
-            GetError::Missing => Miss::Unsound,
-            GetError::Corrupt => {
-                tracing::warn!(block = %block.id, node = node.name, "skipping a corrupt copy");
+            GetError::Missing | GetError::Corrupt => {
+                tracing::debug!(block = %block.id, node = node.name, %error, "skipping a copy");
+                self.doubt(DoubtCopy {
+                    block: block.id,
+                    disk,
+                });
                 Miss::Unsound
             }
             _ => {

@@ -1,9 +1,10 @@
 //! The mount's standing with one shard: its session, and the heartbeat that keeps its leases.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rdfs_common::ids::{BlockId, ShardId};
 use rdfs_common::limits::LEASE;
 use rdfs_common::wire::{
@@ -25,19 +26,37 @@ pub struct Link {
     /// Set once the session has first attached.
     session: watch::Sender<Option<Session>>,
     closing: watch::Sender<bool>,
-    last_block: AtomicU64,
+    blocks: Mutex<Blocks>,
+}
+
+#[derive(Default)]
+struct Blocks {
+    next: u64,
+    unsettled: BTreeSet<u64>,
+}
+
+/// The name of a block that may yet be committed. Until it is dropped, no copy counts as a stray.
+pub struct NewBlock<'a> {
+    pub id: BlockId,
+    link: &'a Link,
+}
+
+impl Drop for NewBlock<'_> {
+    fn drop(&mut self) {
+        self.link.blocks.lock().unsettled.remove(&self.id.sequence);
+    }
 }
 
 impl Link {
     pub(super) fn start(remote: Arc<Remote>, shard: ShardId) -> Arc<Self> {
-        let (queue, session, closing, last_block) = Default::default();
+        let (queue, session, closing, blocks) = Default::default();
         let link = Arc::new(Self {
             remote,
             shard,
             queue,
             session,
             closing,
-            last_block,
+            blocks,
         });
         let running = link.clone();
         tokio::spawn(async move {
@@ -72,20 +91,31 @@ impl Link {
         }
     }
 
-    pub fn new_block_id(
+    pub fn new_block(
         &self,
         Session {
             id: session,
             incarnation,
         }: Session,
-    ) -> BlockId {
-        let sequence = self.last_block.fetch_add(1, Ordering::Relaxed);
-        BlockId {
-            shard: self.shard,
-            incarnation,
-            session,
-            sequence,
+    ) -> NewBlock<'_> {
+        let mut blocks = self.blocks.lock();
+        let sequence = blocks.next;
+        blocks.next += 1;
+        blocks.unsettled.insert(sequence);
+        NewBlock {
+            id: BlockId {
+                shard: self.shard,
+                incarnation,
+                session,
+                sequence,
+            },
+            link: self,
         }
+    }
+
+    fn blocks_settled_below(&self) -> u64 {
+        let blocks = self.blocks.lock();
+        blocks.unsettled.first().copied().unwrap_or(blocks.next)
     }
 
     pub(super) async fn ask<C: Call<ShardRequest>>(&self, call: C) -> Result<C::Reply, Refusal> {
@@ -183,6 +213,7 @@ impl Link {
                     attachment,
                     seen,
                     hold,
+                    blocks_settled_below: self.blocks_settled_below(),
                 })
                 .await
             {

@@ -6,13 +6,13 @@ mod queue;
 mod recalls;
 mod upload;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use parking_lot::{Mutex, RwLock};
-use rdfs_common::ids::{Ino, MountId, NodeId, ShardId};
+use rdfs_common::ids::{BlockId, DiskId, Ino, MountId, NodeId, ShardId};
 use rdfs_common::inode::Name;
 use rdfs_common::router::Router;
 use rdfs_common::wire::{Call, Caller, ShardRequest};
@@ -47,6 +47,8 @@ pub struct Remote {
     on_fenced: FenceHandler,
     /// Nodes that lately failed to serve a block, and when.
     suspects: Mutex<HashMap<NodeId, Instant>>,
+    /// Copies that are being reported to their shards.
+    doubts: Arc<Mutex<HashSet<(BlockId, DiskId)>>>,
 }
 
 impl Remote {
@@ -64,6 +66,7 @@ impl Remote {
             links: RwLock::default(),
             on_fenced,
             suspects: Mutex::default(),
+            doubts: Arc::default(),
         })
     }
 

@@ -4,7 +4,7 @@ use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino};
 use rdfs_common::inode::{Block, Location};
 
 use super::state::State;
-use super::{Garbage, StoredBlock, keys};
+use super::{CopyId, StoredBlock, keys};
 use crate::table::TableError;
 
 /// The disks of these copies, sorted, each once.
@@ -24,8 +24,15 @@ impl StoredBlock {
         }
     }
 
+    /// Sorted.
+    pub fn sound_holders(&self) -> Vec<DiskId> {
+        let mut disks = holders(self.copies());
+        disks.retain(|disk| !self.damaged.contains(disk));
+        disks
+    }
+
     /// Rewriting the live part would give back more than it takes.
-    fn is_wasteful(&self) -> bool {
+    pub fn is_wasteful(&self) -> bool {
         self.live_bytes < self.block.length / 2
     }
 }
@@ -34,6 +41,7 @@ impl State<'_> {
     pub fn add_block(&mut self, owner: Ino, block: Block) -> Result<(), TableError> {
         let stored = StoredBlock {
             live_bytes: block.length,
+            damaged: Vec::new(),
             block,
             owner,
         };
@@ -45,31 +53,30 @@ impl State<'_> {
     pub fn release_bytes(&mut self, id: BlockId, bytes: u32) -> Result<(), TableError> {
         let key = keys::blocks().block(id);
         let mut stored = key.require(self.view())?;
-        let was_wasteful = stored.is_wasteful();
         stored.live_bytes = stored.live_bytes.saturating_sub(bytes);
         if stored.live_bytes > 0 {
-            if stored.is_wasteful() && !was_wasteful {
-                self.header.wasteful_blocks += 1;
-                self.put(keys::wasteful().block(id), &id)?;
+            if stored.is_wasteful() {
+                self.queue_compaction(stored.owner)?;
             }
             return self.put(key, &stored);
-        }
-        if was_wasteful {
-            self.header.wasteful_blocks = self.header.wasteful_blocks.saturating_sub(1);
-            self.delete(keys::wasteful().block(id));
         }
         self.delete(key);
         self.index_holders(&stored, false)?;
         stored
             .copies()
             .iter()
-            .try_for_each(|&copy| self.discard(Garbage { block: id, copy }))
+            .try_for_each(|&copy| self.discard(CopyId { block: id, copy }))
     }
 
     pub fn index_holders(&mut self, stored: &StoredBlock, present: bool) -> Result<(), TableError> {
-        let (id, disks) = (stored.block.id, holders(stored.copies()));
-        if disks.is_empty() {
+        let (id, disks) = (stored.block.id, stored.sound_holders());
+        if stored.copies().is_empty() {
             return Ok(());
+        }
+        match (stored.damaged.is_empty(), present) {
+            (true, _) => {}
+            (false, true) => self.put(keys::damaged().block(id), &id)?,
+            (false, false) => self.delete(keys::damaged().block(id)),
         }
         let key = keys::holder_count(&disks);
         let count = key.get(self.view())?.map_or(0, |(_, count)| count);
@@ -86,7 +93,7 @@ impl State<'_> {
     }
 
     /// Queues a copy to be dropped from its disk.
-    pub fn discard(&mut self, garbage: Garbage) -> Result<(), TableError> {
+    pub fn discard(&mut self, garbage: CopyId) -> Result<(), TableError> {
         let key = garbage.key();
         match key.get(self.view())? {
             Some(queued) if queued.copy.generation >= garbage.copy.generation => return Ok(()),
@@ -96,7 +103,7 @@ impl State<'_> {
         self.put(key, &garbage)
     }
 
-    pub fn dropped(&mut self, dropped: &[Garbage]) -> Result<(), TableError> {
+    pub fn dropped(&mut self, dropped: &[CopyId]) -> Result<(), TableError> {
         for garbage in dropped {
             if garbage.key().get(self.view())? == Some(*garbage) {
                 self.delete(garbage.key());
@@ -107,8 +114,8 @@ impl State<'_> {
     }
 }
 
-impl Garbage {
+impl CopyId {
     fn key(&self) -> keys::Key<Self> {
-        keys::garbage().number(self.copy.disk.0).block(self.block)
+        keys::garbage_on(self.block, self.copy.disk)
     }
 }

@@ -1,11 +1,11 @@
 //! What a shard's log holds. These types are stored: add variants only at the end.
 
-use rdfs_common::ids::{Ino, MountId, SessionId, ShardId};
-use rdfs_common::inode::{Attr, Timestamp};
+use rdfs_common::ids::{BlockId, DiskId, Ino, MountId, SessionId, ShardId};
+use rdfs_common::inode::{Attr, Block, Extent, Timestamp};
 use rdfs_common::wire::{BatchOutcome, Caller, FsError, Operation, Placing, Session};
 use serde::{Deserialize, Serialize};
 
-use super::{Garbage, Step, TransactionId};
+use super::{CopyId, Scrub, Step, TransactionId};
 
 /// A command with the leader's clock reading, so that every replica stamps the same times.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -70,7 +70,45 @@ pub enum Command {
     },
     /// These copies are off their disks.
     Dropped {
-        garbage: Vec<Garbage>,
+        garbage: Vec<CopyId>,
+    },
+    /// The mover is about to make these copies.
+    IntendCopies {
+        copies: Vec<(BlockId, DiskId)>,
+    },
+    /// Each with whether it worked.
+    SettleCopies {
+        attempts: Vec<(CopyId, bool)>,
+    },
+    /// Drops the copy on `disk` of each block whose sound copies are on just these `holders`.
+    Trim {
+        blocks: Vec<BlockId>,
+        holders: Vec<DiskId>,
+        disk: DiskId,
+    },
+    /// Each with whether it is damaged.
+    MarkCopies {
+        marks: Vec<(CopyId, bool)>,
+    },
+    SettleStrays {
+        disk: DiskId,
+        adopt: Vec<BlockId>,
+        drop: Vec<BlockId>,
+    },
+    /// `block` holds the bytes of the `old` extents.
+    Rewrite {
+        ino: Ino,
+        old: Vec<Extent>,
+        block: Block,
+    },
+    Compacted {
+        ino: Ino,
+        data_version: u64,
+    },
+    /// With `from`, only if the scrub still stands there.
+    SetScrub {
+        from: Option<Scrub>,
+        to: Scrub,
     },
 }
 
@@ -100,6 +138,7 @@ pub enum Applied {
     Session(Option<Session>),
     Answer(Answer),
     Verdict(Verdict),
+    Generation(u64),
 }
 
 /// How a numbered batch stands.

@@ -11,11 +11,13 @@ use rdfs_common::wire::{FsError, Position, Write};
 use super::blocks::holders;
 use super::state::{State, ensure};
 use super::{Failure, keys, query};
+use crate::policy::compaction::FRAGMENT_BYTES;
 use crate::table::TableError;
 
 /// Most writes overlap an extent or two, so a punch starts by reading few.
 const FIRST_PAGE_EXTENTS: usize = 2;
 const MAX_PAGE_EXTENTS: usize = 1024;
+const FRAGMENTS_PER_COMPACTION: u32 = 64;
 
 pub fn ensure_file(attr: &Attr) -> Result<(), FsError> {
     match attr.kind {
@@ -97,6 +99,11 @@ impl State<'_> {
             Position::Pieces(pieces) => cut(&block, pieces)?,
         };
 
+        inode.fragments += u32::from(extents.iter().any(|extent| extent.length < FRAGMENT_BYTES));
+        if inode.fragments >= FRAGMENTS_PER_COMPACTION {
+            inode.fragments = 0;
+            self.queue_compaction(ino)?;
+        }
         self.add_block(ino, block)?;
         for extent in extents {
             self.map_extent(attr, extent)?;

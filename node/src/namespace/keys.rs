@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::Answer;
 use super::records::{
-    Garbage, Header, Inode, Intent, Lock, Part, StoredBlock, StoredEntry, StoredSession,
+    CopyId, Header, Inode, Intent, Lock, Part, StoredBlock, StoredEntry, StoredSession,
     TransactionId,
 };
 use crate::table::{TableError, View};
@@ -133,7 +133,7 @@ pub fn blocks() -> Key<StoredBlock> {
     Key::tagged(b'B')
 }
 
-/// For each sorted set of disks, how many blocks are on exactly those.
+/// For each sorted set of disks, how many blocks have their sound copies on exactly those.
 pub fn holder_counts() -> Key<(Vec<DiskId>, u64)> {
     Key::tagged(b'Q')
 }
@@ -155,13 +155,31 @@ fn with_holders<T>(key: Key<T>, holders: &[DiskId]) -> Key<T> {
         })
 }
 
-/// Blocks that are mostly dead, by id.
-pub fn wasteful() -> Key<BlockId> {
+/// Files that await compaction, by number.
+pub fn untidy() -> Key<Ino> {
     Key::tagged(b'W')
 }
 
-/// By disk, then block.
-pub fn garbage() -> Key<Garbage> {
+/// Blocks that have a damaged copy, by id.
+pub fn damaged() -> Key<BlockId> {
+    Key::tagged(b'D')
+}
+
+/// Copies that the mover is making.
+pub fn attempts() -> Key<CopyId> {
+    Key::tagged(b'M')
+}
+
+pub fn attempt(block: BlockId, disk: DiskId) -> Key<CopyId> {
+    attempts().block(block).number(disk.0)
+}
+
+pub fn garbage_on(block: BlockId, disk: DiskId) -> Key<CopyId> {
+    garbage().number(disk.0).block(block)
+}
+
+/// Copies that nothing refers to, until their disk confirms dropping them. By disk, then block.
+pub fn garbage() -> Key<CopyId> {
     Key::tagged(b'G')
 }
 

@@ -4,8 +4,11 @@
 //! changes anything, so a refused one leaves no trace.
 
 mod attributes;
+pub mod audit;
 mod blocks;
 mod command;
+mod compaction;
+mod copies;
 mod data;
 mod keys;
 mod locks;
@@ -19,7 +22,7 @@ mod transactions;
 
 pub use self::command::{Answer, Applied, Birthplace, Command, Logged, Planned, Verdict};
 pub use self::names::{Step, steps_of, touched_by, touched_by_steps};
-pub use self::records::{Garbage, Header, Inode, Intent, StoredBlock, TransactionId};
+pub use self::records::{CopyId, Header, Inode, Intent, Scrub, StoredBlock, TransactionId};
 pub use self::state::Failure;
 use self::state::State;
 use crate::table::{Machine, Table, TableError};
@@ -69,6 +72,27 @@ impl State<'_> {
             }
             Command::Reclaim { inodes } => self.reclaim(&inodes).map(done),
             Command::Dropped { garbage } => self.dropped(&garbage).map(done),
+            Command::IntendCopies { copies } => {
+                self.intend_copies(&copies).map(Applied::Generation)
+            }
+            Command::SettleCopies { attempts } => self.settle_copies(&attempts).map(done),
+            Command::Trim {
+                blocks,
+                holders,
+                disk,
+            } => self.trim(&blocks, &holders, disk).map(done),
+            Command::MarkCopies { marks } => self.mark_copies(&marks).map(done),
+            Command::SettleStrays { disk, adopt, drop } => {
+                self.settle_strays(disk, &adopt, &drop).map(done)
+            }
+            Command::Rewrite { ino, old, block } => self.rewrite(ino, &old, block).map(done),
+            Command::Compacted { ino, data_version } => self.compacted(ino, data_version).map(done),
+            Command::SetScrub { from, to } => {
+                if from.is_none_or(|from| from == self.header.scrub) {
+                    self.header.scrub = to;
+                }
+                Ok(Applied::Done)
+            }
         }
     }
 }

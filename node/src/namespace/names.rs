@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::records::StoredEntry;
 use super::state::{State, ensure};
-use super::{Birthplace, Failure, Inode, Planned, keys};
+use super::{Birthplace, Failure, Inode, Planned, Scrub, keys};
 use crate::table::TableError;
 
 const SETGID: u16 = 0o2000;
@@ -234,6 +234,7 @@ impl State<'_> {
         }
         self.header.founded = true;
         self.header.shard = shard;
+        self.header.scrub = Scrub::Done(self.now);
         if shard == ShardId::ROOT {
             let kind = Kind::Directory;
             let root = NewInode {
@@ -392,6 +393,7 @@ impl State<'_> {
             last_cookie: FIRST_COOKIE - 1,
             subdirectories_made: 0,
             placing: birthplace.placing,
+            fragments: 0,
             reserved_by: None,
         };
         self.save(inode).map(Some)

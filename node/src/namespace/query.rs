@@ -7,7 +7,7 @@ use rdfs_common::limits::{KIB, MAX_XATTR_LIST_BYTES};
 use rdfs_common::wire::{Caller, FsError};
 
 use super::sessions::MAX_SESSIONS;
-use super::{Answer, Failure, Garbage, Header, Inode, Intent, StoredBlock, TransactionId, keys};
+use super::{Answer, CopyId, Failure, Header, Inode, Intent, StoredBlock, TransactionId, keys};
 use crate::table::{TableError, View};
 
 const EXTENTS_PER_WINDOW: usize = 512;
@@ -105,13 +105,90 @@ pub fn block(view: &dyn View, id: BlockId) -> Result<Option<StoredBlock>, TableE
     keys::blocks().block(id).get(view)
 }
 
+pub fn blocks(
+    view: &dyn View,
+    after: Option<BlockId>,
+    limit: usize,
+) -> Result<Vec<StoredBlock>, TableError> {
+    keys::blocks().list_after(
+        view,
+        after.map(BlockId::to_bytes).as_ref().map(|id| &id[..]),
+        limit,
+    )
+}
+
+/// Blocks whose sound copies are on exactly these disks.
+pub fn held_by(
+    view: &dyn View,
+    holders: &[DiskId],
+    after: Option<BlockId>,
+    limit: usize,
+) -> Result<Vec<BlockId>, TableError> {
+    keys::held_by(holders).list_after(
+        view,
+        after.map(BlockId::to_bytes).as_ref().map(|id| &id[..]),
+        limit,
+    )
+}
+
+pub fn damaged_blocks(view: &dyn View, limit: usize) -> Result<Vec<StoredBlock>, TableError> {
+    keys::damaged()
+        .list(view, limit)?
+        .into_iter()
+        .map(|id| keys::blocks().block(id).require(view))
+        .collect()
+}
+
+pub fn attempts(view: &dyn View, limit: usize) -> Result<Vec<CopyId>, TableError> {
+    keys::attempts().list(view, limit)
+}
+
+/// Whether the shard knows nothing of a copy: not listed, not being made, not being dropped.
+pub fn is_stray(view: &dyn View, id: BlockId, disk: DiskId) -> Result<bool, TableError> {
+    Ok(
+        block(view, id)?.is_none_or(|stored| stored.copy_on(disk).is_none())
+            && keys::attempt(id, disk).get(view)?.is_none()
+            && keys::garbage_on(id, disk).get(view)?.is_none(),
+    )
+}
+
+/// Files that await compaction.
+pub fn untidy(view: &dyn View, limit: usize) -> Result<Vec<Ino>, TableError> {
+    match header(view)?.untidy {
+        0 => Ok(Vec::new()),
+        count => keys::untidy().list(view, limit.min(count as usize)),
+    }
+}
+
+/// Extents that end after `offset`, each with whether its block is mostly dead.
+pub fn extents_with_waste(
+    view: &dyn View,
+    ino: Ino,
+    offset: u64,
+    limit: usize,
+) -> Result<Vec<(Extent, bool)>, TableError> {
+    let with_waste = |extent: Extent| {
+        Ok((
+            extent,
+            keys::blocks()
+                .block(extent.block)
+                .require(view)?
+                .is_wasteful(),
+        ))
+    };
+    extents_from(view, ino, offset, limit)?
+        .into_iter()
+        .map(with_waste)
+        .collect()
+}
+
 /// How many blocks are on each set of disks.
 pub fn holder_counts(view: &dyn View) -> Result<Vec<(Vec<DiskId>, u64)>, TableError> {
     keys::holder_counts().list(view, usize::MAX)
 }
 
 /// Copies to drop, of the first disk from `from` on that has any.
-pub fn garbage(view: &dyn View, from: DiskId, limit: usize) -> Result<Vec<Garbage>, TableError> {
+pub fn garbage(view: &dyn View, from: DiskId, limit: usize) -> Result<Vec<CopyId>, TableError> {
     let mut garbage = keys::garbage().list_from(view, &from.0.to_be_bytes(), limit)?;
     let first = garbage.first().map(|first| first.copy.disk);
     garbage.retain(|garbage| Some(garbage.copy.disk) == first);
@@ -159,9 +236,16 @@ pub fn sessions(view: &dyn View) -> Result<Vec<Caller>, TableError> {
         .collect())
 }
 
+pub fn session(view: &dyn View, session: SessionId) -> Result<Option<Caller>, TableError> {
+    let stored = keys::sessions().number(session.0).get(view)?;
+    Ok(stored.map(|stored| Caller {
+        mount: stored.mount,
+        session,
+    }))
+}
+
 pub fn is_in_session(view: &dyn View, caller: Caller) -> Result<bool, TableError> {
-    let stored = keys::sessions().number(caller.session.0).get(view)?;
-    Ok(stored.is_some_and(|stored| stored.mount == caller.mount))
+    Ok(session(view, caller.session)? == Some(caller))
 }
 
 /// How a batch stands; `None` if it is new and may run.

@@ -43,6 +43,7 @@ impl State<'_> {
             if budget == 0 {
                 break;
             }
+            self.unqueue_compaction(ino)?;
             self.adopt(ino);
         }
         Ok(())

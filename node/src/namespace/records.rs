@@ -1,7 +1,7 @@
 //! The records in a shard's table. `keys` says where each one lives.
 
-use rdfs_common::ids::{BlockCopy, BlockId, Ino, MountId, SessionId, ShardId};
-use rdfs_common::inode::{Attr, Block, Entry, LockMode, LockRange, Name};
+use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino, MountId, SessionId, ShardId};
+use rdfs_common::inode::{Attr, Block, Entry, LockMode, LockRange, Name, Timestamp};
 use rdfs_common::wire::{Caller, Placing};
 use serde::{Deserialize, Serialize};
 
@@ -22,7 +22,24 @@ pub struct Header {
     pub orphans: u64,
     pub garbage: u64,
     pub intents: u64,
-    pub wasteful_blocks: u64,
+    /// Files that await compaction.
+    pub untidy: u64,
+    pub last_generation: u64,
+    pub scrub: Scrub,
+}
+
+/// Where the background scrub stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Scrub {
+    Done(Timestamp),
+    /// With the last block that it checked.
+    Under(Option<BlockId>),
+}
+
+impl Default for Scrub {
+    fn default() -> Self {
+        Self::Done(Timestamp::default())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +53,8 @@ pub struct Inode {
     /// Never falls, so that a scattered directory deals evenly whatever is removed.
     pub subdirectories_made: u64,
     pub placing: Placing,
+    /// Fragments written since the file was last queued for compaction.
+    pub fragments: u32,
     /// While this is set the inode is neither read nor changed: its fate is being decided.
     pub reserved_by: Option<TransactionId>,
 }
@@ -53,11 +72,13 @@ pub struct StoredBlock {
     pub owner: Ino,
     /// How much of it they point to. At 0 the block goes.
     pub live_bytes: u32,
+    /// Disks whose copy is listed, but does not count.
+    pub damaged: Vec<DiskId>,
 }
 
-/// A copy that nothing refers to, and that its disk has not yet confirmed dropping.
+/// One copy of one block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Garbage {
+pub struct CopyId {
     pub block: BlockId,
     pub copy: BlockCopy,
 }

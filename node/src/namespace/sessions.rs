@@ -7,6 +7,7 @@ use rdfs_common::wire::{Caller, Operation, Session};
 use super::records::StoredSession;
 use super::state::State;
 use super::{Answer, Failure, Planned, keys, query};
+use crate::fault;
 use crate::table::TableError;
 
 pub const MAX_SESSIONS: usize = 4096;
@@ -35,6 +36,9 @@ impl State<'_> {
     }
 
     pub fn end_session(&mut self, session: SessionId) -> Result<(), TableError> {
+        if fault::is_on(fault::NO_FENCING) {
+            return self.free_locks(session);
+        }
         self.delete(keys::sessions().number(session.0));
         self.delete(keys::answer(session));
         self.free_locks(session)

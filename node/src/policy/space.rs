@@ -1,7 +1,5 @@
 //! How much the cluster holds and can hold, in bytes of files.
 
-use rdfs_common::ids::DiskId;
-
 use super::ClusterView;
 
 pub fn used_bytes(cluster: &ClusterView) -> u64 {
@@ -32,15 +30,6 @@ pub fn free_bytes(cluster: &ClusterView) -> u64 {
         others / (copies - largest) as u64
     };
     (0..copies).map(shared).min().unwrap_or(0)
-}
-
-/// Whether so many of a shard's voters are into their reserve that it must stop growing.
-pub fn voters_are_full(cluster: &ClusterView, voters: &[DiskId]) -> bool {
-    let up = voters
-        .iter()
-        .filter_map(|disk| cluster.holder(*disk))
-        .filter(|node| node.is_up());
-    up.filter(|node| node.free_bytes == 0).count() > voters.len() / 2
 }
 
 #[cfg(test)]

@@ -52,12 +52,22 @@ impl NodeView {
     pub fn has_room(&self) -> bool {
         self.free_bytes >= MAX_BLOCK_BYTES as u64
     }
+
+    /// How many more blocks surely fit.
+    pub fn room_blocks(&self) -> u64 {
+        self.free_bytes / MAX_BLOCK_BYTES as u64
+    }
 }
 
 impl ClusterView {
     /// `None` for a disk that is gone.
     pub fn holder(&self, disk: DiskId) -> Option<&NodeView> {
         self.node(disk.node()).filter(|node| node.disk == disk)
+    }
+
+    /// The index of that disk's node. `None` for a disk that is gone.
+    pub fn position(&self, disk: DiskId) -> Option<usize> {
+        (self.nodes.binary_search_by_key(&disk, |node| node.disk)).ok()
     }
 
     pub fn node(&self, id: NodeId) -> Option<&NodeView> {
@@ -70,6 +80,15 @@ impl ClusterView {
 
     pub fn is_up(&self, disk: DiskId) -> bool {
         self.holder(disk).is_some_and(NodeView::is_up)
+    }
+
+    /// Whether the same nodes are up, and stand as they did.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let outline = |node: &NodeView| (node.disk, node.standing, node.liveness);
+        self.nodes
+            .iter()
+            .map(outline)
+            .eq(other.nodes.iter().map(outline))
     }
 
     /// How many of these disks are in that rack.

@@ -1,27 +1,41 @@
 //! A mount's batch, from request to reply: plan, recall, commit, grant.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rdfs_common::inode::Location;
 use rdfs_common::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS};
-use rdfs_common::router::Backoff;
 use rdfs_common::wire::{
-    Batch, BatchOutcome, Caller, FsError, Held, Operation, Placing, Refusal, SetPlacing,
+    Batch, BatchOutcome, Caller, FsError, Held, NodeReport, Operation, Placing, Refusal, SetPlacing,
 };
+use tokio::time::timeout;
 
 use super::leases::Author;
 use super::tenure::{DEPOSED, Tenure};
 use crate::namespace::{Answer, Applied, Command, Planned, Step, query, steps_of, touched_by};
-use crate::policy::space;
 
-/// Whether the operation makes the shard's own records grow by more than a trifle.
-fn takes_room(operation: &Operation) -> bool {
-    match operation {
-        Operation::Create { .. } | Operation::Link { .. } => true,
-        Operation::SetXattr { value, .. } => value.is_some(),
-        Operation::Write(write) => matches!(write.block.location, Location::Inline { .. }),
-        _ => false,
+/// How long a caller is kept waiting for a transaction before it must ask again.
+const TRANSACTION_PATIENCE: Duration = Duration::from_secs(15);
+const PRECHECK_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// What most of a shard's voters have run out of.
+#[derive(Clone, Copy)]
+struct Shortage {
+    data: bool,
+    metadata: bool,
+}
+
+impl Shortage {
+    /// Nothing that frees space is ever refused.
+    fn refuses(self, operation: &Operation) -> bool {
+        match operation {
+            Operation::Create { .. } | Operation::Link { .. } => self.metadata,
+            Operation::SetXattr { value, .. } => self.metadata && value.is_some(),
+            Operation::Write(write) => {
+                self.data && matches!(write.block.location, Location::Inline { .. })
+            }
+            _ => false,
+        }
     }
 }
 
@@ -89,7 +103,9 @@ impl Tenure {
         else {
             return Err(DEPOSED);
         };
-        let outcomes = self.settle(caller, number, answer).await?;
+        let outcomes = timeout(TRANSACTION_PATIENCE, self.settle(caller, number, answer))
+            .await
+            .map_err(|_| Refusal::NotReady)??;
         let hold = |attrs: Vec<_>| {
             attrs
                 .into_iter()
@@ -104,27 +120,23 @@ impl Tenure {
 
     /// Takes the operations up to the first that spans shards, or that one alone.
     async fn plan(&self, operations: Vec<Operation>) -> Result<Plan, Refusal> {
-        let full = operations.iter().any(takes_room) && self.is_full();
+        let full = self.full_voters();
         let mut local = Vec::with_capacity(operations.len());
         for operation in operations {
             let birthplace = self.birthplace(&operation).await?;
-            let refusal = (full && takes_room(&operation)).then_some(FsError::NoSpace);
+            let refusal = full.refuses(&operation).then_some(FsError::NoSpace);
             let mut planned = Planned {
                 operation,
                 birthplace,
                 refusal,
             };
             let steps = steps_of(&planned);
-            if steps
-                .iter()
-                .any(|step| self.unresponsive.lock().contains(&step.shard()))
-            {
-                // Reserving our inodes for it would only stall their readers too.
-                planned.refusal = Some(FsError::Busy);
-            }
             let spans = steps
                 .iter()
                 .any(|step| step.shard() != self.shard || *step == Step::TakeTurn);
+            if spans && planned.refusal.is_none() {
+                planned.refusal = self.forecast(&planned.operation, &steps).await;
+            }
             if spans && planned.refusal.is_none() {
                 return Ok(if local.is_empty() {
                     Plan::Spanning(planned)
@@ -137,10 +149,51 @@ impl Tenure {
         Ok(Plan::Local(local))
     }
 
-    fn is_full(&self) -> bool {
+    fn full_voters(&self) -> Shortage {
         let cluster = self.node.peers.view();
-        cluster.nodes.iter().any(|node| node.free_bytes == 0)
-            && space::voters_are_full(&cluster, &self.group.members().voters)
+        if cluster
+            .nodes
+            .iter()
+            .all(|node| node.has_room() || !node.is_up())
+        {
+            return Shortage {
+                data: false,
+                metadata: false,
+            };
+        }
+        let voters = self.group.members().voters;
+        let reports: Vec<NodeReport> = voters
+            .iter()
+            .filter_map(|disk| self.node.peers.report(disk.node()))
+            .collect();
+        let most = |is_short: fn(&NodeReport) -> bool| {
+            reports.iter().filter(|report| is_short(report)).count() > voters.len() / 2
+        };
+        Shortage {
+            data: most(|report| report.free_bytes == 0),
+            metadata: most(|report| report.cramped),
+        }
+    }
+
+    /// Why a transaction should not even begin. Reserving our inodes for one that cannot finish
+    /// would stall their readers too.
+    async fn forecast(&self, operation: &Operation, steps: &[Step]) -> Option<FsError> {
+        let all_exist = || {
+            steps
+                .iter()
+                .all(|step| self.node.router.map().shard(step.shard()).is_some())
+        };
+        if !all_exist() && (self.node.router.refresh_map().await.is_err() || !all_exist()) {
+            return Some(FsError::Gone);
+        }
+        let is_stuck = steps
+            .iter()
+            .any(|step| self.unresponsive.lock().contains(&step.shard()));
+        (is_stuck
+            || timeout(PRECHECK_TIMEOUT, self.check_for_loop(operation))
+                .await
+                .is_err())
+        .then_some(FsError::Busy)
     }
 
     async fn settle(
@@ -178,18 +231,13 @@ impl Tenure {
                 .shard(shard)
                 .ok_or(Refusal::Malformed)?;
         }
-        let mut backoff = Backoff::default();
-        loop {
-            let Applied::Verdict(verdict) = self
-                .commit(Command::SetPlacing { directory, placing })
-                .await?
-            else {
-                return Err(DEPOSED);
-            };
-            match verdict {
-                Err(FsError::Busy) => backoff.pause().await,
-                verdict => return Ok(verdict.map(drop)?),
-            }
+        match self
+            .commit(Command::SetPlacing { directory, placing })
+            .await?
+        {
+            Applied::Verdict(Err(FsError::Busy)) => Err(Refusal::NotReady),
+            Applied::Verdict(verdict) => Ok(verdict.map(drop)?),
+            _ => Err(DEPOSED),
         }
     }
 }

@@ -1,14 +1,16 @@
 //! Checks who may ask what, and hands each request to its handler.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use rdfs_common::identity::{Peer, Role};
 use rdfs_common::ids::ShardId;
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::{
     Call, GetLeader, MapRequest, NodeRequest, Operation, Refusal, Request, SetPartition,
-    ShardRequest,
+    SetSetting, ShardRequest,
 };
 use serde::Serialize;
 use tokio::time::timeout;
@@ -16,6 +18,7 @@ use tokio::time::timeout;
 use super::peer_wire::{PeerRequest, ReplaceDisk, ToMap, ToNode, ToShard};
 use crate::node::Node;
 use crate::policy::map::{rejected, replace_disk, set_partition};
+use crate::policy::members;
 
 /// How long a peer may take to send the rest of a request, or to take its reply.
 const PEER_PATIENCE: Duration = Duration::from_secs(30);
@@ -23,6 +26,7 @@ const PEER_PATIENCE: Duration = Duration::from_secs(30);
 fn may_ask(role: Role, request: &Request) -> bool {
     let is_mount = matches!(role, Role::Mount | Role::ReadOnlyMount);
     match request {
+        Request::Node(NodeRequest::CheckDatabase(_) | NodeRequest::Sweep(_)) => role == Role::Admin,
         Request::Node(_) | Request::GetBlocks => true,
         Request::Raft | Request::Peer => role == Role::Node,
         Request::Map(_) => role == Role::Admin,
@@ -40,14 +44,18 @@ fn may_ask(role: Role, request: &Request) -> bool {
             | ShardRequest::Attach(_)
             | ShardRequest::Heartbeat(_)
             | ShardRequest::GiveBack(_)
-            | ShardRequest::TestLock(_) => is_mount,
+            | ShardRequest::TestLock(_)
+            | ShardRequest::DoubtCopy(_) => is_mount,
             ShardRequest::PlaceBlock(_) => role == Role::Mount,
             ShardRequest::Batch(batch) => {
                 let is_lock =
                     |operation: &Operation| matches!(operation, Operation::SetLock { .. });
                 role == Role::Mount || is_mount && batch.operations.iter().all(is_lock)
             }
-            ShardRequest::SetPlacing(_) => role == Role::Admin,
+            ShardRequest::SetPlacing(_)
+            | ShardRequest::CheckBlocks(_)
+            | ShardRequest::StartScrub(_)
+            | ShardRequest::Audit(_) => role == Role::Admin,
             ShardRequest::GetShardReport(_) => !is_mount,
         },
     }
@@ -94,6 +102,9 @@ impl Node {
             );
             return send::<()>(stream, Err(Refusal::Forbidden)).await;
         }
+        if peer.role != Role::Node && matches!(request, Request::PutBlocks | Request::GetBlocks) {
+            self.throttle.note_foreground();
+        }
         // Boxed, so that a small request does not pay for the largest handler's state.
         match request {
             Request::Node(request) => Box::pin(self.serve_node(request, stream)).await,
@@ -101,7 +112,10 @@ impl Node {
             Request::Shard(shard, request) => {
                 Box::pin(self.serve_shard(shard, request, stream)).await
             }
-            Request::PutBlocks => Box::pin(self.blocks.serve_put(&peer, stream)).await,
+            Request::PutBlocks => {
+                Box::pin(self.blocks.serve_put(&peer, stream)).await;
+                self.unswept.store(true, Ordering::Relaxed);
+            }
             Request::GetBlocks => Box::pin(self.blocks.serve_get(&peer, stream)).await,
             Request::Raft => {
                 Box::pin(
@@ -125,6 +139,10 @@ impl Node {
                 answer(stream, call, |_| async { Ok(self.report()) }).await
             }
             NodeRequest::GetUsage(call) => answer(stream, call, |_| self.usage()).await,
+            NodeRequest::CheckDatabase(call) => {
+                answer(stream, call, |call| self.check_database(call)).await
+            }
+            NodeRequest::Sweep(call) => answer(stream, call, |_| self.sweep().map(Ok)).await,
             NodeRequest::GetLeader(call) => {
                 answer(stream, call, |GetLeader(group)| async move {
                     Ok(self.leader_of(group))
@@ -137,12 +155,22 @@ impl Node {
     async fn serve_map(&self, request: MapRequest, stream: Stream) {
         match request {
             MapRequest::SetSetting(call) => {
-                let set = |call: rdfs_common::wire::SetSetting| {
+                let set = |call: SetSetting| {
                     self.edit_map(move |map| {
                         map.settings.set(&call.key, &call.value).map_err(rejected)
                     })
                 };
                 answer(stream, call, set).await;
+            }
+            MapRequest::AddNode(call) => {
+                answer(stream, call, |new| {
+                    self.edit_map(move |map| members::add(map, &new))
+                })
+                .await
+            }
+            MapRequest::DrainNode(call) => answer(stream, call, |call| self.drain_node(call)).await,
+            MapRequest::RemoveNode(call) => {
+                answer(stream, call, |call| self.remove_node(call)).await
             }
             MapRequest::SetPartition(call) => {
                 answer(stream, call, |SetPartition(row)| {
@@ -172,6 +200,10 @@ impl Node {
             Batch => tenure.batch(call).await,
             SetPlacing => tenure.set_placing(call).await,
             GetShardReport => tenure.report(call).await,
+            DoubtCopy => tenure.doubt_copy(call).await,
+            CheckBlocks => tenure.check_blocks(call).await,
+            StartScrub => tenure.start_scrub(call).await,
+            Audit => tenure.audit(call).await,
         });
     }
 
@@ -186,6 +218,12 @@ impl Node {
             PeerRequest::Node(ToNode::DropCopies(call)) => {
                 answer(stream, call, |call| self.drop_copies(call)).await
             }
+            PeerRequest::Node(ToNode::CheckCopies(call)) => {
+                answer(stream, call, |call| self.check_copies(call)).await
+            }
+            PeerRequest::Node(ToNode::SendCopies(call)) => {
+                answer(stream, call, |call| self.send_copies(call)).await
+            }
             PeerRequest::Map(ToMap::ReplaceDisk(call)) => {
                 let replace = |ReplaceDisk { old, new }| {
                     self.edit_map(move |map| replace_disk(map, old, new))
@@ -197,6 +235,9 @@ impl Node {
                     Prepare => tenure.prepare(call).await,
                     Finish => tenure.finish(call).await,
                     GetParent => tenure.parent(call).await,
+                    TakeCensus => tenure.take_census(call).await,
+                    Quotas => tenure.fill_quotas(call).await,
+                    FindStrays => tenure.find_strays(call).await,
                 })
             }
         }

@@ -31,7 +31,23 @@ struct Member {
     heard: Instant,
     /// Its session is older than our term, and it has not yet said what it has open.
     inherited: bool,
+    /// It is being fenced, and gets no more leases meanwhile.
+    condemned: bool,
+    blocks_settled_below: u64,
     link: Option<Link>,
+}
+
+impl Member {
+    fn new(mount: MountId, inherited: bool, heard: Instant) -> Self {
+        Self {
+            mount,
+            heard,
+            inherited,
+            condemned: false,
+            blocks_settled_below: 0,
+            link: None,
+        }
+    }
 }
 
 struct Link {
@@ -85,17 +101,7 @@ impl Author {
 impl Leases {
     /// Stamps count from `first_stamp`, which tells this table from an earlier one of the same term.
     pub fn new(term: u64, first_stamp: u64, sessions: &[Caller], now: Instant) -> Self {
-        let inherited = |caller: &Caller| {
-            (
-                caller.session,
-                Member {
-                    mount: caller.mount,
-                    heard: now,
-                    inherited: true,
-                    link: None,
-                },
-            )
-        };
+        let inherited = |caller: &Caller| (caller.session, Member::new(caller.mount, true, now));
         Self {
             term,
             grace_ends: now + LEASE_WITH_MARGIN,
@@ -108,12 +114,7 @@ impl Leases {
     }
 
     pub fn admit(&mut self, caller: Caller, now: Instant) {
-        let member = Member {
-            mount: caller.mount,
-            heard: now,
-            inherited: false,
-            link: None,
-        };
+        let member = Member::new(caller.mount, false, now);
         self.members.entry(caller.session).or_insert(member);
     }
 
@@ -133,12 +134,41 @@ impl Leases {
         self.members.len()
     }
 
-    pub fn silent_for(&self, limit: Duration, now: Instant) -> Vec<SessionId> {
+    pub fn is_any_silent(&self, limit: Duration, now: Instant) -> bool {
+        self.members
+            .values()
+            .any(|member| now.duration_since(member.heard) > limit)
+    }
+
+    /// Picks the sessions to fence. Hearing from one now is too late to save it.
+    pub fn condemn_silent(&mut self, limit: Duration, now: Instant) -> Vec<SessionId> {
         let silent = self
             .members
-            .iter()
+            .iter_mut()
             .filter(|(_, member)| now.duration_since(member.heard) > limit);
-        silent.map(|(session, _)| *session).collect()
+        let condemn = |(session, member): (&SessionId, &mut Member)| {
+            member.condemned = true;
+            *session
+        };
+        silent.map(condemn).collect()
+    }
+
+    /// Only for tests that switch fencing off.
+    pub fn pardon(&mut self, session: SessionId) {
+        self.members
+            .entry(session)
+            .and_modify(|member| member.condemned = false);
+    }
+
+    pub fn note_settled_blocks(&mut self, caller: Caller, below: u64) -> Result<(), Refusal> {
+        self.member(caller)
+            .map(|member| member.blocks_settled_below = member.blocks_settled_below.max(below))
+    }
+
+    pub fn blocks_settled_below(&self, session: SessionId) -> u64 {
+        self.members
+            .get(&session)
+            .map_or(0, |member| member.blocks_settled_below)
     }
 
     /// Whether every mount has told this leader which files it has open.
@@ -153,9 +183,15 @@ impl Leases {
 
     fn member(&mut self, caller: Caller) -> Result<&mut Member, Refusal> {
         let member = self.members.get_mut(&caller.session);
-        member
+        let member = member
             .filter(|member| member.mount == caller.mount)
-            .ok_or(Refusal::Fenced)
+            .ok_or(Refusal::Fenced)?;
+        // It is not fenced until that is committed.
+        if member.condemned {
+            Err(Refusal::NotReady)
+        } else {
+            Ok(member)
+        }
     }
 
     fn link(&mut self, caller: Caller, attachment: Attachment) -> Result<&mut Link, Refusal> {

@@ -2,14 +2,14 @@
 
 use rdfs_common::address::Address;
 use rdfs_common::calls;
-use rdfs_common::ids::{DiskId, GroupId, Ino, MountId, ShardId};
+use rdfs_common::ids::{BlockId, DiskId, GroupId, Ino, MountId, ShardId};
 use rdfs_common::map::ClusterMap;
 use rdfs_common::transport::{Lane, TransportError};
 use rdfs_common::wire::{Call, NodeReport, Refusal, Request};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::namespace::{Garbage, Step, TransactionId, Verdict};
+use crate::namespace::{Step, TransactionId, Verdict};
 use crate::node::Node;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,6 +23,8 @@ calls! {
     ToNode {
         Ping => Ping,
         DropCopies => (),
+        CheckCopies => Vec<bool>,
+        SendCopies => Vec<Sent>,
     }
 }
 
@@ -37,6 +39,9 @@ calls! {
         Prepare => Verdict,
         Finish => (),
         GetParent => Option<Ino>,
+        TakeCensus => Census,
+        Quotas => u64,
+        FindStrays => (u64, u64),
     }
 }
 
@@ -47,8 +52,72 @@ pub struct Ping {
     pub map: Option<ClusterMap>,
 }
 
+/// Each block with the highest generation to drop.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct DropCopies(pub Vec<Garbage>);
+pub struct DropCopies {
+    pub disk: DiskId,
+    pub blocks: Vec<(BlockId, u64)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CheckCopies {
+    pub disk: DiskId,
+    pub blocks: Vec<BlockId>,
+    pub deep: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SendCopies {
+    pub from: DiskId,
+    pub to: DiskId,
+    pub generation: u64,
+    pub blocks: Vec<BlockId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Sent {
+    Stored,
+    SourceDamaged,
+    Failed,
+}
+
+/// Without `whole`, only of the blocks that need a copy which could be made.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TakeCensus {
+    pub whole: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Census {
+    pub map_version: u64,
+    /// How many blocks have their sound copies on each set of disks.
+    pub classes: Vec<(Vec<DiskId>, u64)>,
+    /// The voters and learners of the shard's group.
+    pub members: Vec<DiskId>,
+    /// In a whole census: no copy is about to be dropped.
+    pub is_settled: bool,
+}
+
+/// The reply is the number of copies made.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Quotas(pub Vec<Quota>);
+
+/// So many of the blocks that are on `holders` are to be copied, and then dropped from `drop`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Quota {
+    pub holders: Vec<DiskId>,
+    pub blocks: u64,
+    pub from: DiskId,
+    pub to: DiskId,
+    pub drop: Option<DiskId>,
+}
+
+/// These files are on the disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FindStrays {
+    pub disk: DiskId,
+    pub blocks: Vec<BlockId>,
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReplaceDisk {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{GroupId, NodeId};
@@ -95,8 +95,28 @@ impl Peers {
 
     /// Draws the view anew from the map and the contacts.
     pub fn refresh(&self, map: &ClusterMap) {
+        self.outlook
+            .send_modify(|outlook| *outlook = self.draw(map, Duration::ZERO));
+    }
+
+    /// The view as it will be after a while, if no node comes or goes.
+    pub fn foresee(&self, map: &ClusterMap, ahead: Duration) -> Arc<ClusterView> {
+        self.draw(map, ahead).cluster
+    }
+
+    /// Returns when a node has come or gone since that view.
+    pub async fn await_change(&self, since: &ClusterView) {
+        // The sender is ours, so this cannot fail.
+        let _ = self
+            .outlook
+            .subscribe()
+            .wait_for(|outlook| !outlook.cluster.is_like(since))
+            .await;
+    }
+
+    fn draw(&self, map: &ClusterMap, ahead: Duration) -> Outlook {
         let contacts = self.contacts.lock();
-        let mut cluster = view_of(map);
+        let (mut cluster, repair_after) = (view_of(map), map.settings.repair_after());
         let mut settled = map.version > 0;
         for node in &mut cluster.nodes {
             let contact = contacts.get(&node.disk.node());
@@ -106,6 +126,7 @@ impl Peers {
                 .filter(|report| report.disk == node.disk);
             node.liveness = match contact.and_then(|contact| contact.down_since) {
                 None if report.is_some() => Liveness::Up,
+                Some(since) if since.elapsed() + ahead >= repair_after => Liveness::Overdue,
                 _ => Liveness::Down,
             };
             if let Some(report) = report {
@@ -113,10 +134,10 @@ impl Peers {
                 node.failing = report.failing;
             }
         }
-        self.outlook.send_replace(Outlook {
+        Outlook {
             cluster: Arc::new(cluster),
             settled,
-        });
+        }
     }
 
     pub fn view(&self) -> Arc<ClusterView> {

@@ -66,10 +66,14 @@ impl Tenure {
             return Err(Refusal::Malformed);
         }
         self.confirm().await?;
+        let deadline = Instant::now() + HEARTBEAT_HOLD;
         loop {
             let committed = self.committed.notified();
             match self.read_now(caller, ino, &read) {
-                Err(Refusal::Fs(FsError::Busy)) => committed.await,
+                // The caller asks again if it is still there. Waiting for it would hold a stream.
+                Err(Refusal::Fs(FsError::Busy)) => timeout_at(deadline.into(), committed)
+                    .await
+                    .map_err(|_| Refusal::NotReady)?,
                 result => return result,
             }
         }

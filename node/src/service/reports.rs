@@ -1,12 +1,19 @@
 //! What nodes and shards say of themselves.
 
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
 use rdfs_common::ids::GroupId;
+use rdfs_common::map::Standing;
 use rdfs_common::wire::{GetShardReport, NodeReport, Refusal, ShardReport, Usage};
 
 use super::tenure::Tenure;
-use crate::namespace::query;
+use crate::namespace::{Scrub, query};
 use crate::node::Node;
 use crate::policy::space;
+
+/// A repair that starts within this time, unless its node returns, counts as pending.
+const IMMINENT: Duration = Duration::from_secs(60);
 
 impl Node {
     pub fn report(&self) -> NodeReport {
@@ -14,14 +21,35 @@ impl Node {
         let (total_bytes, free_bytes) = self.store.space();
         let tenures = self.tenures();
         let mut leads: Vec<GroupId> = tenures.iter().map(|tenure| tenure.id()).collect();
-        leads.extend(self.led_map().is_ok().then_some(GroupId::Map));
+        let led_map = self.led_map().ok();
+        leads.extend(led_map.as_ref().map(|_| GroupId::Map));
         let headers = tenures
             .iter()
             .filter_map(|tenure| tenure.read(query::header).ok());
         let cluster = self.peers.view();
+        let map = self.router.map();
+        // Draining and rebalancing wait for a node that is down, and then nobody should wait for them.
+        let all_up = cluster.nodes.iter().all(|node| node.is_up());
+        let reshaping = all_up
+            && (map.rebalancing
+                || map
+                    .nodes
+                    .iter()
+                    .any(|node| node.standing == Standing::Draining));
+        let pending = led_map.as_ref().is_some_and(|group| {
+            reshaping || !self.members_are_settled(&cluster, GroupId::Map, group)
+        });
+        let rebalances = led_map.is_some() && map.rebalancing;
         NodeReport {
+            cramped: free_bytes == 0 && self.store.is_cramped(),
+            pending: pending.into(),
+            blocks_to_rebalance: if rebalances {
+                self.blocks_to_rebalance.load(Ordering::Relaxed)
+            } else {
+                0
+            },
             disk: self.disk,
-            map_version: self.router.map().version,
+            map_version: map.version,
             blocks,
             block_bytes,
             total_bytes,
@@ -55,11 +83,22 @@ impl Tenure {
         let cluster = self.node.peers.settled_view().await;
         // In the order that work flows, so that none slips from one count to an earlier one.
         let intents = self.read(query::header)?.intents;
-        let unsettled = u64::from(!self.node.members_are_settled(self.id(), &self.group));
-        let pending = unsettled
-            + intents
-            + self.collectable_orphans().await?
-            + self.droppable_garbage(&cluster)?;
+        let soon = self.node.peers.foresee(&self.node.router.map(), IMMINENT);
+        let unsettled = u64::from(
+            [&cluster, &soon]
+                .iter()
+                .any(|view| !self.node.members_are_settled(view, self.id(), &self.group)),
+        );
+        let orphans = self.collectable_orphans().await?;
+        let untidy = self
+            .read(query::header)?
+            .untidy
+            .saturating_sub(*self.stuck_compactions.lock());
+        let (blocks_to_copy, surplus) = self.moves_pending(&soon)?;
+        let attempts = self.read(|view| query::attempts(view, 1))?.len() as u64;
+        let moves = blocks_to_copy + surplus + attempts;
+        let pending =
+            unsettled + intents + orphans + untidy + moves + self.droppable_garbage(&cluster)?;
         let header = self.read(query::header)?;
         let mut report = ShardReport {
             leader: self.node.disk.node(),
@@ -68,6 +107,8 @@ impl Tenure {
             inodes: header.inodes,
             sessions: self.leases.lock().sessions() as u64,
             pending,
+            blocks_to_copy,
+            scrubbing: matches!(header.scrub, Scrub::Under(_)),
             ..ShardReport::default()
         };
         for (holders, count) in self.read(query::holder_counts)? {

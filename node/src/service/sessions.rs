@@ -11,6 +11,7 @@ use rdfs_common::wire::{
 use tokio::time::timeout_at;
 
 use super::tenure::Tenure;
+use crate::fault;
 use crate::namespace::{Applied, Command, query};
 
 impl Tenure {
@@ -48,6 +49,10 @@ impl Tenure {
 
     pub async fn end_session(&self, session: SessionId) -> Result<(), Refusal> {
         self.commit(Command::EndSession { session }).await?;
+        if fault::is_on(fault::NO_FENCING) {
+            self.leases.lock().pardon(session);
+            return Ok(());
+        }
         self.leases.lock().dismiss(session);
         self.answered.notify_waiters();
         Ok(())
@@ -67,12 +72,16 @@ impl Tenure {
             attachment,
             seen,
             hold,
+            blocks_settled_below,
         }: Heartbeat,
     ) -> Result<Pulse, Refusal> {
         // Any later leader is elected after this, and so outwaits the lease that we renew.
         self.confirm().await?;
         let now = Instant::now();
         self.leases.lock().renew(caller, attachment, now)?;
+        self.leases
+            .lock()
+            .note_settled_blocks(caller, blocks_settled_below)?;
         let mut holding = hold;
         loop {
             let recalled = self.recalled.notified();

@@ -32,6 +32,12 @@ pub struct Tenure {
     pub driving: Mutex<HashSet<u64>>,
     /// Shards that have left a transaction of ours waiting.
     pub unresponsive: Mutex<HashSet<ShardId>>,
+    /// Held while copies are made or trimmed, so that the one does not undo the other.
+    pub moving: tokio::sync::Mutex<()>,
+    /// The sequences of the blocks that compaction is storing.
+    pub rewriting: Mutex<HashSet<u64>>,
+    /// Files that cannot be compacted just now, and so are nothing to wait for.
+    pub stuck_compactions: Mutex<u64>,
     ended: watch::Sender<bool>,
 }
 
@@ -72,6 +78,9 @@ impl Tenure {
             committed: Notify::new(),
             driving: Mutex::default(),
             unresponsive: Mutex::default(),
+            moving: tokio::sync::Mutex::default(),
+            rewriting: Mutex::default(),
+            stuck_compactions: Mutex::default(),
             ended: watch::Sender::new(false),
         }))
     }

@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use super::leases::Author;
 use super::peer_wire::{Finish, GetParent, Prepare};
 use super::tenure::{DEPOSED, Tenure};
+use crate::fault::crash_point;
 use crate::namespace::{Applied, Command, Intent, TransactionId, Verdict, query, touched_by_steps};
 
 /// Long enough for a participant to fail over. Meanwhile our own inodes cannot be read.
@@ -43,13 +44,17 @@ impl Tenure {
     async fn conclude(&self, id: TransactionId) -> Result<(), Refusal> {
         while let Some(intent) = self.read(|view| query::intent(view, id))? {
             let command = match intent.verdict {
-                None => Command::Decide {
-                    id,
-                    verdict: self.poll(&intent).await?,
-                },
+                None => {
+                    crash_point("crash-before-poll");
+                    let verdict = self.poll(&intent).await?;
+                    crash_point("crash-before-decide");
+                    Command::Decide { id, verdict }
+                }
                 Some(verdict) => {
+                    crash_point("crash-before-tell");
                     let participants = intent.participants().into_iter();
                     join_all(participants.map(|shard| self.tell(shard, id, verdict))).await;
+                    crash_point("crash-before-forget");
                     Command::Forget { id }
                 }
             };
@@ -112,7 +117,7 @@ impl Tenure {
     }
 
     /// Sound because this transaction has the turn: no other directory changes parent meanwhile.
-    async fn check_for_loop(&self, operation: &Operation) -> Result<(), FsError> {
+    pub async fn check_for_loop(&self, operation: &Operation) -> Result<(), FsError> {
         let Operation::Rename(rename) = operation else {
             return Ok(());
         };
@@ -155,6 +160,7 @@ impl Tenure {
             steps,
         }: Prepare,
     ) -> Result<Verdict, Refusal> {
+        crash_point("crash-before-prepare");
         let touched = touched_by_steps(&steps, self.shard);
         match self
             .change(
@@ -162,7 +168,8 @@ impl Tenure {
                 &touched,
                 Command::Prepare { id, floor, steps },
             )
-            .await?
+            .await
+            .inspect(|_| crash_point("crash-after-prepare"))?
         {
             Applied::Verdict(verdict) => Ok(verdict),
             _ => Err(DEPOSED),
@@ -171,9 +178,10 @@ impl Tenure {
 
     /// Needs no recall: the leases came back before `Prepare`, and none is given on a reserved inode.
     pub async fn finish(&self, Finish { id, commit, made }: Finish) -> Result<(), Refusal> {
-        self.commit(Command::Finish { id, commit, made })
-            .await
-            .map(drop)
+        crash_point("crash-before-finish");
+        self.commit(Command::Finish { id, commit, made }).await?;
+        crash_point("crash-after-finish");
+        Ok(())
     }
 
     pub async fn parent(&self, GetParent { directory }: GetParent) -> Result<Option<Ino>, Refusal> {

@@ -7,7 +7,7 @@ use rdfs_common::ids::{DiskId, Ino};
 use rdfs_common::wire::{RecallReason, Refusal};
 use tokio::time::{sleep, timeout};
 
-use crate::namespace::{Command, Garbage, query};
+use crate::namespace::{Command, CopyId, query};
 use crate::policy::ClusterView;
 use crate::service::leases::{Author, Awaited};
 use crate::service::peer_wire::DropCopies;
@@ -29,17 +29,16 @@ impl Tenure {
             let before = Instant::now();
             sleep(INTERVAL).await;
             let limit = self.node.router.map().settings.fence_after();
-            let is_quiet = !self
+            let is_quiet = self
                 .leases
                 .lock()
-                .silent_for(INTERVAL * 2, Instant::now())
-                .is_empty();
+                .is_any_silent(INTERVAL * 2, Instant::now());
             // A mount's silence proves nothing while we were frozen, or had no quorum to serve it.
             if is_quiet && self.confirm().await.is_err() || before.elapsed() > INTERVAL * 4 {
                 watching_since = Instant::now();
             }
             if watching_since.elapsed() > limit {
-                let silent = self.leases.lock().silent_for(limit, Instant::now());
+                let silent = self.leases.lock().condemn_silent(limit, Instant::now());
                 for session in silent {
                     tracing::warn!(shard = %self.shard, %session, "fencing a mount that has gone silent");
                     self.end_session(session).await?;
@@ -134,7 +133,7 @@ impl Tenure {
                 .next_garbage(&cluster)?
                 .into_iter()
                 .map(|(disk, garbage)| self.drop_from(disk, garbage));
-            let garbage: Vec<Garbage> = join_all(drops).await.concat();
+            let garbage: Vec<CopyId> = join_all(drops).await.concat();
             if garbage.is_empty() {
                 sleep(INTERVAL).await;
             } else {
@@ -144,7 +143,7 @@ impl Tenure {
     }
 
     /// Some garbage of each disk that is up, or gone for good.
-    fn next_garbage(&self, cluster: &ClusterView) -> Result<Vec<(DiskId, Vec<Garbage>)>, Refusal> {
+    fn next_garbage(&self, cluster: &ClusterView) -> Result<Vec<(DiskId, Vec<CopyId>)>, Refusal> {
         let mut lists = Vec::new();
         let mut from = (self.read(query::header)?.garbage > 0).then_some(0);
         while let Some(start) = from {
@@ -169,15 +168,19 @@ impl Tenure {
     }
 
     /// Returns the copies that are gone.
-    async fn drop_from(&self, disk: DiskId, garbage: Vec<Garbage>) -> Vec<Garbage> {
+    async fn drop_from(&self, disk: DiskId, garbage: Vec<CopyId>) -> Vec<CopyId> {
         let map = self.node.router.map();
         let Some(node) = map.holder(disk) else {
             return garbage;
         };
+        let blocks = garbage
+            .iter()
+            .map(|garbage| (garbage.block, garbage.copy.generation))
+            .collect();
         match timeout(
             DROP_TIMEOUT,
             self.node
-                .ask_peer(&node.address, DropCopies(garbage.clone())),
+                .ask_peer(&node.address, DropCopies { disk, blocks }),
         )
         .await
         {

@@ -169,9 +169,11 @@ impl Node {
             match map.node(self.disk.node()) {
                 None if ours.is_some() => return NodeError::Removed,
                 Some(node) if node.disk != self.disk => {
-                    tracing::warn!(
-                        "this node's data directory is new: rejoining, to be rebuilt from the others"
-                    );
+                    if node.disk != DiskId::new(node.id, 0) {
+                        tracing::warn!(
+                            "this node has a new database: rejoining, to be rebuilt from the others"
+                        );
+                    }
                     match self
                         .ask_map(ReplaceDisk {
                             old: node.disk,

@@ -67,7 +67,8 @@ impl Node {
         let lead = |_| async {
             tokio::join!(
                 self.keep_members(GroupId::Map, &group),
-                self.publish_map(&group)
+                self.publish_map(&group),
+                self.coordinate()
             );
         };
         Ok(self.follow(GroupId::Map, &group, lead).await)
@@ -115,7 +116,10 @@ impl Node {
                 keep_members,
                 tenure.fence_silent_mounts(),
                 tenure.reclaim_orphans(),
-                tenure.drop_garbage()
+                tenure.drop_garbage(),
+                tenure.trim_surplus(),
+                tenure.scrub(),
+                tenure.compact()
             )
         };
         // The work ends only with the tenure, and the next one starts it afresh.

@@ -7,7 +7,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::consensus::{Group, GroupError};
 use crate::node::Node;
-use crate::policy::voters;
+use crate::policy::{ClusterView, voters};
 use crate::table::Machine;
 
 const SETTLED_INTERVAL: Duration = Duration::from_millis(500);
@@ -28,7 +28,7 @@ impl Node {
     pub async fn keep_members<M: Machine>(&self, id: GroupId, group: &Group<M>) {
         self.peers.settled_view().await;
         loop {
-            let Some(next) = self.next_move(id, group) else {
+            let Some(next) = self.next_move(&self.peers.view(), id, group) else {
                 sleep(SETTLED_INTERVAL).await;
                 continue;
             };
@@ -39,8 +39,13 @@ impl Node {
         }
     }
 
-    pub fn members_are_settled<M: Machine>(&self, id: GroupId, group: &Group<M>) -> bool {
-        self.next_move(id, group).is_none()
+    pub fn members_are_settled<M: Machine>(
+        &self,
+        cluster: &ClusterView,
+        id: GroupId,
+        group: &Group<M>,
+    ) -> bool {
+        self.next_move(cluster, id, group).is_none()
     }
 
     fn home_of(&self, id: GroupId) -> Option<NodeId> {
@@ -50,9 +55,14 @@ impl Node {
         self.router.map().shard(shard).map(|shard| shard.home)
     }
 
-    fn next_move<M: Machine>(&self, id: GroupId, group: &Group<M>) -> Option<Move> {
-        let (cluster, members, home) = (self.peers.view(), group.members(), self.home_of(id));
-        let wanted = voters::choose(&cluster, home, &members.voters);
+    fn next_move<M: Machine>(
+        &self,
+        cluster: &ClusterView,
+        id: GroupId,
+        group: &Group<M>,
+    ) -> Option<Move> {
+        let (members, home) = (group.members(), self.home_of(id));
+        let wanted = voters::choose(cluster, home, &members.voters);
         let mut newcomers = wanted
             .iter()
             .copied()

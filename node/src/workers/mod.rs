@@ -1,6 +1,11 @@
 //! Work that nobody asks for.
 
-pub mod collection;
-pub mod gossip;
-pub mod leading;
-pub mod membership;
+mod collection;
+mod compaction;
+mod coordinator;
+mod gossip;
+mod leading;
+mod membership;
+mod mover;
+mod scrub;
+mod sweep;

@@ -118,11 +118,11 @@ fn check_blocks(cluster: &Cluster, shard: ShardId) {
     let garbage = garbage(cluster, shard);
     let mut copies: Vec<_> = garbage.iter().map(|one| (one.block, one.copy)).collect();
     let mut holders: BTreeMap<Vec<DiskId>, u64> = BTreeMap::new();
-    let mut wasteful = 0;
+    let untidy = query::untidy(table, usize::MAX).unwrap();
     for (id, live_bytes) in live_bytes {
         let stored = query::block(table, id).unwrap().unwrap();
         assert_eq!(stored.live_bytes, live_bytes);
-        wasteful += u64::from(live_bytes < stored.block.length / 2);
+        assert!(!stored.is_wasteful() || untidy.contains(&stored.owner));
         copies.extend(stored.copies().iter().map(|copy| (id, *copy)));
         let mut disks: Vec<DiskId> = stored.copies().iter().map(|copy| copy.disk).collect();
         disks.sort_unstable();
@@ -132,8 +132,7 @@ fn check_blocks(cluster: &Cluster, shard: ShardId) {
     }
     let header = query::header(table).unwrap();
     assert_eq!(header.garbage, garbage.len() as u64);
-    assert_eq!(header.wasteful_blocks, wasteful);
-    assert_eq!(cluster.rows(shard, b'W'), wasteful);
+    assert_eq!(cluster.rows(shard, b'W'), header.untidy);
     assert_eq!(cluster.rows(shard, b'R'), holders.values().sum::<u64>());
     let counted = query::holder_counts(table).unwrap();
     assert_eq!(BTreeMap::from_iter(counted), holders);

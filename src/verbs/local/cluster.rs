@@ -4,12 +4,12 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use rdfs_common::config::{ClientConfig, load_cluster, render_cluster};
+use rdfs_common::config::{ClientConfig, NodeConfig, load_cluster, render_cluster};
 use rdfs_common::map::Founding;
 use rustix::fs::{FlockOperation, flock};
 
 use super::nodes::LocalNode;
-use crate::bundle::{self, Bundles, CLIENTS, CLUSTER_FILE};
+use crate::bundle::{self, Bundles, CLIENTS, CLUSTER_FILE, NODE_FILE};
 use crate::failure::hinted;
 use crate::output::shell_word;
 
@@ -120,10 +120,23 @@ impl Cluster {
     }
 
     pub fn nodes(&self) -> Vec<LocalNode> {
-        let nodes = self.founding.nodes.iter().map(|node| LocalNode {
-            name: node.name.clone(),
-            address: node.address.clone(),
-            directory: self.path(&node.name),
+        let founders = self
+            .founding
+            .nodes
+            .iter()
+            .map(|node| (node.name.clone(), node.address.clone()));
+        let files = fs::read_dir(&self.directory.path)
+            .into_iter()
+            .flatten()
+            .flatten();
+        let configs = files.filter_map(|entry| NodeConfig::load(entry.path().join(NODE_FILE)).ok());
+        let added = configs
+            .filter(|config| config.founding.is_none())
+            .map(|config| (config.name, config.listen));
+        let nodes = founders.chain(added).map(|(name, address)| LocalNode {
+            directory: self.path(&name),
+            name,
+            address,
         });
         nodes.collect()
     }

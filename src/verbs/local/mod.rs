@@ -9,9 +9,15 @@ mod shape;
 mod start;
 mod up;
 
-use anyhow::Result;
-use clap::Subcommand;
+use std::net::{Ipv4Addr, SocketAddr};
 
+use anyhow::{Context, Result};
+use clap::Subcommand;
+use rdfs_common::address::Address;
+
+pub use self::cluster::exists;
+use self::ports::Ports;
+pub use self::start::start_node;
 use crate::Globals;
 
 #[derive(Subcommand)]
@@ -32,4 +38,11 @@ impl Local {
             Self::Down(down) => down.run(globals),
         }
     }
+}
+
+/// For one more node. No other command takes the port while the claim lives.
+pub fn free_address() -> Result<(Address, Ports)> {
+    let claim = Ports::claim(1)?;
+    let port = *claim.numbers.first().context("no port is free")?;
+    Ok((SocketAddr::from((Ipv4Addr::LOCALHOST, port)).into(), claim))
 }

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::{Child, ExitStatus};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rdfs_common::address::Address;
 use rustix::process::{Pid, Signal};
 
@@ -34,7 +34,12 @@ pub struct Watched {
 
 enum Life {
     Found(Process),
-    Started { child: Child, log_offset: u64 },
+    Started {
+        child: Child,
+        log_offset: u64,
+    },
+    /// It found that it had been removed from the cluster.
+    Left,
 }
 
 impl LocalNode {
@@ -126,12 +131,12 @@ impl Watched {
         match &mut self.life {
             // It had been killed, and had not yet died when it was found.
             Life::Found(process) if process.is_gone() => self.life = self.node.start()?,
-            Life::Found(_) => {}
-            Life::Started { child, log_offset } => {
-                if let Some(status) = child.try_wait()? {
-                    return Err(self.node.cause_of_exit(status, *log_offset));
-                }
-            }
+            Life::Found(_) | Life::Left => {}
+            Life::Started { child, log_offset } => match child.try_wait()? {
+                Some(status) if status.success() => self.life = Life::Left,
+                Some(status) => return Err(self.node.cause_of_exit(status, *log_offset)),
+                None => {}
+            },
         }
         Ok(())
     }
@@ -145,6 +150,15 @@ pub async fn while_running<T>(
     let mut work = std::pin::pin!(work);
     loop {
         nodes.iter_mut().try_for_each(Watched::check)?;
+        if let [
+            Watched {
+                node,
+                life: Life::Left,
+            },
+        ] = nodes
+        {
+            bail!("{} has been removed from the cluster", node.name);
+        }
         if let Ok(outcome) = tokio::time::timeout(POLL, &mut work).await {
             return outcome;
         }

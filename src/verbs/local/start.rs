@@ -1,6 +1,6 @@
 //! `rdfs local start`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::slice;
 use std::time::{Duration, Instant};
 
@@ -36,27 +36,32 @@ pub struct Start {
 
 impl Start {
     pub fn run(self) -> Result<()> {
-        let (cluster, name) = (Cluster::open(&self.directory)?, self.node);
-        let all = cluster.nodes();
-        let Some(node) = all.iter().find(|node| node.name == name) else {
-            let names = all.iter().map(|node| &*node.name);
-            bail!("there is no node {name}; {}", suggest(&name, names));
-        };
-        cluster.mend_client_files()?;
-        let (_, identity) = admin::load(&cluster.admin_file())?;
-        let mut watched = node.clone().ensure_running()?;
-        let answering = await_answer(node, &identity);
-        admin::block_on(nodes::while_running(
-            slice::from_mut(&mut watched),
-            answering,
-        ))?;
-        let state = if watched.was_started() {
+        let state = if start_node(&self.directory, &self.node)? {
             "up"
         } else {
             "already up"
         };
-        output::line(format!("{name} is {state}"))
+        output::line(format!("{} is {state}", self.node))
     }
+}
+
+/// Returns once the node answers, and says whether it had to be started.
+pub fn start_node(directory: &Path, name: &str) -> Result<bool> {
+    let cluster = Cluster::open(directory)?;
+    let all = cluster.nodes();
+    let Some(node) = all.iter().find(|node| node.name == name) else {
+        let names = all.iter().map(|node| &*node.name);
+        bail!("there is no node {name}; {}", suggest(name, names));
+    };
+    cluster.mend_client_files()?;
+    let (_, identity) = admin::load(&cluster.admin_file())?;
+    let mut watched = node.clone().ensure_running()?;
+    let answering = await_answer(node, &identity);
+    admin::block_on(nodes::while_running(
+        slice::from_mut(&mut watched),
+        answering,
+    ))?;
+    Ok(watched.was_started())
 }
 
 async fn await_answer(node: &LocalNode, identity: &Identity) -> Result<()> {

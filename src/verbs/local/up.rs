@@ -67,7 +67,7 @@ impl Up {
         if globals.json {
             output::json(&status)
         } else {
-            report(&cluster, mount.as_ref())
+            report(&cluster, &status, mount.as_ref())
         }
     }
 
@@ -173,9 +173,9 @@ fn give_up(cluster: &Cluster, cause: &dyn std::fmt::Display) -> anyhow::Error {
     )
 }
 
-fn report(cluster: &Cluster, mount: Option<&LocalMount>) -> Result<()> {
+fn report(cluster: &Cluster, status: &Status, mount: Option<&LocalMount>) -> Result<()> {
     let directory = shell_word(&cluster.directory.path);
-    output::line(match cluster.founding.nodes.len() {
+    output::line(match status.nodes.len() {
         1 => format!("1 node is up in {directory}"),
         count => format!("{count} nodes are up in {directory}"),
     })?;

@@ -111,6 +111,9 @@ pub fn write_synced(file: &mut File, header: &Header, pieces: &[Bytes]) -> io::R
     for piece in pieces {
         file.write_all(piece)?;
     }
+    if crate::fault::is_on(crate::fault::NO_SYNC) {
+        return Ok(());
+    }
     file.sync_data()
 }
 

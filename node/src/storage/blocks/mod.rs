@@ -250,6 +250,11 @@ impl BlockStore {
         space::measure(&self.staging).unwrap_or_default()
     }
 
+    /// Whether even metadata should stop growing, so that deletion keeps the room it needs.
+    pub fn is_cramped(&self) -> bool {
+        space::is_cramped(&self.staging).unwrap_or(true)
+    }
+
     /// False for a while after a store failed for a reason other than space.
     pub fn healthy(&self) -> bool {
         let last_failure = *self.last_failure.lock();

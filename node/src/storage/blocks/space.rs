@@ -16,11 +16,17 @@ fn reserve_bytes(total_bytes: u64) -> u64 {
         .min(total_bytes / 4)
 }
 
+fn sizes(path: &Path) -> io::Result<(u64, u64)> {
+    let stats = rustix::fs::statvfs(path)?;
+    Ok((
+        stats.f_blocks.saturating_mul(stats.f_frsize),
+        stats.f_bavail.saturating_mul(stats.f_frsize),
+    ))
+}
+
 /// The file system's size, and what is free there beyond the reserve.
 pub fn measure(path: &Path) -> io::Result<(u64, u64)> {
-    let stats = rustix::fs::statvfs(path)?;
-    let total = stats.f_blocks.saturating_mul(stats.f_frsize);
-    let available = stats.f_bavail.saturating_mul(stats.f_frsize);
+    let (total, available) = sizes(path)?;
     Ok((total, available.saturating_sub(reserve_bytes(total))))
 }
 
@@ -50,6 +56,12 @@ impl Drop for Claim<'_> {
     fn drop(&mut self) {
         self.claims.0.fetch_sub(self.bytes, Relaxed);
     }
+}
+
+/// Whether half of the reserve has gone too.
+pub fn is_cramped(path: &Path) -> io::Result<bool> {
+    let (total, available) = sizes(path)?;
+    Ok(available < reserve_bytes(total) / 2)
 }
 
 #[cfg(test)]

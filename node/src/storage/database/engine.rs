@@ -11,6 +11,7 @@ use rocksdb::{
 
 use super::watermark::Watermark;
 use super::{DatabaseError, options};
+use crate::fault;
 use crate::storage::keys;
 
 pub struct Engine {
@@ -99,6 +100,9 @@ impl Engine {
     }
 
     pub fn sync(&self) -> Result<(), DatabaseError> {
+        if fault::is_on(fault::NO_SYNC) {
+            return Ok(());
+        }
         let mut watermark = self.watermark.lock();
         self.unless_failed(|| {
             let written = self.rocks.latest_sequence_number();

@@ -30,6 +30,11 @@ impl DatabaseError {
         !matches!(self, Self::Failed(_) | Self::Closed)
     }
 
+    /// RocksDB tells of this only in words.
+    pub fn is_out_of_space(&self) -> bool {
+        matches!(self, Self::Failed(cause) if cause.contains("No space left") || cause.contains("quota exceeded"))
+    }
+
     pub(crate) fn record(key: &[u8]) -> Self {
         Self::DamagedRecord(key.to_vec())
     }

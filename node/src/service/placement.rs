@@ -1,20 +1,27 @@
-//! Requests about where block copies are: placing new ones, and dropping old ones.
+//! Tells a writer where its new block goes.
 
 use rdfs_common::ids::DiskId;
 use rdfs_common::wire::{FsError, PlaceBlock, Refusal};
-use tokio::task::spawn_blocking;
 
-use super::peer_wire::DropCopies;
 use super::tenure::Tenure;
-use crate::node::Node;
 use crate::policy::placement::{NoPlace, place};
 
 impl Tenure {
     pub async fn place_block(&self, call: PlaceBlock) -> Result<Vec<DiskId>, Refusal> {
-        let cluster = self.node.peers.settled_view().await;
         if !call.stored.is_empty() {
             // A leader that is cut off sees every other node down, and would settle for one copy.
             self.confirm().await?;
+        }
+        let cluster = self.node.peers.settled_view().await;
+        // Raft hears of a node's return sooner than this view does.
+        let voters = self.group.members().voters;
+        if voters.iter().any(|disk| {
+            !cluster.is_up(*disk)
+                && cluster.holder(*disk).is_some()
+                && self.group.is_caught_up(*disk)
+        }) || voters.iter().filter(|disk| cluster.is_up(**disk)).count() <= voters.len() / 2
+        {
+            return Err(Refusal::NotReady);
         }
         let home = self
             .node
@@ -34,26 +41,5 @@ impl Tenure {
             NoPlace::NoSpace => FsError::NoSpace.into(),
             NoPlace::NoNode => Refusal::NotReady,
         })
-    }
-}
-
-impl Node {
-    pub async fn drop_copies(&self, DropCopies(garbage): DropCopies) -> Result<(), Refusal> {
-        if garbage.iter().any(|garbage| garbage.copy.disk != self.disk) {
-            return Err(Refusal::Malformed);
-        }
-        let store = self.store.clone();
-        let remove = move || {
-            garbage
-                .iter()
-                .try_for_each(|garbage| store.remove(garbage.block, garbage.copy.generation))
-        };
-        spawn_blocking(remove)
-            .await
-            .map_err(|_| Refusal::NotReady)?
-            .map_err(|error| {
-                tracing::warn!(%error, "cannot delete a block");
-                Refusal::NotReady
-            })
     }
 }

@@ -1,0 +1,30 @@
+//! Switches that break a node on purpose, so that tests can show that they would notice.
+//!
+//! A debug build takes one from `RDFS_FAULT`. A release build has none: [`is_on`] is always false.
+
+use rustix::process::{Signal, getpid, kill_process};
+
+/// Acknowledges writes without syncing them.
+pub const NO_SYNC: &str = "no-sync";
+/// Frees a silent mount's locks, but goes on accepting its writes.
+pub const NO_FENCING: &str = "no-fencing";
+
+#[cfg(debug_assertions)]
+pub fn is_on(switch: &str) -> bool {
+    static CHOSEN: std::sync::LazyLock<Option<String>> =
+        std::sync::LazyLock::new(|| std::env::var("RDFS_FAULT").ok());
+    CHOSEN.as_deref() == Some(switch)
+}
+
+#[cfg(not(debug_assertions))]
+pub const fn is_on(_switch: &str) -> bool {
+    false
+}
+
+/// Dies here as by `kill -9`, if the switch of that name is on.
+pub fn crash_point(switch: &str) {
+    if is_on(switch) {
+        // A process may always signal itself.
+        let _ = kill_process(getpid(), Signal::KILL);
+    }
+}

@@ -1,0 +1,93 @@
+//! Folding fragments and the live parts of mostly dead blocks into a fresh block.
+
+use rdfs_common::ids::Ino;
+use rdfs_common::inode::{Block, Extent};
+
+use super::state::State;
+use super::{keys, query};
+use crate::table::TableError;
+
+impl State<'_> {
+    pub fn queue_compaction(&mut self, ino: Ino) -> Result<(), TableError> {
+        if keys::untidy().number(ino.0).get(self.view())?.is_some() {
+            return Ok(());
+        }
+        self.header.untidy += 1;
+        self.put(keys::untidy().number(ino.0), &ino)
+    }
+
+    pub fn unqueue_compaction(&mut self, ino: Ino) -> Result<(), TableError> {
+        if keys::untidy().number(ino.0).get(self.view())?.is_some() {
+            self.header.untidy = self.header.untidy.saturating_sub(1);
+            self.delete(keys::untidy().number(ino.0));
+        }
+        Ok(())
+    }
+
+    /// The file stays queued if it has been written since it was looked at.
+    pub fn compacted(&mut self, ino: Ino, data_version: u64) -> Result<(), TableError> {
+        let inode = query::inode_as_is(self.view(), ino)?;
+        if inode.is_none_or(|inode| inode.attr.data_version == data_version) {
+            self.unqueue_compaction(ino)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// `block` holds the bytes of `old`, in order. It takes over whatever of them is still mapped
+    /// as it was, so a write that came meanwhile stands. No byte of the file changes, and so no
+    /// version does, and no lease is recalled.
+    pub fn rewrite(&mut self, ino: Ino, old: &[Extent], block: Block) -> Result<(), TableError> {
+        let (id, length) = (block.id, block.length);
+        if query::block(self.view(), id)?.is_some() {
+            return Ok(());
+        }
+        self.add_block(ino, block)?;
+        let mut live_bytes = 0;
+        if let Some(mut inode) = query::inode_as_is(self.view(), ino)? {
+            let mut new: Vec<Extent> = Vec::new();
+            let mut block_offset = 0;
+            for was in old {
+                let moved = Extent {
+                    block: id,
+                    block_offset,
+                    ..*was
+                };
+                block_offset += was.length;
+                for part in self
+                    .still_mapped(ino, was)?
+                    .iter()
+                    .filter_map(|part| moved.clip(part.offset, part.end()))
+                {
+                    live_bytes += part.length;
+                    match new.last_mut() {
+                        Some(last)
+                            if last.end() == part.offset
+                                && last.block_offset + last.length == part.block_offset =>
+                        {
+                            last.length += part.length;
+                        }
+                        _ => new.push(part),
+                    }
+                }
+            }
+            new.into_iter()
+                .try_for_each(|extent| self.map_extent(&mut inode.attr, extent))?;
+        }
+        self.release_bytes(id, length.saturating_sub(live_bytes))
+    }
+
+    /// A block's bytes are mapped once, so an extent that is in the same block is the same bytes.
+    fn still_mapped(&self, ino: Ino, was: &Extent) -> Result<Vec<Extent>, TableError> {
+        let (mut parts, mut at) = (Vec::new(), was.offset);
+        while at < was.end() {
+            let Some(now) = query::extents_from(self.view(), ino, at, 1)?.pop() else {
+                break;
+            };
+            let part = now.clip(at, was.end());
+            parts.extend(part.filter(|part| was.clip(part.offset, part.end()) == Some(*part)));
+            at = now.end();
+        }
+        Ok(parts)
+    }
+}

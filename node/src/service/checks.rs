@@ -1,0 +1,147 @@
+//! A shard has its copies checked, and audits its own records.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rdfs_common::ids::{DiskId, Ino};
+use rdfs_common::wire::{Audit, Audited, CheckBlocks, Checked, DoubtCopy, Flaw, Refusal};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use super::peer_wire::CheckCopies;
+use super::tenure::Tenure;
+use crate::namespace::{Command, CopyId, StoredBlock, audit, query};
+use crate::policy::ClusterView;
+use crate::policy::safety::{Safety, assess};
+use crate::table::{TableError, View};
+
+const BLOCKS_PER_DEEP_CHECK: usize = 32;
+const BLOCKS_PER_QUICK_CHECK: usize = 512;
+const INODES_PER_AUDIT: usize = 512;
+const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
+
+fn flaw_of(cluster: &ClusterView, holders: &[DiskId]) -> Option<Flaw> {
+    match assess(cluster, holders) {
+        Safety::Safe => None,
+        Safety::Short => Some(Flaw::FewCopies),
+        Safety::Unreachable if holders.iter().any(|disk| cluster.holder(*disk).is_some()) => {
+            Some(Flaw::UnreachableData)
+        }
+        Safety::Unreachable => Some(Flaw::LostData),
+    }
+}
+
+impl Tenure {
+    /// The reader's word is not enough: its map may have been old, or its own memory bad.
+    pub async fn doubt_copy(&self, DoubtCopy { block, disk }: DoubtCopy) -> Result<(), Refusal> {
+        let stored = self.read(|view| query::block(view, block))?;
+        let believed = stored.filter(|stored| !stored.damaged.contains(&disk));
+        self.check_copies(believed.as_slice(), true, |holder| holder == disk)
+            .await
+            .map(drop)
+    }
+
+    pub async fn check_blocks(
+        &self,
+        CheckBlocks { after, deep }: CheckBlocks,
+    ) -> Result<Checked, Refusal> {
+        self.confirm().await?;
+        let limit = if deep {
+            BLOCKS_PER_DEEP_CHECK
+        } else {
+            BLOCKS_PER_QUICK_CHECK
+        };
+        let blocks = self.read(|view| query::blocks(view, after, limit))?;
+        let checked = self.check_copies(&blocks, deep, |_| true).await?;
+        Ok(Checked {
+            last: blocks.get(limit - 1).map(|last| last.block.id),
+            ..checked
+        })
+    }
+
+    /// Checks these blocks' copies on the chosen disks, and records whatever is news.
+    pub async fn check_copies(
+        &self,
+        blocks: &[StoredBlock],
+        deep: bool,
+        chosen: impl Fn(DiskId) -> bool,
+    ) -> Result<Checked, Refusal> {
+        let (map, cluster) = (self.node.router.map(), self.node.peers.settled_view().await);
+        let mut by_disk: BTreeMap<DiskId, Vec<(&StoredBlock, CopyId)>> = BTreeMap::new();
+        for stored in blocks {
+            for &copy in stored
+                .copies()
+                .iter()
+                .filter(|copy| chosen(copy.disk) && map.holder(copy.disk).is_some())
+            {
+                by_disk.entry(copy.disk).or_default().push((
+                    stored,
+                    CopyId {
+                        block: stored.block.id,
+                        copy,
+                    },
+                ));
+            }
+        }
+        let asks = by_disk.iter().map(|(&disk, copies)| {
+            let call = CheckCopies {
+                disk,
+                blocks: copies.iter().map(|(_, copy)| copy.block).collect(),
+                deep,
+            };
+            let node = map.holder(disk).filter(|_| cluster.is_up(disk));
+            async move {
+                timeout(CHECK_TIMEOUT, self.node.ask_peer(&node?.address, call))
+                    .await
+                    .ok()?
+                    .ok()
+            }
+        });
+        let (mut checked, mut marks) = (Checked::default(), Vec::new());
+        for (verdicts, copies) in join_all(asks).await.into_iter().zip(by_disk.values()) {
+            let verdicts: Vec<bool> = verdicts.unwrap_or_default();
+            checked.skipped += copies.len().saturating_sub(verdicts.len()) as u64;
+            for (sound, &(stored, copy)) in verdicts.into_iter().zip(copies) {
+                checked.copies += 1;
+                checked.bytes += u64::from(stored.block.length);
+                // A copy that was dropped while we asked is missing, not damaged.
+                let is_listed = |view: &dyn View| {
+                    query::block(view, copy.block).map(|now| now?.copy_on(copy.copy.disk))
+                };
+                let damaged = !sound && self.read(is_listed)? == Some(copy.copy);
+                checked.damaged += u64::from(damaged);
+                let was_damaged = stored.damaged.contains(&copy.copy.disk);
+                if damaged && !was_damaged || deep && sound && was_damaged {
+                    marks.push((copy, damaged));
+                }
+            }
+        }
+        if !marks.is_empty() {
+            self.commit(Command::MarkCopies { marks }).await?;
+        }
+        Ok(checked)
+    }
+
+    pub async fn audit(self: &Arc<Self>, Audit { after }: Audit) -> Result<Vec<Audited>, Refusal> {
+        self.confirm().await?;
+        let (tenure, cluster) = (self.clone(), self.node.peers.settled_view().await);
+        let read = move |view: &dyn View| -> Result<Vec<Audited>, TableError> {
+            let inodes = query::inodes(view, Ino(after.0.saturating_add(1)), INODES_PER_AUDIT)?;
+            let judge = |holders: &[DiskId]| flaw_of(&cluster, holders);
+            inodes
+                .iter()
+                .map(|inode| {
+                    Ok(Audited {
+                        attr: inode.attr,
+                        flaws: audit::flaws(view, inode, &judge)?,
+                    })
+                })
+                .collect()
+        };
+        spawn_blocking(move || tenure.read(read))
+            .await
+            .map_err(|_| Refusal::NotReady)?
+    }
+}

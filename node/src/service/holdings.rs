@@ -1,0 +1,112 @@
+//! What a shard asks of a node that holds its blocks: send them on, check them, drop them.
+
+use std::collections::HashMap;
+
+use rdfs_common::block::PutStream;
+use rdfs_common::ids::{BlockId, DiskId};
+use rdfs_common::wire::Refusal;
+use tokio::task::spawn_blocking;
+
+use super::peer_wire::{CheckCopies, DropCopies, SendCopies, Sent};
+use crate::node::Node;
+use crate::storage::blocks::{BlockStore, ReadError};
+
+impl Node {
+    /// Runs disk work, provided that this is still the disk that the caller means.
+    pub async fn on_disk<T: Send + 'static>(
+        &self,
+        disk: DiskId,
+        work: impl FnOnce(&BlockStore) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        if disk != self.disk {
+            return Err(Refusal::NotReady);
+        }
+        let store = self.store.clone();
+        spawn_blocking(move || work(&store))
+            .await
+            .map_err(|_| Refusal::NotReady)
+    }
+
+    pub async fn drop_copies(
+        &self,
+        DropCopies { disk, blocks }: DropCopies,
+    ) -> Result<(), Refusal> {
+        let remove = move |store: &BlockStore| {
+            blocks
+                .iter()
+                .try_for_each(|(block, generation)| store.remove(*block, *generation))
+        };
+        self.on_disk(disk, remove).await?.map_err(|error| {
+            tracing::warn!(%error, "cannot delete a block");
+            Refusal::NotReady
+        })
+    }
+
+    /// Whether each copy is sound.
+    pub async fn check_copies(
+        &self,
+        CheckCopies { disk, blocks, deep }: CheckCopies,
+    ) -> Result<Vec<bool>, Refusal> {
+        let is_sound = move |store: &BlockStore, block: BlockId| match deep {
+            true => store
+                .verify(block)
+                .inspect_err(|error| complain(block, error))
+                .is_ok(),
+            false => store.path_of(block).exists(),
+        };
+        self.on_disk(disk, move |store| {
+            blocks.iter().map(|block| is_sound(store, *block)).collect()
+        })
+        .await
+    }
+
+    /// Streams blocks to another node, without waiting for one to be synced before the next.
+    pub async fn send_copies(
+        &self,
+        SendCopies {
+            from,
+            to,
+            generation,
+            blocks,
+        }: SendCopies,
+    ) -> Result<Vec<Sent>, Refusal> {
+        let map = self.router.map();
+        let receiver = map.holder(to).ok_or(Refusal::NotReady)?;
+        let _turn = self.throttle.stream(map.settings.repair_streams()).await;
+        let mut stream = PutStream::open(self.router.transport(), &receiver.address).await;
+        let (mut fates, mut outcomes) = (HashMap::new(), Vec::new());
+        for &block in &blocks {
+            if stream.is_broken() {
+                break;
+            }
+            match self.on_disk(from, move |store| store.load(block)).await? {
+                Ok(sealed) => {
+                    self.throttle
+                        .admit(sealed.data.len(), self.router.map().settings.repair_rate())
+                        .await;
+                    outcomes.extend(stream.send(&sealed, generation, &[to]).await);
+                }
+                Err(error) => {
+                    complain(block, &error);
+                    fates.insert(block, Sent::SourceDamaged);
+                }
+            }
+        }
+        outcomes.extend(stream.finish().await);
+        let stored = outcomes
+            .iter()
+            .filter(|outcome| outcome.results == [(to, Ok(()))]);
+        fates.extend(stored.map(|outcome| (outcome.id, Sent::Stored)));
+        Ok(blocks
+            .iter()
+            .map(|block| fates.get(block).copied().unwrap_or(Sent::Failed))
+            .collect())
+    }
+}
+
+/// A missing file is not worth a warning: its block may have been deleted just now.
+fn complain(block: BlockId, error: &ReadError) {
+    if !matches!(error, ReadError::Missing) {
+        tracing::warn!(%block, "a copy on this node is unsound: {error}");
+    }
+}

@@ -1,0 +1,61 @@
+//! An operator's requests to drain or remove a node. These run on the map's leader.
+
+use rdfs_common::ids::DiskId;
+use rdfs_common::map::{ClusterMap, Standing};
+use rdfs_common::wire::{DrainNode, Refusal, RemoveNode};
+
+use crate::node::Node;
+use crate::policy::map::rejected;
+use crate::policy::members;
+
+impl Node {
+    pub async fn drain_node(&self, DrainNode(id): DrainNode) -> Result<ClusterMap, Refusal> {
+        self.led_map()?;
+        self.check_on(id).await;
+        let cluster = self.peers.settled_view().await;
+        self.edit_map(|map| {
+            members::check_drain(map, &cluster, id)?;
+            members::dismiss(map, id, Standing::Draining)
+        })
+        .await
+    }
+
+    pub async fn remove_node(
+        &self,
+        RemoveNode { id, accept_loss }: RemoveNode,
+    ) -> Result<ClusterMap, Refusal> {
+        self.led_map()?;
+        self.check_on(id).await;
+        let (map, cluster) = (self.router.map(), self.peers.settled_view().await);
+        if let Some(node) = map.node(id) {
+            let name = &node.name;
+            if cluster.is_up(node.disk) {
+                return Err(rejected(format!(
+                    "{name} is up: run `rdfs node drain {name}`, or stop it first"
+                )));
+            }
+            let mut only_copies = 0;
+            for (shard, census) in self.take_census(true).await {
+                // Once removed, its vote can never be counted again.
+                let census = census.ok_or_else(|| {
+                    rejected(format!(
+                        "shard {shard} has no leader, and may need {name} to elect one"
+                    ))
+                })?;
+                let survives =
+                    |disk: &DiskId| *disk != node.disk && cluster.holder(*disk).is_some();
+                let doomed = census.classes.iter().filter(|(holders, _)| {
+                    holders.contains(&node.disk) && !holders.iter().any(survives)
+                });
+                only_copies += doomed.map(|(_, blocks)| blocks).sum::<u64>();
+            }
+            if only_copies > 0 && !accept_loss {
+                return Err(rejected(format!(
+                    "{name} has the only copy of {only_copies} blocks: start it and drain it, or add --accept-loss"
+                )));
+            }
+        }
+        self.edit_map(|map| members::dismiss(map, id, Standing::Removed))
+            .await
+    }
+}

@@ -1,0 +1,138 @@
+//! Waiting for the cluster's background work, with a rate and an estimate.
+
+use std::io::IsTerminal;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use indicatif::ProgressBar;
+use rdfs_common::router::Router;
+use rdfs_common::status::{NodeState, Status, gather};
+use rdfs_common::units::format_duration;
+use rdfs_common::wire::{NodeRequest, Request, Sweep};
+
+use crate::output;
+
+const POLL: Duration = Duration::from_millis(200);
+const LOG_INTERVAL: Duration = Duration::from_secs(5);
+/// How long the nodes are given to notice that one of them has gone or returned.
+const NOTICE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// A line that is redrawn on a terminal, and printed now and then anywhere else.
+pub struct Progress {
+    spinner: ProgressBar,
+    printed: Instant,
+}
+
+impl Progress {
+    pub fn start() -> Self {
+        Self {
+            spinner: ProgressBar::new_spinner(),
+            printed: Instant::now(),
+        }
+    }
+
+    pub fn show(&mut self, text: String) {
+        if !std::io::stderr().is_terminal() && self.printed.elapsed() >= LOG_INTERVAL {
+            self.printed = Instant::now();
+            output::to_stderr(&(output::plain(&text) + "\n"));
+        }
+        self.spinner.set_message(output::plain(&text));
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.spinner.finish_and_clear();
+    }
+}
+
+/// Follows a count of blocks as it falls.
+#[derive(Default)]
+struct Pace {
+    /// The highest count, and when it was last seen.
+    peak: Option<(u64, Instant)>,
+}
+
+impl Pace {
+    fn describe(&mut self, left: u64, now: Instant) -> String {
+        let (peak, since) = self
+            .peak
+            .filter(|(peak, _)| *peak > left)
+            .unwrap_or((left, now));
+        self.peak = Some((peak, since));
+        if peak == left {
+            return format!("{left} blocks to copy");
+        }
+        let rate = (peak - left) as f64 / (now - since).as_secs_f64();
+        let estimate = format_duration(Duration::from_secs((left as f64 / rate).ceil() as u64));
+        format!("{left} of {peak} blocks to copy, {rate:.1} a second, about {estimate} left")
+    }
+}
+
+pub fn obstacle(status: &Status) -> String {
+    match status.silent_shards().next() {
+        Some(shard) => format!("shard {} has no leader", shard.id),
+        None => format!("{} pending", status.pending),
+    }
+}
+
+/// Returns once no work is pending and `awaited` names nothing else, or else at the deadline.
+/// Also says which it was.
+pub async fn settle(
+    router: &Router,
+    deadline: Option<Instant>,
+    awaited: impl Fn(&Status) -> Option<String>,
+) -> (Status, bool) {
+    let (start, mut progress, mut pace) = (Instant::now(), Progress::start(), Pace::default());
+    let mut swept = false;
+    loop {
+        let status = gather(router).await;
+        let unnoticed = start.elapsed() < NOTICE_PATIENCE && status.has_unnoticed_change();
+        let awaited = awaited(&status);
+        let done = status.is_idle() && !unnoticed && awaited.is_none();
+        if done && !std::mem::replace(&mut swept, true) {
+            let limit = deadline.map_or(Duration::MAX, |deadline| {
+                deadline.saturating_duration_since(Instant::now())
+            });
+            // What the sweep finds is pending in the next status.
+            let _ = tokio::time::timeout(limit, sweep(router, &status)).await;
+            continue;
+        }
+        if done || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            let done = status.is_idle() && awaited.is_none();
+            return (status, done);
+        }
+        progress.show(match status.blocks_to_copy {
+            0 => awaited.unwrap_or_else(|| obstacle(&status)),
+            left => pace.describe(left, Instant::now()),
+        });
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+/// Files that no shard lists are pending deletions too, once the nodes have looked for them.
+async fn sweep(router: &Router, status: &Status) {
+    let (map, request) = (router.map(), Request::Node(NodeRequest::Sweep(Sweep)));
+    let up = status
+        .nodes
+        .iter()
+        .filter(|node| node.state != NodeState::Down)
+        .filter_map(|node| map.node_named(&node.name));
+    join_all(up.map(|node| router.transport().call::<()>(&node.address, &request))).await;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn progress_gives_a_rate_and_an_estimate_once_it_has_moved() {
+        let (mut pace, start) = (Pace::default(), Instant::now());
+        assert_eq!(pace.describe(100, start), "100 blocks to copy");
+        let later = pace.describe(80, start + Duration::from_secs(4));
+        assert_eq!(
+            later,
+            "80 of 100 blocks to copy, 5.0 a second, about 16s left"
+        );
+    }
+}

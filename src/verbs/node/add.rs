@@ -1,0 +1,182 @@
+//! `rdfs node add`
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use rdfs_common::address::Address;
+use rdfs_common::config::check_node_name;
+use rdfs_common::identity::{Authority, Identity, Role};
+use rdfs_common::map::ClusterMap;
+use rdfs_common::status::{NodeState, Status};
+use rdfs_common::wire::AddNode;
+
+use super::leave::finish;
+use crate::bundle::{self, NODE_FILE};
+use crate::failure::hinted;
+use crate::verbs::local;
+use crate::{Globals, admin, output};
+
+const EXAMPLES: &str = "\
+It writes the new node's bundle and waits for the node to start. The cluster carries on if this
+command is interrupted; run it again to watch.
+
+Examples:
+  rdfs node add n4 n4.example.com --rack r2 --authority bundles/authority
+  rdfs -c demo/admin.toml node add n4    in a local cluster, this also starts the node";
+
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Add {
+    name: String,
+    /// Where the others reach it; a local cluster picks a port
+    #[arg(value_name = "HOST[:PORT]")]
+    address: Option<Address>,
+    /// Its rack; by default it is one of its own
+    #[arg(long)]
+    rack: Option<String>,
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
+    gear: u8,
+    /// Its compute capacity
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    capacity: Option<u32>,
+    /// The directory with ca.key, if it is not where `init` put it beside the admin bundle
+    #[arg(long, value_name = "DIR")]
+    authority: Option<PathBuf>,
+    /// Where to write its bundle; by default, nodes/NAME beside the authority
+    #[arg(long, value_name = "DIR")]
+    bundle: Option<PathBuf>,
+    /// Its data directory; by default, /var/lib/rdfs/NAME
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Return without waiting for the node or for the rebalancing
+    #[arg(long)]
+    no_wait: bool,
+}
+
+impl Add {
+    pub fn run(self, globals: &Globals) -> Result<()> {
+        let name = &self.name;
+        check_node_name(name).map_err(anyhow::Error::msg)?;
+        ensure!(
+            self.rack.as_ref().is_none_or(|rack| !rack.is_empty()),
+            "--rack needs a name"
+        );
+        let runtime = admin::runtime()?;
+        let router = runtime.block_on(admin::connect(&globals.config))?;
+        let beside = globals
+            .config
+            .canonicalize()?
+            .parent()
+            .map(Path::to_owned)
+            .unwrap_or_default();
+        let is_local = local::exists(&beside) && self.bundle.is_none();
+        let (authority, authority_directory) = self.authority(&beside, globals)?;
+
+        let known = router
+            .map()
+            .node_named(name)
+            .map(|node| node.address.clone());
+        let (address, _claim) = match (self.address.clone().or(known.clone()), is_local) {
+            (Some(address), _) => (address, None),
+            (None, true) => local::free_address().map(|(address, claim)| (address, Some(claim)))?,
+            (None, false) => {
+                return Err(hinted(
+                    format_args!("{name} needs an address"),
+                    "give it after the name",
+                ));
+            }
+        };
+        let (directory, data) = if is_local {
+            (beside.join(name), PathBuf::from("data"))
+        } else {
+            (
+                authority_directory.with_file_name("nodes").join(name),
+                Path::new("/var/lib/rdfs").join(name),
+            )
+        };
+        let (directory, data) = (
+            self.bundle.clone().unwrap_or(directory),
+            self.data.clone().unwrap_or(data),
+        );
+        let has_bundle = directory.join(NODE_FILE).exists();
+        if has_bundle && known.is_none() {
+            return Err(hinted(
+                format_args!("{} holds another node's bundle", directory.display()),
+                "choose another name, or move that away",
+            ));
+        }
+        std::fs::create_dir_all(&directory)
+            .with_context(|| format!("cannot write to {}", directory.display()))?;
+
+        let rack = self.rack.clone().unwrap_or_else(|| name.clone());
+        let call = AddNode {
+            name: name.clone(),
+            address,
+            rack,
+            gear: self.gear,
+            capacity: self.capacity,
+        };
+        let map: ClusterMap = runtime.block_on(admin::answer(router.ask_map(call)))?;
+        if !has_bundle {
+            let node = map
+                .node_named(name)
+                .with_context(|| format!("{name} was removed meanwhile"))?;
+            bundle::create(&directory, |stage| {
+                bundle::newcomer(stage, &authority, &map, node, &data)
+            })?;
+        }
+        if is_local {
+            local::start_node(&beside, name)?;
+        } else if !globals.json {
+            output::line(format!(
+                "Copy the files in {} to /etc/rdfs on its machine, and there run",
+                directory.display()
+            ))?;
+            output::line("  rdfs node run /etc/rdfs/node.toml")?;
+        }
+        if self.no_wait {
+            return Ok(());
+        }
+        let awaited = |status: &Status| {
+            let is_awaited = status
+                .nodes
+                .iter()
+                .any(|node| node.name == *name && node.state == NodeState::Down);
+            is_awaited.then(|| format!("waiting for {name} to start"))
+        };
+        runtime.block_on(finish(
+            &router,
+            awaited,
+            &format!("{name} is up, and holds its share"),
+            globals,
+        ))
+    }
+
+    /// Checked against the admin's own credential, so that no node is added that could never join.
+    fn authority(&self, beside: &Path, globals: &Globals) -> Result<(Authority, PathBuf)> {
+        let usual = [
+            beside.join("credentials/authority"),
+            beside.with_file_name("authority"),
+        ];
+        let directory = self
+            .authority
+            .clone()
+            .or_else(|| usual.into_iter().find(|directory| directory.is_dir()));
+        let directory = directory.ok_or_else(|| {
+            hinted(
+                "cannot find the cluster's authority",
+                "name its directory with --authority",
+            )
+        })?;
+        let authority = Authority::load(&directory.join("ca.pem"), &directory.join("ca.key"))?;
+        let ours = admin::load(&globals.config)?.1.cluster_id();
+        let theirs = Identity::new(&authority.issue(Role::Node, &self.name)).cluster_id();
+        ensure!(
+            ours == theirs,
+            "{} is the authority of another cluster",
+            directory.display()
+        );
+        Ok((authority, directory))
+    }
+}

@@ -1,0 +1,34 @@
+//! `rdfs node`
+
+mod add;
+mod leave;
+mod run;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use crate::Globals;
+use crate::admin::block_on;
+
+#[derive(Subcommand)]
+pub enum Node {
+    /// Run a node in the foreground, until SIGTERM or SIGINT
+    Run(run::Run),
+    /// Add a node, give it a shard, and move a share of the blocks to it
+    Add(add::Add),
+    /// Have a node hand over all it holds, and then leave
+    Drain(leave::Drain),
+    /// Declare a node gone for good, and rebuild what it held
+    Remove(leave::Remove),
+}
+
+impl Node {
+    pub fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Run(run) => run.run(),
+            Self::Add(add) => add.run(globals),
+            Self::Drain(drain) => block_on(drain.run(globals)),
+            Self::Remove(remove) => block_on(remove.run(globals)),
+        }
+    }
+}
