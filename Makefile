@@ -5,7 +5,7 @@ SBINDIR ?= /sbin
 DEMO ?= $(CURDIR)/target/demo
 RDFS := $(or $(CARGO_TARGET_DIR),target)/release/rdfs
 
-.PHONY: build test lint demo demo-stop install uninstall
+.PHONY: build test chaos bench-faults lint demo demo-stop install uninstall
 .NOTPARALLEL:
 
 build:
@@ -14,6 +14,12 @@ build:
 
 test:
 	@scripts/test
+
+chaos:
+	@FAULTS="$(FAULTS)" SEED="$(SEED)" scripts/test --test chaos -- --ignored --nocapture
+
+bench-faults: $(if $(RDFS_TEST_BINARY),,build)
+	@RDFS_TEST_BINARY="$(or $(RDFS_TEST_BINARY),$(abspath $(RDFS)))" scripts/test --bench faults
 
 lint:
 	@scripts/lint

@@ -1,0 +1,40 @@
+//! Measures failover and repair on the fault suite's rig. `make bench-faults` runs it.
+//!
+//! `ONLY` is `failover` or `repair`, `BLOCKS` is how many blocks are lost, `POLICIES` lists the
+//! repair policies to compare, and `RDFS_TEST_BINARY` names the build to measure.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../chaos"]
+mod chaos {
+    pub mod checker;
+    pub mod history;
+    pub mod load;
+    pub mod rig;
+}
+
+mod failover;
+mod repair;
+
+use chaos::{checker, history, load, rig};
+
+fn variable(name: &str, default: &str) -> String {
+    let value = std::env::var(name).ok().filter(|value| !value.is_empty());
+    value.unwrap_or_else(|| default.into())
+}
+
+fn main() {
+    let only = variable("ONLY", "both");
+    let known = ["both", "failover", "repair"].contains(&only.as_str());
+    assert!(known, "ONLY is neither failover nor repair: {only}");
+    if only != "repair" {
+        failover::measure();
+    }
+    if only != "failover" {
+        let blocks = variable("BLOCKS", "400").parse();
+        let blocks = blocks.expect("BLOCKS is not a number");
+        repair::measure(blocks, &variable("POLICIES", "ring optimal random"));
+    }
+}

@@ -1,0 +1,52 @@
+//! No fault of nodes may fail a call, and a fence only those that had something to lose by it.
+
+use std::ops::Range;
+
+use rustix::io::Errno;
+
+use super::{Breach, Violation};
+use crate::history::{Call, Event, Fact, Fate, History, Place, Time};
+
+pub fn check(history: &History) -> Vec<Violation<'_>> {
+    let events = history.events.iter();
+    events
+        .filter_map(|event| {
+            let error = (event.error).filter(|error| !is_excused(history, event, *error))?;
+            Some(Breach::NeedlessError.by(event, error.to_string()))
+        })
+        .collect()
+}
+
+fn overlap(one: &Range<Time>, other: &Range<Time>) -> bool {
+    one.start < other.end && other.start < one.end
+}
+
+fn is_excused(history: &History, event: &Event, error: Errno) -> bool {
+    let exposed = match event.call {
+        Call::Reread { opened, .. } => opened..event.during.end,
+        _ => event.during.clone(),
+    };
+    // A fenced mount no longer keeps alive the files that it has open and that have no name.
+    let is_gone = [Errno::IO, Errno::STALE].contains(&error);
+    (history.outages.iter())
+        .filter(|outage| outage.mount == event.mount && overlap(&outage.during, &exposed))
+        .any(|outage| match (outage.fate, &event.call) {
+            (Fate::Killed, _) => true,
+            (_, Call::Change(_) | Call::Append { .. } | Call::Increment { .. }) => {
+                error == Errno::IO
+            }
+            (_, Call::Reread { .. }) => is_gone,
+            (_, Call::Look(facts)) => is_gone && was_renamed(history, facts, &exposed),
+            (_, Call::Scan { .. }) => false,
+        })
+}
+
+fn was_renamed(history: &History, looked_at: &[Fact], during: &Range<Time>) -> bool {
+    let is_looked_at = |(changed, _): &Fact| {
+        matches!(changed, Place::Name(_)) && looked_at.iter().any(|(place, _)| place == changed)
+    };
+    history.events.iter().any(|event| {
+        matches!(&event.call, Call::Change(facts) if facts.iter().any(is_looked_at))
+            && overlap(&event.during, during)
+    })
+}

@@ -1,0 +1,128 @@
+//! The kinds of fault, and their order for a seed.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::rig::Harm;
+
+/// Of the nodes, and of the mounts.
+pub const HOSTS: usize = 3;
+const MAX_OVERLAPPING: usize = 3;
+
+/// Destroys nothing that was synced, so several may strike at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeFault {
+    Kill,
+    Freeze,
+    PowerLoss,
+    PowerLossOfAll,
+    CutFromAll,
+    CutFromNodes,
+    CutFromNextNode,
+    HearsNobody,
+    HeardByNobody,
+    UnheardByNextNode,
+    PacketLoss,
+}
+
+/// Strikes only a cluster that is whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DiskFault {
+    Blocks(Harm),
+    Ssts(Harm),
+    Wal(Harm),
+    Emptied,
+    FullToTheReserve,
+    FullToTheLastByte,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MountFault {
+    Kill,
+    Freeze { until_fenced: bool },
+    Cut { until_fenced: bool },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Node(NodeFault),
+    Disk(DiskFault),
+    Mount(MountFault),
+}
+
+/// Faults that strike one after another and are healed together.
+pub type Round = Vec<Strike>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Strike {
+    pub fault: Fault,
+    /// The number of the node or the mount.
+    pub victim: usize,
+    /// Until the next strike of the round, or the healing. Some outlast an election, some do not.
+    pub hold: Duration,
+}
+
+pub fn of_nodes() -> Vec<Fault> {
+    use NodeFault::*;
+    let processes = [Kill, Freeze, PowerLoss, PowerLossOfAll];
+    let two_way = [CutFromAll, CutFromNodes, CutFromNextNode, PacketLoss];
+    let one_way = [HearsNobody, HeardByNobody, UnheardByNextNode];
+    let all = [&processes[..], &two_way, &one_way].concat();
+    all.into_iter().map(Fault::Node).collect()
+}
+
+pub fn of_disks() -> Vec<Fault> {
+    use DiskFault::*;
+    let rot = [Harm::Flip, Harm::Truncate].map(|harm| [Blocks(harm), Ssts(harm), Wal(harm)]);
+    let all = rot.concat().into_iter();
+    (all.chain([Emptied, FullToTheReserve, FullToTheLastByte]))
+        .map(Fault::Disk)
+        .collect()
+}
+
+pub fn of_mounts() -> Vec<Fault> {
+    use MountFault::*;
+    let silences =
+        [false, true].map(|until_fenced| [Freeze { until_fenced }, Cut { until_fenced }]);
+    let all = silences.concat().into_iter().chain([Kill]);
+    all.map(Fault::Mount).collect()
+}
+
+/// Deals from a shuffled deck, so that even a short run meets every kind.
+pub fn plan(deck: &[Fault], count: usize, seed: u64) -> Vec<Round> {
+    let (mut random, mut hand) = (Rng::with_seed(seed), Vec::new());
+    let mut rounds: Vec<Round> = Vec::new();
+    for _ in 0..count {
+        if hand.is_empty() {
+            hand = deck.to_vec();
+            random.shuffle(&mut hand);
+        }
+        let strike = Strike {
+            fault: hand.pop().unwrap(),
+            victim: random.usize(..HOSTS),
+            hold: Duration::from_millis(random.u64(100..2800)),
+        };
+        let is_of_node = |strike: &Strike| matches!(strike.fault, Fault::Node(_));
+        let joined = rounds.last_mut().filter(|round| {
+            is_of_node(&strike) && is_of_node(&round[0]) && round.len() < MAX_OVERLAPPING
+        });
+        match joined.filter(|_| random.bool()) {
+            Some(round) => round.push(strike),
+            None => rounds.push(vec![strike]),
+        }
+    }
+    rounds
+}
+
+#[test]
+fn a_seed_gives_one_plan_in_which_only_faults_of_nodes_overlap() {
+    let deck = [of_nodes(), of_disks(), of_mounts()].concat();
+    let rounds = plan(&deck, 200, 7);
+    assert_eq!(rounds, plan(&deck, 200, 7));
+    assert_ne!(rounds, plan(&deck, 200, 8));
+    assert_eq!(rounds.concat().len(), 200);
+    let overlapping = rounds.iter().filter(|round| round.len() > 1).flatten();
+    assert!(overlapping.clone().count() > 0);
+    assert!((overlapping.map(|it| it.fault)).all(|fault| matches!(fault, Fault::Node(_))));
+}

@@ -1,0 +1,84 @@
+//! What programs asked of the mounts, and what they were told.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::io::Errno;
+
+/// Since the history began.
+pub type Time = Duration;
+
+#[derive(Clone, Debug, Default)]
+pub struct History {
+    pub events: Vec<Event>,
+    pub outages: Vec<Outage>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub mount: usize,
+    pub during: Range<Time>,
+    pub call: Call,
+    /// A change that failed may have happened, may yet happen, or may never.
+    pub error: Option<Errno>,
+}
+
+/// A few system calls with one meaning. Those that change anything end by syncing it.
+#[derive(Clone, Debug)]
+pub enum Call {
+    /// Changes of names happen all at once, or not at all.
+    Change(Vec<Fact>),
+    /// Opens a file anew and reads it.
+    Look(Vec<Fact>),
+    Append {
+        log: u64,
+        record: u64,
+    },
+    Scan {
+        log: u64,
+        records: Vec<Value>,
+    },
+    /// Reads the counter and writes its successor, under a lock.
+    Increment {
+        seen: Value,
+    },
+    /// Reads a file that has been open since `opened`, and has lost its name.
+    Reread {
+        opened: Time,
+        written: u64,
+        seen: Value,
+    },
+}
+
+pub type Fact = (Place, Value);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Place {
+    /// The whole file of this name.
+    Name(Arc<str>),
+    /// A part of a file that is overwritten as one.
+    Cell(Arc<str>, usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Value {
+    Absent,
+    /// Exactly the bytes that were made from this number.
+    Content(u64),
+    Garbled,
+}
+
+/// From when a mount was struck until it was seen to work again.
+#[derive(Clone, Debug)]
+pub struct Outage {
+    pub mount: usize,
+    pub during: Range<Time>,
+    pub fate: Fate,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Killed,
+    Fenced,
+}

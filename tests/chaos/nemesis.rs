@@ -1,0 +1,178 @@
+//! Inflicts faults on a cluster under load, and heals them.
+
+use std::thread::sleep;
+
+use fastrand::Rng;
+
+use crate::faults::{DiskFault, Fault, HOSTS, MountFault, NodeFault, Strike};
+use crate::harness::MIB;
+use crate::history::Fate;
+use crate::load::Load;
+use crate::rig::{Cluster, Harm, Host};
+
+/// Less than a node keeps back from blocks.
+const RESERVE_BYTES: u64 = 40 * MIB as u64;
+
+pub struct Nemesis<'a> {
+    pub cluster: &'a mut Cluster,
+    load: &'a Load,
+    random: Rng,
+    /// The node whose disk was harmed since the cluster was last whole. Only it may stop itself.
+    harmed: Option<usize>,
+}
+
+impl<'a> Nemesis<'a> {
+    pub fn new(cluster: &'a mut Cluster, load: &'a Load, seed: u64) -> Self {
+        Self {
+            cluster,
+            load,
+            random: Rng::with_seed(seed),
+            harmed: None,
+        }
+    }
+
+    /// Returns once the faults are healed and every program has got on.
+    pub fn play(&mut self, round: &[Strike]) {
+        for strike in round {
+            if let Fault::Disk(_) = strike.fault {
+                self.await_whole();
+                self.await_progress(2);
+            }
+            eprintln!("{:7.1?} {strike:?}", self.load.journal.now());
+            supervise(self.cluster, self.harmed);
+            match strike.fault {
+                Fault::Node(fault) => {
+                    self.strike_node(fault, strike.victim);
+                    sleep(strike.hold);
+                }
+                Fault::Disk(fault) => self.strike_disk(fault, strike),
+                Fault::Mount(fault) => self.strike_mount(fault, strike),
+            }
+        }
+        self.cluster.heal();
+        self.await_progress(1);
+    }
+
+    fn strike_node(&mut self, fault: NodeFault, victim: usize) {
+        let (host, all) = (Host::Node(victim), Vec::from_iter(0..HOSTS));
+        let peers = [1, 2].map(|step| Host::Node((victim + step) % HOSTS));
+        let network = &mut self.cluster.network;
+        let others = network.others(host);
+        match fault {
+            NodeFault::Kill => self.cluster.nodes[victim].kill(),
+            NodeFault::Freeze => self.cluster.nodes[victim].freeze(),
+            NodeFault::PowerLoss => self.cluster.cut_power(&[victim]),
+            NodeFault::PowerLossOfAll => self.cluster.cut_power(&all),
+            NodeFault::CutFromAll => network.isolate(host),
+            NodeFault::CutFromNodes => network.lose_both_ways(host, &peers, 100),
+            NodeFault::CutFromNextNode => network.lose_both_ways(host, &peers[..1], 100),
+            NodeFault::HearsNobody => network.lose(&others, &[host], 100),
+            NodeFault::HeardByNobody => network.lose(&[host], &others, 100),
+            NodeFault::UnheardByNextNode => network.lose(&[host], &peers[..1], 100),
+            NodeFault::PacketLoss => network.lose_both_ways(host, &others, self.random.u8(5..40)),
+        }
+    }
+
+    fn strike_disk(&mut self, fault: DiskFault, strike: &Strike) {
+        self.harmed = Some(strike.victim);
+        let node = &mut self.cluster.nodes[strike.victim];
+        let mut rot = |harm: Harm, files: Vec<std::path::PathBuf>| {
+            let struck = files.iter().filter(|it| harm.strike(it, &mut self.random));
+            assert!(struck.count() > 0, "{fault:?} found nothing to harm");
+        };
+        match fault {
+            DiskFault::Blocks(harm) => {
+                rot(harm, node.disk.blocks());
+                sleep(strike.hold);
+            }
+            DiskFault::Ssts(harm) => {
+                rot(harm, node.disk.database_files("sst"));
+                sleep(strike.hold);
+                // Parts of a table are read only when it is opened.
+                node.kill();
+            }
+            DiskFault::Wal(harm) => {
+                node.kill();
+                rot(harm, node.disk.database_files("log"));
+            }
+            DiskFault::Emptied => {
+                node.kill();
+                node.disk.empty();
+            }
+            DiskFault::FullToTheReserve | DiskFault::FullToTheLastByte => {
+                let keeps_reserve = fault == DiskFault::FullToTheReserve;
+                node.disk
+                    .fill(if keeps_reserve { RESERVE_BYTES } else { 0 });
+                sleep(strike.hold);
+                node.disk.free_up();
+            }
+        }
+    }
+
+    fn strike_mount(&mut self, fault: MountFault, strike: &Strike) {
+        let (cluster, mount) = (&mut *self.cluster, strike.victim);
+        let start = self.load.journal.now();
+        let fate = match fault {
+            MountFault::Kill => {
+                cluster.mounts[mount].kill();
+                Some(Fate::Killed)
+            }
+            MountFault::Freeze { until_fenced } => {
+                cluster.mounts[mount].freeze();
+                until_fenced.then_some(Fate::Fenced)
+            }
+            MountFault::Cut { until_fenced } => {
+                cluster.network.isolate(Host::Mount(mount));
+                until_fenced.then_some(Fate::Fenced)
+            }
+        };
+        match fate {
+            Some(_) => cluster.await_fence(),
+            None => sleep(strike.hold),
+        }
+        match fault {
+            MountFault::Kill => cluster.start_mount(mount),
+            MountFault::Freeze { .. } => cluster.mounts[mount].thaw(),
+            MountFault::Cut { .. } => cluster.network.heal(),
+        }
+        if let Some(fate) = fate {
+            cluster.await_sessions(mount);
+            self.load.journal.note_outage(mount, start, fate);
+        }
+    }
+
+    pub fn await_progress(&mut self, steps: u64) {
+        let (progress, harmed) = (self.load.progress(steps), self.harmed);
+        self.cluster.until("all waiting has ended", |cluster| {
+            supervise(cluster, harmed);
+            progress()
+        });
+    }
+
+    /// The load pauses, since a cluster that goes on deleting always has something pending.
+    pub fn await_whole(&mut self) {
+        let (_paused, harmed) = (self.load.pause(), self.harmed.take());
+        self.cluster.until("the cluster is whole", |cluster| {
+            supervise(cluster, harmed);
+            cluster.require_all("nodes", |node| node["reachable"] == HOSTS)?;
+            cluster.try_admin("scrub --wait")?;
+            cluster.try_admin("wait --timeout 10")?;
+            let has_voters = |shard: &serde_json::Value| !shard["voters"][HOSTS - 1].is_null();
+            let status = cluster.require_all("shards", has_voters)?;
+            (status["health"] == "ok")
+                .then_some(())
+                .ok_or(status.to_string())
+        });
+    }
+}
+
+/// Starts a harmed node again when it stops, as its service manager would.
+fn supervise(cluster: &mut Cluster, harmed: Option<usize>) {
+    for (index, node) in cluster.nodes.iter_mut().enumerate() {
+        if let Some(exit) = node.exit() {
+            assert_eq!(Some(index), harmed, "{} stopped: {exit}", node.name);
+            node.kill();
+            node.run(&cluster.sandbox, &cluster.network);
+        }
+    }
+}

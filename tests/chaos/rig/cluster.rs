@@ -1,0 +1,191 @@
+//! A whole cluster, and what its operator can see and do.
+
+use std::fmt::Write;
+use std::fs::{self, File};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+use super::directory;
+use super::launcher::{attempt, run};
+use super::mount::{Mount, Root};
+use super::network::{Host, Network};
+use super::node::Node;
+use crate::harness::{PATIENCE, Sandbox, eventually};
+
+/// So long that neither a fault of nodes nor a busy machine gets a mount fenced.
+const FENCE_LATE: &str = "10m";
+const FENCE_SOON: &str = "3s";
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub nodes: usize,
+    pub mounts: usize,
+    /// Whether each node has a file system of its own, as faults of disks need.
+    pub own_disks: bool,
+    /// The switch of `node/src/fault.rs` that all nodes start with.
+    pub switch: Option<&'static str>,
+}
+
+impl Default for Shape {
+    fn default() -> Self {
+        Self {
+            nodes: 3,
+            mounts: 2,
+            own_disks: true,
+            switch: None,
+        }
+    }
+}
+
+/// The fields are in the order in which they must go.
+pub struct Cluster {
+    pub mounts: Vec<Mount>,
+    pub nodes: Vec<Node>,
+    pub network: Network,
+    pub sandbox: Sandbox,
+}
+
+impl Cluster {
+    pub fn start(shape: Shape) -> Self {
+        let sandbox = Sandbox::new();
+        let hosts = (0..shape.nodes).map(Host::Node).chain([Host::Admin]);
+        let hosts = hosts.chain((0..shape.mounts).map(Host::Mount));
+        let node = |index| Node::new(&sandbox, index, shape.switch);
+        let mut cluster = Self {
+            mounts: (0..shape.mounts).map(|_| Mount::default()).collect(),
+            nodes: (0..shape.nodes).map(node).collect(),
+            network: Network::new(&sandbox, hosts),
+            sandbox,
+        };
+        cluster.init();
+        if shape.own_disks {
+            cluster.nodes.iter().for_each(|node| node.disk.format());
+        }
+        cluster.heal();
+        cluster.await_homes();
+        cluster.start_mount(0);
+        for shard in 0..shape.nodes {
+            fs::create_dir(cluster.root(0).path().join(directory(shard))).unwrap();
+        }
+        (1..shape.mounts).for_each(|mount| cluster.start_mount(mount));
+        (0..shape.mounts).for_each(|mount| cluster.await_sessions(mount));
+        cluster
+    }
+
+    fn init(&self) {
+        let mut text = format!("[settings]\nmount.fence_after = {FENCE_LATE:?}\n[partitions]\n");
+        for (shard, node) in self.nodes.iter().enumerate() {
+            writeln!(text, "\"/{}\" = {:?}", directory(shard), node.name).unwrap();
+        }
+        for (index, Node { name, .. }) in self.nodes.iter().enumerate() {
+            let address = Host::Node(index).address();
+            writeln!(text, "[[node]]\nname = {name:?}\naddress = {address:?}").unwrap();
+        }
+        fs::write(self.sandbox.path("cluster.toml"), text).unwrap();
+        let mut init = self.sandbox.rdfs("init cluster.toml bundles --data");
+        init.arg(self.sandbox.path("data"));
+        run(init);
+    }
+
+    pub fn root(&self, mount: usize) -> Root {
+        self.mounts[mount].root.clone()
+    }
+
+    pub fn start_mount(&mut self, mount: usize) {
+        self.mounts[mount].start(&self.sandbox, &self.network, Host::Mount(mount));
+    }
+
+    pub fn remount(&mut self, mount: usize) {
+        self.mounts[mount].stop();
+        self.start_mount(mount);
+    }
+
+    /// Mends the network, and starts or thaws the nodes that were killed or frozen.
+    pub fn heal(&mut self) {
+        self.network.heal();
+        for node in &mut self.nodes {
+            node.run(&self.sandbox, &self.network);
+        }
+    }
+
+    /// The nodes stop together, so that none can finish what another had begun.
+    pub fn cut_power(&mut self, nodes: &[usize]) {
+        nodes.iter().for_each(|node| self.nodes[*node].freeze());
+        nodes.iter().for_each(|node| self.nodes[*node].kill());
+        for node in nodes {
+            self.nodes[*node].disk.lose_power();
+        }
+    }
+
+    pub fn try_admin(&self, words: &str) -> Result<String, String> {
+        let mut command = self.network.command(Host::Admin, self.sandbox.binary());
+        command.arg("-c");
+        command.arg(self.sandbox.path("bundles/admin/admin.toml"));
+        command.args(words.split_whitespace());
+        attempt(command)
+    }
+
+    pub fn set(&mut self, key: &str, value: &str) {
+        let words = format!("config set {key} {value} --yes");
+        self.until("a setting is changed", |cluster| cluster.try_admin(&words));
+    }
+
+    /// Like [`eventually`], but says what was last in the way.
+    #[track_caller]
+    pub fn until<T>(
+        &mut self,
+        what: &str,
+        mut check: impl FnMut(&mut Self) -> Result<T, String>,
+    ) -> T {
+        let start = Instant::now();
+        loop {
+            match check(self) {
+                Ok(value) => return value,
+                Err(why) => assert!(start.elapsed() < PATIENCE, "never {what:?}: {why}"),
+            }
+            std::thread::sleep(RETRY_PAUSE);
+        }
+    }
+
+    /// Succeeds if each of the `nodes` or `shards` in the status passes the test.
+    pub fn require_all(&self, list: &str, test: impl Fn(&Value) -> bool) -> Result<Value, String> {
+        let text = self.try_admin("status --json")?;
+        let status: Value = serde_json::from_str(&text).unwrap();
+        let passes = status[list].as_array().unwrap().iter().all(test);
+        passes.then_some(status).ok_or(text)
+    }
+
+    pub fn await_homes(&mut self) {
+        self.until("every shard is led by its home", |cluster| {
+            cluster.require_all("shards", |shard| shard["leader"] == shard["home"])
+        });
+    }
+
+    /// One mount must be dead or silent.
+    pub fn await_fence(&mut self) {
+        self.set("mount.fence_after", FENCE_SOON);
+        let others = self.mounts.len() - 1;
+        self.until("every shard has fenced a mount", |cluster| {
+            cluster.require_all("shards", |shard| {
+                !shard["leader"].is_null() && shard["sessions"] == others
+            })
+        });
+        self.set("mount.fence_after", FENCE_LATE);
+    }
+
+    /// Returns once every shard has taken a change from the mount, which so knows of any fence.
+    pub fn await_sessions(&self, mount: usize) {
+        for shard in 0..self.nodes.len() {
+            let name = format!("{}/probe-{mount}", directory(shard));
+            let path = self.root(mount).path().join(name);
+            eventually("a mount can write", || {
+                File::create(&path)
+                    .and_then(|file| file.sync_all())
+                    .and_then(|()| fs::remove_file(&path))
+                    .is_ok()
+            });
+        }
+    }
+}

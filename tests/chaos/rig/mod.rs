@@ -1,0 +1,18 @@
+//! Nodes and mounts on hosts of their own, with the means to break each of them.
+
+mod cluster;
+mod disk;
+mod launcher;
+mod mount;
+mod network;
+mod node;
+
+pub use cluster::{Cluster, Shape};
+pub use disk::Harm;
+pub use mount::Root;
+pub use network::Host;
+
+/// The directory whose contents live in this shard. Node number `shard` is its home.
+pub fn directory(shard: usize) -> String {
+    format!("s{shard}")
+}

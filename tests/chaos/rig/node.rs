@@ -1,0 +1,66 @@
+//! A node's process.
+
+use std::process::ExitStatus;
+
+use rustix::process::Signal;
+
+use super::disk::Disk;
+use super::launcher::Daemon;
+use super::network::{Host, Network};
+use crate::harness::Sandbox;
+
+pub struct Node {
+    pub name: String,
+    pub disk: Disk,
+    /// The switch of `node/src/fault.rs` that it starts with.
+    pub switch: Option<&'static str>,
+    host: Host,
+    daemon: Option<Daemon>,
+}
+
+impl Node {
+    pub fn new(sandbox: &Sandbox, index: usize, switch: Option<&'static str>) -> Self {
+        let name = format!("n{}", index + 1);
+        let path = sandbox.path("data").join(&name);
+        Self {
+            name,
+            disk: Disk { path },
+            switch,
+            host: Host::Node(index),
+            daemon: None,
+        }
+    }
+
+    /// Starts it if it was killed, and thaws it if it is frozen.
+    pub fn run(&mut self, sandbox: &Sandbox, network: &Network) {
+        if let Some(daemon) = &mut self.daemon {
+            if daemon.exit().is_none() {
+                daemon.process().resume();
+            }
+            return;
+        }
+        let config = sandbox.path(format!("bundles/nodes/{}/node.toml", self.name));
+        let mut command = network.command(self.host, sandbox.binary());
+        command.args(["node", "run"]).arg(config);
+        command.env("RDFS_FAULT", self.switch.unwrap_or_default());
+        let log = sandbox.path(format!("{}.log", self.name));
+        self.daemon = Some(Daemon::start(command, log));
+    }
+
+    pub fn kill(&mut self) {
+        self.daemon = None;
+    }
+
+    pub fn freeze(&mut self) {
+        if let Some(daemon) = &mut self.daemon
+            && daemon.exit().is_none()
+        {
+            daemon.process().signal(Signal::STOP);
+        }
+    }
+
+    /// How it ended, if it has done so without being killed from here.
+    pub fn exit(&mut self) -> Option<ExitStatus> {
+        self.daemon.as_mut()?.exit()
+    }
+}

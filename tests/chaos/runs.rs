@@ -1,0 +1,93 @@
+//! Seeded faults under load. `SEED` repeats the faults of a run, though not its timing.
+
+use std::time::Duration;
+use std::{env, fs};
+
+use crate::checker::assert_kept;
+use crate::faults::{self, Fault, HOSTS};
+use crate::load::Load;
+use crate::nemesis::Nemesis;
+use crate::rig::{Cluster, Shape};
+
+const ROUND_LIMIT: Duration = Duration::from_secs(600);
+const WARM_UP_STEPS: u64 = 8;
+
+#[test]
+fn no_call_fails_whatever_befalls_nodes_and_their_network() {
+    one_of_each(&faults::of_nodes());
+}
+
+#[test]
+fn no_call_fails_whatever_befalls_one_disk_at_a_time() {
+    one_of_each(&faults::of_disks());
+}
+
+#[test]
+fn a_mount_that_dies_or_is_fenced_loses_only_its_unsynced_work() {
+    one_of_each(&faults::of_mounts());
+}
+
+#[test]
+#[ignore = "takes many minutes: run `make chaos`"]
+fn every_promise_survives_a_long_run_of_faults() {
+    let nodes = faults::of_nodes().repeat(3);
+    let deck = [nodes, faults::of_disks(), faults::of_mounts()].concat();
+    let seed = number("SEED").unwrap_or_else(|| fastrand::u64(..1_000_000));
+    survive(&deck, number("FAULTS").unwrap_or(200) as usize, seed);
+}
+
+fn number(variable: &str) -> Option<u64> {
+    let text = env::var(variable).ok().filter(|text| !text.is_empty())?;
+    let number = text.parse();
+    Some(number.unwrap_or_else(|_| panic!("{variable} is not a number: {text}")))
+}
+
+fn one_of_each(deck: &[Fault]) {
+    survive(deck, deck.len(), number("SEED").unwrap_or(1));
+}
+
+fn survive(deck: &[Fault], count: usize, seed: u64) {
+    eprintln!("FAULTS={count} SEED={seed}");
+    let mut cluster = Cluster::start(Shape {
+        mounts: HOSTS,
+        ..Shape::default()
+    });
+    let load = Load::start(&cluster, seed);
+    let mut nemesis = Nemesis::new(&mut cluster, &load, seed);
+    nemesis.await_progress(WARM_UP_STEPS);
+    for round in faults::plan(deck, count, seed) {
+        nemesis.cluster.sandbox.allow(ROUND_LIMIT);
+        nemesis.play(&round);
+    }
+    nemesis.await_whole();
+
+    let history = load.finish(&mut cluster);
+    let failed = history.events.iter().filter(|it| it.error.is_some());
+    eprintln!("{} calls, {} failed", history.events.len(), failed.count());
+    assert_kept(&history);
+    assert_sound(&cluster);
+    delete_everything(&mut cluster);
+    assert_sound(&cluster);
+}
+
+fn assert_sound(cluster: &Cluster) {
+    for words in ["wait --timeout 120", "fsck"] {
+        if let Err(report) = cluster.try_admin(words) {
+            panic!("{report}");
+        }
+    }
+}
+
+fn delete_everything(cluster: &mut Cluster) {
+    for entry in fs::read_dir(cluster.root(0).path()).unwrap() {
+        fs::remove_dir_all(entry.unwrap().path()).unwrap();
+    }
+    // A block that was never committed is collected only once its writer's session has ended.
+    cluster.mounts.iter_mut().for_each(|mount| mount.stop());
+    cluster.until("block storage is back at zero", |cluster| {
+        cluster.try_admin("scrub --wait")?;
+        cluster.require_all("nodes", |node| node["block_bytes"] == 0)?;
+        let mut left = cluster.nodes.iter().flat_map(|node| node.disk.blocks());
+        (left.next()).map_or(Ok(()), |file| Err(format!("{} is left", file.display())))
+    });
+}
