@@ -110,8 +110,12 @@ pub fn listen(address: &Address) -> Address {
 }
 
 /// A client's or an admin's file, whose credentials were issued into `keys`.
-pub fn client_text(founding: &Founding, role: Role, keys: &Path) -> Result<String> {
-    let addresses = (founding.nodes.iter()).map(|node| quote(&node.address.to_string()));
+pub fn client_text<'a>(
+    addresses: impl Iterator<Item = &'a Address>,
+    role: Role,
+    keys: &Path,
+) -> Result<String> {
+    let addresses = addresses.map(|address| quote(&address.to_string()));
     Ok(format!(
         "# Where the cluster is, and who is asking. Relative paths count from this file.\n\
          nodes = [{}]\n{}",

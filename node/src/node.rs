@@ -61,6 +61,10 @@ pub enum NodeError {
     Replica { group: GroupId, cause: String },
     #[error("a task crashed: {0}")]
     Crashed(String),
+    #[error(
+        "this node founded a second cluster while it could not reach the first: start it with an empty data directory"
+    )]
+    FoundedTwice,
     #[error("this node has been removed from the cluster")]
     Removed,
 }

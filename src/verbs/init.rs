@@ -86,7 +86,14 @@ fn fill(directory: &Path, founding: &Founding, data: &Path) -> Result<()> {
         let bundle = directory.join(name);
         bundles.issue(&bundle, role, name)?;
         let file = bundle.join(bundle::stem(role)).with_extension("toml");
-        bundle::write(&file, &bundle::client_text(founding, role, Path::new(""))?)?;
+        bundle::write(
+            &file,
+            &bundle::client_text(
+                founding.nodes.iter().map(|node| &node.address),
+                role,
+                Path::new(""),
+            )?,
+        )?;
     }
     Ok(())
 }

@@ -24,8 +24,12 @@ impl Node {
     /// Stores a newer map before acting on it, so that a restart never goes back to an older one.
     pub async fn adopt_map(&self, map: ClusterMap) {
         let _one_at_a_time = self.adopting.lock().await;
-        if map.version <= self.router.map().version {
+        let ours = self.router.map();
+        if map.version <= ours.version {
             return;
+        }
+        if ours.version > 0 && map.founders != ours.founders {
+            return self.fail(NodeError::FoundedTwice);
         }
         let Ok(bytes) = postcard::to_stdvec(&map) else {
             return;

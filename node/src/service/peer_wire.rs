@@ -13,6 +13,10 @@ use crate::namespace::{Step, TransactionId, Verdict};
 use crate::node::Node;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "one is made for each call, and none is kept"
+)]
 pub enum PeerRequest {
     Node(ToNode),
     Map(ToMap),

@@ -65,6 +65,14 @@ impl Peers {
             .clone()
     }
 
+    pub fn any_has_map(&self) -> bool {
+        self.contacts
+            .lock()
+            .values()
+            .filter_map(|contact| contact.report.as_ref())
+            .any(|report| report.map_version > 0)
+    }
+
     pub fn is_down(&self, node: NodeId) -> bool {
         self.contacts
             .lock()

@@ -19,6 +19,7 @@ use crate::service::peer_wire::{Ping, ReplaceDisk};
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 const PING_TIMEOUT: Duration = Duration::from_secs(3);
 const JOIN_INTERVAL: Duration = Duration::from_millis(100);
+const LONE_FOUNDER_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Node {
     pub async fn pong(&self, Ping { report, map }: Ping) -> Result<Ping, Refusal> {
@@ -103,14 +104,19 @@ impl Node {
 
     /// Gets a map: from any node that has one, or by founding the cluster.
     ///
-    /// Only the first node founds, and only when *every* node says it has no map. So a node that
-    /// has lost its disk can never start a second cluster beside the first.
+    /// Only the first node founds, and only when *every* founder says it has no map. So a node that
+    /// has lost its disk does not start a second cluster beside the first.
     pub async fn join(&self, seeds: &[Address], founding: Option<&Founding>) {
         let founding = founding.filter(|_| self.disk.node() == NodeId(1));
         let addresses: Vec<&Address> = match founding {
             Some(founding) => founding.nodes.iter().map(|node| &node.address).collect(),
             None => seeds.iter().collect(),
         };
+        if founding.is_some_and(|founding| founding.nodes.len() == 1) {
+            // A lone founder has nobody to ask, but any node that was added since will call.
+            let mut maps = self.router.watch_map();
+            let _ = timeout(LONE_FOUNDER_PATIENCE, maps.wait_for(|map| map.version > 0)).await;
+        }
         let mut warned = false;
         while self.router.map().version == 0 {
             let answers = join_all(addresses.iter().map(|address| self.ping(address, None))).await;
@@ -126,7 +132,9 @@ impl Node {
                 (report.map_version == 0 && report.disk.node() == NodeId(id)).then_some(report.disk)
             };
             let disks: Option<Vec<DiskId>> = answers.iter().zip(1..).map(blank).collect();
-            if let Some((founding, disks)) = founding.zip(disks) {
+            if let Some((founding, disks)) =
+                founding.zip(disks).filter(|_| !self.peers.any_has_map())
+            {
                 self.adopt_map(found(founding, &disks)).await;
                 self.spread_map().await;
             } else if self.router.map().version == 0 {

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use rdfs_common::address::Address;
 use rdfs_common::config::{ClientConfig, NodeConfig, load_cluster, render_cluster};
 use rdfs_common::map::Founding;
 use rustix::fs::{FlockOperation, flock};
@@ -82,7 +83,11 @@ impl Cluster {
             }
             for (name, role) in CLIENTS {
                 bundles.issue(&credentials.join(name), role, name)?;
-                let text = bundle::client_text(&founding, role, &directory.keys(name))?;
+                let text = bundle::client_text(
+                    founding.nodes.iter().map(|node| &node.address),
+                    role,
+                    &directory.keys(name),
+                )?;
                 bundle::write(&stage.join(name).with_extension("toml"), &text)?;
             }
             bundle::write(&stage.join(CLUSTER_FILE), &render_cluster(&founding))
@@ -93,15 +98,19 @@ impl Cluster {
         })
     }
 
-    /// Points the client files at their credentials again if the directory has been moved.
+    /// Writes the client files anew if the directory has been moved, or a node has been added.
     pub fn mend_client_files(&self) -> Result<()> {
+        let addresses: Vec<Address> = self.nodes().into_iter().map(|node| node.address).collect();
         for (name, role) in CLIENTS {
             let file = self.path(name).with_extension("toml");
-            let is_lost =
-                |config: ClientConfig| fs::exists(config.credentials.key).is_ok_and(|is| !is);
-            if ClientConfig::load(&file).is_ok_and(is_lost) {
+            let is_stale = |config: ClientConfig| {
+                let mut added = addresses.iter().skip(self.founding.nodes.len());
+                fs::exists(config.credentials.key).is_ok_and(|is| !is)
+                    || added.any(|address| !config.nodes.contains(address))
+            };
+            if ClientConfig::load(&file).is_ok_and(is_stale) {
                 let keys = self.directory.keys(name);
-                bundle::write(&file, &bundle::client_text(&self.founding, role, &keys)?)?;
+                bundle::write(&file, &bundle::client_text(addresses.iter(), role, &keys)?)?;
             }
         }
         Ok(())

@@ -134,6 +134,9 @@ impl Add {
                 directory.display()
             ))?;
             output::line("  rdfs node run /etc/rdfs/node.toml")?;
+            output::line(
+                "Add its address to `nodes` in client and admin files, so that they outlast the first nodes.",
+            )?;
         }
         if self.no_wait {
             return Ok(());
