@@ -36,3 +36,13 @@ impl From<Refusal> for Error {
         }
     }
 }
+
+impl Error {
+    /// A removed directory answers the same before and after its inode is collected.
+    pub(crate) fn in_directory(self) -> Self {
+        match self {
+            Self::Fs(FsError::Gone) => FsError::NotFound.into(),
+            other => other,
+        }
+    }
+}

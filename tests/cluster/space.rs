@@ -92,3 +92,24 @@ fn a_dead_mount_gives_up_its_locks_and_unlinked_files() {
         cluster.block_files("n1").is_empty()
     });
 }
+
+#[test]
+fn a_removed_working_directory_is_empty_and_can_be_left() {
+    let script = r#"for remover in "$1" "$2"; do
+            mkdir "$1/d"
+            cd "$1/d"
+            rmdir "$remover/d"
+            rdfs -c "$3" wait
+            test "$(stat -c %h .)" = 0
+            listing=$(ls)
+            test -z "$listing"
+            [[ $(touch new 2>&1) = *'No such file'* ]]
+            env -C .. true
+        done"#;
+    let cluster = Cluster::up("");
+    (cluster
+        .shell(script)
+        .args([cluster.mount(), cluster.mount()]))
+    .arg(cluster.file("admin.toml"))
+    .succeeds();
+}

@@ -107,14 +107,14 @@ impl Fs {
             None => None,
         };
         let mut attr = match self.stored_attr(ino).await {
-            // The kernel opens FIFOs and devices without telling us, so nothing holds them.
+            // The kernel opens FIFOs and devices, and enters directories, without telling us, so
+            // nothing holds them.
             Err(Error::Fs(FsError::Gone)) => {
                 let last = self.remote.cache.lock().last_attr(ino);
-                let special =
-                    last.filter(|attr| !matches!(attr.kind, Kind::File | Kind::Directory));
+                let unheld = last.filter(|attr| attr.kind != Kind::File);
                 Attr {
                     nlink: 0,
-                    ..special.ok_or(FsError::Gone)?
+                    ..unheld.ok_or(FsError::Gone)?
                 }
             }
             result => result?,

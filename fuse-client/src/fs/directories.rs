@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Entry, Kind, Name};
-use rdfs_common::wire::{FIRST_COOKIE, ReadDirectory};
+use rdfs_common::wire::{FIRST_COOKIE, FsError, ReadDirectory};
 
 use super::attributes::Pin;
 use super::{Fs, HandleId};
@@ -22,7 +22,9 @@ pub struct DirectoryEntry {
 }
 
 pub struct OpenDirectory {
-    pin: Pin,
+    ino: Ino,
+    /// None for a working directory that was removed long ago.
+    _pin: Option<Pin>,
     page: tokio::sync::Mutex<Option<Page>>,
 }
 
@@ -43,8 +45,13 @@ impl Page {
 
 impl Fs {
     pub async fn open_directory(&self, ino: Ino) -> Result<HandleId> {
+        let pin = match self.pin(ino).await {
+            Err(Error::Fs(FsError::Gone)) => None,
+            pin => Some(pin?),
+        };
         let directory = OpenDirectory {
-            pin: self.pin(ino).await?,
+            ino,
+            _pin: pin,
             page: tokio::sync::Mutex::default(),
         };
         let id = self.next_handle();
@@ -74,10 +81,7 @@ impl Fs {
                 return Ok(rest.iter().take(ENTRIES_PER_READ).cloned().collect());
             }
             let last_cookie = page.as_ref().map(|page| page.last_cookie);
-            *page = Some(
-                self.fetch_page(directory.pin.ino, cookie, last_cookie)
-                    .await?,
-            );
+            *page = Some(self.fetch_page(directory.ino, cookie, last_cookie).await?);
         }
     }
 
@@ -98,7 +102,7 @@ impl Fs {
                 cache.absorb_listing(after_cookie < FIRST_COOKIE, &listing);
                 listing
             });
-        let listing = listing.await?;
+        let listing = listing.await.map_err(Error::in_directory)?;
         let dot = |cookie, name: &'static [u8], ino| DirectoryEntry {
             cookie,
             name: Name::from_static(name),

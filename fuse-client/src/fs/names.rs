@@ -89,7 +89,8 @@ impl Fs {
                 name,
                 inode,
             })
-            .await?;
+            .await
+            .map_err(Error::in_directory)?;
         let made = *changed.first().ok_or(Error::Refused)?;
         self.remote
             .cache
