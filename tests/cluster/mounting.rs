@@ -99,19 +99,37 @@ fn a_read_only_mount_reads_and_locks_but_changes_nothing() {
 }
 
 #[test]
-#[ignore = "needs a /dev/fuse that all users may open, which containers often lack"]
 fn an_ordinary_user_mounts_through_fusermount3() {
     let (cluster, owner) = (with_a_file(), format!("{USER}:{USER}"));
     let mountpoint = cluster.mountpoint();
     (cluster.command("chown").args(["-R", &owner]))
         .args([&cluster.file("credentials"), &mountpoint])
         .succeeds();
-    let script = r#"mount.rdfs "$1" "$2"
-        test "$(cat "$2/sub/directory/file")" = hello
+    // Without udev, /dev/fuse is root's alone. This script gets the usual one, in its own namespace.
+    let stock_machine = r#"mkdir devices
+        mount -t tmpfs -o dev,mode=755 devices devices
+        mknod -m 666 devices/fuse c 10 229
+        mount --bind devices/fuse /dev/fuse
+        exec setpriv --reuid "$1" --regid "$1" --clear-groups bash -euxc "$2" script "${@:3}""#;
+    let script = r#"mount.rdfs "localhost:$3,127.0.0.1:$3:/sub" "$2" -o "conf=$1"
+        trap 'fusermount3 -uqz "$2" || true' EXIT
+        test "$(cat "$2/directory/file")" = hello
+        test "$(findmnt -no FSTYPE "$2")" = fuse.rdfs
         fusermount3 -u "$2"
         test -z "$(ls "$2")""#;
-    (cluster.shell(script).uid(USER).gid(USER))
+    let address = cluster.node_status("n1")["address"].clone();
+    let (_, port) = address.as_str().unwrap().rsplit_once(':').unwrap();
+    (cluster.command("unshare"))
+        .args([
+            "--mount",
+            "--propagation=private",
+            "bash",
+            "-euxc",
+            stock_machine,
+        ])
+        .args(["script", &USER.to_string(), script])
         .args([cluster.file("client.toml"), mountpoint])
+        .arg(port)
         .succeeds();
 }
 
