@@ -55,6 +55,20 @@ fn calls_wait_while_two_of_three_nodes_are_dead_and_then_resume() {
 }
 
 #[test]
+fn renames_span_shards_whose_leaders_cannot_reach_each_other() {
+    let mut cluster = Cluster::start(Shape::default());
+    let journal = Journal::new();
+    let [mover, witness] = [0, 1].map(|mount| journal.client(&cluster, mount));
+    assert!(mover.create("s1/first", 1, KIB));
+    (cluster.network).lose_both_ways(Host::Node(1), &[Host::Node(2)], 100);
+    for (from, to) in [("s1/first", "s2/second"), ("s2/second", "s1/third")] {
+        mover.rename(from, to, 1);
+        witness.look_at_rename(from, to);
+    }
+    assert_kept(&journal.history());
+}
+
+#[test]
 fn locks_leases_and_open_unlinked_files_survive_their_leaders_death() {
     let mut cluster = Cluster::start(Shape::default());
     let journal = Journal::new();

@@ -230,6 +230,7 @@ impl Node {
                 };
                 answer(stream, call, replace).await;
             }
+            PeerRequest::Relay(to) => self.relay(to, stream).await,
             PeerRequest::Shard(shard, request) => {
                 as_leader!(self, shard, stream, request: ToShard, |tenure, call| {
                     Prepare => tenure.prepare(call).await,

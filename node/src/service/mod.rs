@@ -13,6 +13,7 @@ pub(crate) mod peer_wire;
 pub(crate) mod peers;
 mod placement;
 mod reads;
+mod relay;
 mod reports;
 mod sessions;
 pub(crate) mod tenure;

@@ -2,9 +2,9 @@
 
 use rdfs_common::address::Address;
 use rdfs_common::calls;
-use rdfs_common::ids::{BlockId, DiskId, GroupId, Ino, MountId, ShardId};
+use rdfs_common::ids::{BlockId, DiskId, GroupId, Ino, MountId, NodeId, ShardId};
 use rdfs_common::map::ClusterMap;
-use rdfs_common::transport::{Lane, TransportError};
+use rdfs_common::transport::{Lane, Stream, TransportError};
 use rdfs_common::wire::{Call, NodeReport, Refusal, Request};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -21,6 +21,8 @@ pub enum PeerRequest {
     Node(ToNode),
     Map(ToMap),
     Shard(ShardId, ToShard),
+    /// The next frame is a request for this node.
+    Relay(NodeId),
 }
 
 calls! {
@@ -152,15 +154,26 @@ pub struct GetParent {
 }
 
 impl Node {
+    pub(super) async fn send_to_peer(
+        &self,
+        address: &Address,
+        frames: &[&PeerRequest],
+    ) -> Result<Stream, TransportError> {
+        let mut stream = self.router.transport().open(address, Lane::Control).await?;
+        stream.send.frame(&Request::Peer).await?;
+        for frame in frames {
+            stream.send.frame(frame).await?;
+        }
+        stream.send.finish();
+        Ok(stream)
+    }
+
     async fn call<R: DeserializeOwned>(
         &self,
         address: &Address,
-        request: &PeerRequest,
+        frames: &[&PeerRequest],
     ) -> Result<Result<R, Refusal>, TransportError> {
-        let mut stream = self.router.transport().open(address, Lane::Control).await?;
-        stream.send.frame(&Request::Peer).await?;
-        stream.send.frame(request).await?;
-        stream.send.finish();
+        let mut stream = self.send_to_peer(address, frames).await?;
         stream.receive.frame().await
     }
 
@@ -170,7 +183,7 @@ impl Node {
         address: &Address,
         call: C,
     ) -> Result<C::Reply, Refusal> {
-        self.call(address, &PeerRequest::Node(call.into()))
+        self.call(address, &[&PeerRequest::Node(call.into())])
             .await
             .map_err(|error| {
                 tracing::debug!(%error, "a peer did not answer");
@@ -208,7 +221,12 @@ impl Node {
     ) -> Result<R, Refusal> {
         self.router
             .ask_leader(group, |address| async move {
-                self.call(&address, request).await
+                match self.detour(&address) {
+                    Some((to, relay)) => {
+                        self.call(&relay, &[&PeerRequest::Relay(to), request]).await
+                    }
+                    None => self.call(&address, &[request]).await,
+                }
             })
             .await
     }
