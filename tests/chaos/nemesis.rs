@@ -1,5 +1,6 @@
 //! Inflicts faults on a cluster under load, and heals them.
 
+use std::path::PathBuf;
 use std::thread::sleep;
 
 use fastrand::Rng;
@@ -49,6 +50,18 @@ impl<'a> Nemesis<'a> {
                 Fault::Mount(fault) => self.strike_mount(fault, strike),
             }
         }
+        // One faulty node may only pause the programs, however long it stays so. But a lossy one
+        // is up and must get its copies, which takes as long as its link makes it.
+        if let [
+            Strike {
+                fault: Fault::Node(fault),
+                ..
+            },
+        ] = round
+            && ![NodeFault::PowerLossOfAll, NodeFault::PacketLoss].contains(fault)
+        {
+            self.await_progress(2);
+        }
         self.cluster.heal();
         self.await_progress(1);
     }
@@ -76,7 +89,7 @@ impl<'a> Nemesis<'a> {
     fn strike_disk(&mut self, fault: DiskFault, strike: &Strike) {
         self.harmed = Some(strike.victim);
         let node = &mut self.cluster.nodes[strike.victim];
-        let mut rot = |harm: Harm, files: Vec<std::path::PathBuf>| {
+        let mut rot = |harm: Harm, files: Vec<PathBuf>| {
             let struck = files.iter().filter(|it| harm.strike(it, &mut self.random));
             assert!(struck.count() > 0, "{fault:?} found nothing to harm");
         };
@@ -104,7 +117,8 @@ impl<'a> Nemesis<'a> {
                 node.disk
                     .fill(if keeps_reserve { RESERVE_BYTES } else { 0 });
                 sleep(strike.hold);
-                node.disk.free_up();
+                self.await_progress(2);
+                self.cluster.nodes[strike.victim].disk.free_up();
             }
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 use std::{env, fs};
 
 use crate::checker::assert_kept;
-use crate::faults::{self, Fault, HOSTS};
+use crate::faults::{self, Fault, HOSTS, Round};
 use crate::load::Load;
 use crate::nemesis::Nemesis;
 use crate::rig::{Cluster, Shape};
@@ -14,7 +14,12 @@ const WARM_UP_STEPS: u64 = 8;
 
 #[test]
 fn no_call_fails_whatever_befalls_nodes_and_their_network() {
-    one_of_each(&faults::of_nodes());
+    let (deck, seed) = (faults::of_nodes(), short_seed());
+    let dealt = faults::plan(&deck, deck.len(), seed);
+    // Each kind alone, since only then must programs get on before it is healed.
+    let alone = dealt.iter().flatten().map(|strike| vec![*strike]);
+    let together = dealt.iter().filter(|round| round.len() > 1).take(1);
+    survive(&Vec::from_iter(alone.chain(together.cloned())), seed);
 }
 
 #[test]
@@ -33,7 +38,8 @@ fn every_promise_survives_a_long_run_of_faults() {
     let nodes = faults::of_nodes().repeat(3);
     let deck = [nodes, faults::of_disks(), faults::of_mounts()].concat();
     let seed = number("SEED").unwrap_or_else(|| fastrand::u64(..1_000_000));
-    survive(&deck, number("FAULTS").unwrap_or(200) as usize, seed);
+    let count = number("FAULTS").unwrap_or(200) as usize;
+    survive(&faults::plan(&deck, count, seed), seed);
 }
 
 fn number(variable: &str) -> Option<u64> {
@@ -42,12 +48,16 @@ fn number(variable: &str) -> Option<u64> {
     Some(number.unwrap_or_else(|_| panic!("{variable} is not a number: {text}")))
 }
 
-fn one_of_each(deck: &[Fault]) {
-    survive(deck, deck.len(), number("SEED").unwrap_or(1));
+fn short_seed() -> u64 {
+    number("SEED").unwrap_or(1)
 }
 
-fn survive(deck: &[Fault], count: usize, seed: u64) {
-    eprintln!("FAULTS={count} SEED={seed}");
+fn one_of_each(deck: &[Fault]) {
+    survive(&faults::plan(deck, deck.len(), short_seed()), short_seed());
+}
+
+fn survive(rounds: &[Round], seed: u64) {
+    eprintln!("FAULTS={} SEED={seed}", rounds.concat().len());
     let mut cluster = Cluster::start(Shape {
         mounts: HOSTS,
         ..Shape::default()
@@ -55,9 +65,9 @@ fn survive(deck: &[Fault], count: usize, seed: u64) {
     let load = Load::start(&cluster, seed);
     let mut nemesis = Nemesis::new(&mut cluster, &load, seed);
     nemesis.await_progress(WARM_UP_STEPS);
-    for round in faults::plan(deck, count, seed) {
+    for round in rounds {
         nemesis.cluster.sandbox.allow(ROUND_LIMIT);
-        nemesis.play(&round);
+        nemesis.play(round);
     }
     nemesis.await_whole();
 
