@@ -34,6 +34,11 @@ impl<'a> Nemesis<'a> {
 
     /// Returns once the faults are healed and every program has got on.
     pub fn play(&mut self, round: &[Strike]) {
+        let lone_victim = lone_victim(round);
+        // A node that is still being rebuilt would be a second faulty one.
+        if (lone_victim.zip(self.harmed)).is_some_and(|(victim, harmed)| victim != harmed) {
+            self.await_whole();
+        }
         for strike in round {
             if let Fault::Disk(_) = strike.fault {
                 self.await_whole();
@@ -50,16 +55,7 @@ impl<'a> Nemesis<'a> {
                 Fault::Mount(fault) => self.strike_mount(fault, strike),
             }
         }
-        // One faulty node may only pause the programs, however long it stays so. But a lossy one
-        // is up and must get its copies, which takes as long as its link makes it.
-        if let [
-            Strike {
-                fault: Fault::Node(fault),
-                ..
-            },
-        ] = round
-            && ![NodeFault::PowerLossOfAll, NodeFault::PacketLoss].contains(fault)
-        {
+        if lone_victim.is_some() {
             self.await_progress(2);
         }
         self.cluster.heal();
@@ -177,6 +173,17 @@ impl<'a> Nemesis<'a> {
                 .then_some(())
                 .ok_or(status.to_string())
         });
+    }
+}
+
+/// The node that a round strikes, if programs must get on without it however long that lasts.
+/// A lossy node does not count: it is up, so writes wait for their copies to reach it.
+fn lone_victim(round: &[Strike]) -> Option<usize> {
+    let [strike] = round else { return None };
+    match strike.fault {
+        Fault::Node(NodeFault::PowerLossOfAll | NodeFault::PacketLoss) => None,
+        Fault::Node(_) => Some(strike.victim),
+        Fault::Disk(_) | Fault::Mount(_) => None,
     }
 }
 
