@@ -5,7 +5,7 @@ SBINDIR ?= /sbin
 DEMO ?= $(CURDIR)/target/demo
 RDFS := $(or $(CARGO_TARGET_DIR),target)/release/rdfs
 
-.PHONY: build test chaos bench-faults lint demo demo-stop install uninstall
+.PHONY: build test chaos bench-faults bench-gears lint demo demo-stop install uninstall
 .NOTPARALLEL:
 
 build:
@@ -18,8 +18,8 @@ test:
 chaos:
 	@FAULTS="$(FAULTS)" SEED="$(SEED)" scripts/test --test chaos -- --ignored --nocapture
 
-bench-faults: $(if $(RDFS_TEST_BINARY),,build)
-	@RDFS_TEST_BINARY="$(or $(RDFS_TEST_BINARY),$(abspath $(RDFS)))" scripts/test --bench faults
+bench-faults bench-gears: $(if $(RDFS_TEST_BINARY),,build)
+	@RDFS_TEST_BINARY="$(or $(RDFS_TEST_BINARY),$(abspath $(RDFS)))" scripts/test --bench $(@:bench-%=%)
 
 lint:
 	@scripts/lint

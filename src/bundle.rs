@@ -81,6 +81,18 @@ pub fn newcomer(
     write_node_file(directory, &node.name, &place, &listen(&node.address), data)
 }
 
+/// Makes a local node's process exit to sleep, and start the others' to wake them.
+pub fn add_local_power(directory: &Path) -> Result<()> {
+    let file = directory.join(NODE_FILE);
+    let text =
+        fs::read_to_string(&file).with_context(|| format!("cannot read {}", file.display()))?;
+    write(
+        &file,
+        &(text
+            + "sleep = \"exit\"\n\n[wake]\n\"*\" = [\"/proc/self/exe\", \"local\", \"start\", \"..\", \"{name}\"]\n"),
+    )
+}
+
 /// `place` says how the node finds its cluster, and which of its nodes it is.
 fn write_node_file(
     directory: &Path,

@@ -6,6 +6,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+use crate::failure::hinted;
+
 /// `text` with its control characters, and those that reorder a line, spelt out.
 pub fn plain(text: &str) -> String {
     let mut plain = String::new();
@@ -78,6 +80,15 @@ pub fn confirm(question: &str, assume_yes: bool) -> bool {
     let mut answer = String::new();
     io::stdin().read_line(&mut answer).is_ok()
         && matches!(&*answer.trim().to_lowercase(), "y" | "yes")
+}
+
+/// Fails unless the user accepts the risk.
+pub fn insist(risk: &str, assume_yes: bool) -> Result<()> {
+    if confirm(&format!("{risk} Go on?"), assume_yes) {
+        Ok(())
+    } else {
+        Err(hinted(risk, "add --yes to go on"))
+    }
 }
 
 /// A reader that has left, as `head` does, is no reason to abandon the work.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use indicatif::ProgressBar;
 use rdfs_common::router::Router;
-use rdfs_common::status::{NodeState, Status, gather};
+use rdfs_common::status::{Status, gather};
 use rdfs_common::units::format_duration;
 use rdfs_common::wire::{NodeRequest, Request, Sweep};
 
@@ -116,7 +116,7 @@ async fn sweep(router: &Router, status: &Status) {
     let up = status
         .nodes
         .iter()
-        .filter(|node| node.state != NodeState::Down)
+        .filter(|node| node.answers())
         .filter_map(|node| map.node_named(&node.name));
     join_all(up.map(|node| router.transport().call::<()>(&node.address, &request))).await;
 }

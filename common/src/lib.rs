@@ -10,6 +10,7 @@ pub mod limits;
 pub mod map;
 pub mod partition;
 pub mod router;
+pub mod schedule;
 pub mod settings;
 pub mod spelling;
 pub mod status;

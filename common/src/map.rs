@@ -4,7 +4,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::address::Address;
 use crate::ids::{DiskId, GroupId, NodeId, ShardId};
+use crate::inode::Timestamp;
 use crate::settings::Settings;
+
+/// How far a recovery raises the version: past any that the lost nodes may have reached.
+pub const RECOVERY_LEAP: u64 = 1 << 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterMap {
@@ -18,6 +22,12 @@ pub struct ClusterMap {
     pub settings: Settings,
     /// A node has been added, and blocks move until the nodes are evenly full.
     pub rebalancing: bool,
+    /// The highest gear that is awake; `None` in top gear.
+    pub gear_limit: Option<u8>,
+    /// The version of the map that last changed the gear.
+    pub shift_version: u64,
+    /// The cluster shifts by its load.
+    pub auto_gear: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +42,85 @@ pub struct NodeInfo {
     /// Compute capacity, where the operator has given one.
     pub capacity: Option<u32>,
     pub standing: Standing,
+    /// What it draws while awake, where the operator has said.
+    pub watts: Option<u32>,
+    pub power: Power,
+    pub power_since: Timestamp,
+    /// Before `power_since`.
+    pub slept_seconds: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Power {
+    Awake,
+    /// Still up, while its votes move to the nodes that stay awake.
+    Settling,
+    Asleep(Holdings),
+    /// Called by the map of that version, and not yet heard from.
+    Waking {
+        holdings: Holdings,
+        version: u64,
+    },
+}
+
+/// What a sleeper cannot be asked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holdings {
+    pub blocks: u64,
+    pub block_bytes: u64,
+    pub free_bytes: u64,
+    pub total_bytes: u64,
+}
+
+impl NodeInfo {
+    /// A member that is awake.
+    pub fn new(disk: DiskId, node: FoundingNode) -> Self {
+        let FoundingNode {
+            name,
+            address,
+            rack,
+            gear,
+            capacity,
+            watts,
+        } = node;
+        let (standing, power, power_since) = (Standing::Member, Power::Awake, Timestamp::default());
+        Self {
+            id: disk.node(),
+            name,
+            address,
+            disk,
+            rack,
+            gear,
+            capacity,
+            standing,
+            watts,
+            power,
+            power_since,
+            slept_seconds: 0,
+        }
+    }
+
+    /// `None` for a node that should answer.
+    pub fn holdings_asleep(&self) -> Option<Holdings> {
+        match self.power {
+            Power::Asleep(holdings) | Power::Waking { holdings, .. } => Some(holdings),
+            Power::Awake | Power::Settling => None,
+        }
+    }
+
+    pub fn is_shifting(&self) -> bool {
+        matches!(self.power, Power::Settling | Power::Waking { .. })
+    }
+
+    pub fn slept_seconds_at(&self, now: Timestamp) -> u64 {
+        let since = now.seconds.saturating_sub(self.power_since.seconds).max(0) as u64;
+        self.slept_seconds
+            .saturating_add(if matches!(self.power, Power::Asleep(_)) {
+                since
+            } else {
+                0
+            })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,6 +186,41 @@ impl ClusterMap {
         }
     }
 
+    fn member_gears(&self) -> impl Iterator<Item = u8> {
+        self.nodes
+            .iter()
+            .filter(|node| node.standing == Standing::Member)
+            .map(|node| node.gear)
+    }
+
+    /// The gear whose nodes never sleep: 1, unless all of those have been removed.
+    pub fn low_gear(&self) -> u8 {
+        self.member_gears().min().unwrap_or(1)
+    }
+
+    pub fn top_gear(&self) -> u8 {
+        self.member_gears().max().unwrap_or(1)
+    }
+
+    /// The gear that the cluster is in, or on its way to.
+    pub fn gear(&self) -> u8 {
+        self.gear_limit.unwrap_or_else(|| self.top_gear())
+    }
+
+    pub fn awake_in(&self, gear: u8) -> usize {
+        self.member_gears().filter(|own| *own <= gear).count()
+    }
+
+    pub fn is_shifting(&self) -> bool {
+        self.present_nodes().any(NodeInfo::is_shifting)
+    }
+
+    /// The nodes to turn to for anything: not asleep, and not about to be.
+    pub fn awake_nodes(&self) -> impl Iterator<Item = &NodeInfo> {
+        self.present_nodes()
+            .filter(|node| node.power == Power::Awake)
+    }
+
     /// How many copies a block should have: the setting, or every member of a smaller cluster.
     pub fn wanted_copies(&self) -> usize {
         let members = self
@@ -123,4 +247,5 @@ pub struct FoundingNode {
     pub rack: String,
     pub gear: u8,
     pub capacity: Option<u32>,
+    pub watts: Option<u32>,
 }

@@ -17,7 +17,7 @@ use crate::address::Address;
 use crate::identity::Identity;
 use crate::ids::{GroupId, Ino, NodeId, ShardId};
 use crate::inode::Attr;
-use crate::map::{ClusterMap, NodeInfo};
+use crate::map::{ClusterMap, NodeInfo, Power};
 use crate::transport::{Transport, TransportError};
 use crate::wire::{
     Call, FsError, GetAttr, GetLeader, GetMap, Lookup, MapRequest, NodeRequest, Refusal, Request,
@@ -221,7 +221,10 @@ impl Router {
             match result {
                 Ok(Err(Refusal::NotLeader(Some(leader)))) if leader != target.id => {
                     self.note_leader(group, leader);
-                    if map.node(leader).is_none() {
+                    if map
+                        .node(leader)
+                        .is_none_or(|node| node.holdings_asleep().is_some())
+                    {
                         let _ = self.refresh_map().await;
                     }
                     if !std::mem::replace(&mut redirected, true) {
@@ -244,13 +247,19 @@ impl Router {
     /// The best guess.
     pub fn leader(&self, group: GroupId) -> Option<NodeId> {
         let known = self.0.leaders.lock().get(&group).copied();
+        let known = known.filter(|node| {
+            self.map()
+                .node(*node)
+                .is_none_or(|node| node.holdings_asleep().is_none())
+        });
         known.or_else(|| {
             let map = self.map();
             match group {
-                GroupId::Map => map.present_nodes().next().map(|node| node.id),
+                GroupId::Map => map.awake_nodes().next().map(|node| node.id),
                 GroupId::Shard(shard) => {
-                    let home = map.node(map.shard(shard)?.home);
-                    home.or(map.present_nodes().next()).map(|node| node.id)
+                    let home = map.shard(shard)?.home;
+                    let home = map.awake_nodes().find(|node| node.id == home);
+                    home.or(map.awake_nodes().next()).map(|node| node.id)
                 }
             }
         })
@@ -262,9 +271,9 @@ impl Router {
 
     fn pass_over(&self, map: &ClusterMap, group: GroupId, failed: NodeId) {
         let next = map
-            .present_nodes()
+            .awake_nodes()
             .find(|node| node.id > failed)
-            .or(map.present_nodes().next());
+            .or(map.awake_nodes().next());
         // Another call may have found the leader meanwhile.
         if let Some(next) = next.filter(|_| self.leader(group) == Some(failed)) {
             self.note_leader(group, next.id);
@@ -276,6 +285,8 @@ impl Router {
     async fn await_rival(&self, group: GroupId, suspect: NodeId) -> NodeId {
         sleep(SUSPECT_AFTER).await;
         loop {
+            // Whom to ask next depends on who is awake. If this fails, the next round tries again.
+            let _ = timeout(SECOND_OPINION_INTERVAL, self.refresh_map()).await;
             let map = self.map();
             let others = some_nodes(&map, Some(suspect)).into_iter();
             let mut asks: FuturesUnordered<_> = others
@@ -323,6 +334,14 @@ impl Router {
 }
 
 fn some_nodes(map: &ClusterMap, except: Option<NodeId>) -> Vec<&NodeInfo> {
-    let nodes = map.present_nodes().filter(|node| Some(node.id) != except);
-    fastrand::choose_multiple(nodes, NODES_ASKED_AT_ONCE)
+    let (awake, resting): (Vec<_>, Vec<_>) = map
+        .present_nodes()
+        .filter(|node| Some(node.id) != except)
+        .partition(|node| node.power == Power::Awake);
+    // One sleeper is asked too, in case our map is old and it is the others that are gone.
+    [
+        fastrand::choose_multiple(awake, NODES_ASKED_AT_ONCE),
+        fastrand::choose_multiple(resting, 1),
+    ]
+    .concat()
 }

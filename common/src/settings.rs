@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use thiserror::Error;
 
 use crate::limits::MAX_COPIES;
+use crate::schedule::{Schedule, ScheduleError};
 use crate::spelling::suggest;
 use crate::units::{UnitError, format_duration, parse_duration, parse_size};
 
@@ -21,6 +22,13 @@ const REPAIR_RATE: &str = "repair.rate";
 const REPAIR_STREAMS: &str = "repair.streams";
 const SCRUB_INTERVAL: &str = "scrub.interval";
 const SCRUB_RATE: &str = "scrub.rate";
+const REFLECT_MODE: &str = "reflect.mode";
+const WAKE_TIMEOUT: &str = "gear.wake_timeout";
+const NODE_LOAD: &str = "gear.node_load";
+const UP_AFTER: &str = "gear.up_after";
+const DOWN_AFTER: &str = "gear.down_after";
+const SCHEDULE: &str = "gear.schedule";
+const AUTO_BELOW_COPIES: &str = "gear.auto_below_copies";
 
 pub const KNOWN: &[Setting] = &[
     Setting {
@@ -80,7 +88,67 @@ pub const KNOWN: &[Setting] = &[
         help: "Bytes a second that one shard has checked in the background; 0 for no limit",
         parser: Parser::Rate,
     },
+    Setting {
+        key: REFLECT_MODE,
+        default: "batched",
+        help: "How woken nodes get their copies: batched, sequential or connection-per-block",
+        parser: Parser::Word(&["batched", "sequential", "connection-per-block"]),
+    },
+    Setting {
+        key: WAKE_TIMEOUT,
+        default: "5m",
+        help: "How long a node may take to wake before it counts as down",
+        parser: Parser::Duration {
+            min: Duration::from_secs(1),
+        },
+    },
+    Setting {
+        key: NODE_LOAD,
+        default: "2000",
+        help: "For `gear auto`: the requests a second that one node can carry; 64 KiB count as one",
+        parser: Parser::Count {
+            min: 1,
+            max: 1 << 30,
+        },
+    },
+    Setting {
+        key: UP_AFTER,
+        default: "10s",
+        help: "For `gear auto`: how long the load is high before a shift up",
+        parser: Parser::Duration {
+            min: Duration::ZERO,
+        },
+    },
+    Setting {
+        key: DOWN_AFTER,
+        default: "10m",
+        help: "For `gear auto`: how long the load is low before a shift down",
+        parser: Parser::Duration {
+            min: Duration::from_secs(1),
+        },
+    },
+    Setting {
+        key: SCHEDULE,
+        default: "none",
+        help: "For `gear auto`: the least gear from each time of day in UTC, as in 07:30=2,22:00=1",
+        parser: Parser::Schedule,
+    },
+    Setting {
+        key: AUTO_BELOW_COPIES,
+        default: "false",
+        help: "Whether `gear auto` may use a gear with fewer nodes than `copies`",
+        parser: Parser::Word(&["false", "true"]),
+    },
 ];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReflectMode {
+    Batched,
+    /// A baseline: each shard issues one order, and waits for it, at a time.
+    Sequential,
+    /// A baseline: orders in batches, but a new connection for each block.
+    ConnectionPerBlock,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RepairPolicy {
@@ -129,6 +197,8 @@ enum Parser {
     Count { min: usize, max: usize },
     Duration { min: Duration },
     Rate,
+    Schedule,
+    Word(&'static [&'static str]),
     RepairPolicy,
 }
 
@@ -136,6 +206,8 @@ enum Value {
     Count(usize),
     Duration(Duration),
     Rate(Option<NonZeroU64>),
+    Schedule(Schedule),
+    Word(&'static str),
     RepairPolicy(RepairPolicy),
 }
 
@@ -162,6 +234,13 @@ pub enum ValueError {
     TooShort { text: String, min: Duration },
     #[error("{0:?} is not one of ring, optimal and random")]
     NotPolicy(String),
+    #[error("{text:?} is not one of {}", words.join(", "))]
+    NotWord {
+        text: String,
+        words: &'static [&'static str],
+    },
+    #[error(transparent)]
+    Schedule(#[from] ScheduleError),
     #[error(transparent)]
     Unit(#[from] UnitError),
 }
@@ -173,6 +252,17 @@ impl Parser {
                 text.strip_suffix("/s").unwrap_or(text),
             )?))),
             Self::RepairPolicy => text.parse().map(Value::RepairPolicy),
+            Self::Schedule => Ok(Value::Schedule(text.parse()?)),
+            Self::Word(words) => {
+                let word = words
+                    .iter()
+                    .find(|word| **word == text)
+                    .map(|word| Value::Word(word));
+                word.ok_or_else(|| ValueError::NotWord {
+                    text: text.into(),
+                    words,
+                })
+            }
             Self::Count { min, max } => match text.parse() {
                 Ok(count) if (min..=max).contains(&count) => Ok(Value::Count(count)),
                 _ => Err(ValueError::NotCount {
@@ -242,6 +332,41 @@ impl Settings {
     /// Bytes a second; `None` for no limit.
     pub fn scrub_rate(&self) -> Option<NonZeroU64> {
         self.rate(SCRUB_RATE)
+    }
+
+    pub fn reflect_mode(&self) -> ReflectMode {
+        match self.value(REFLECT_MODE) {
+            Some(Value::Word("sequential")) => ReflectMode::Sequential,
+            Some(Value::Word("connection-per-block")) => ReflectMode::ConnectionPerBlock,
+            _ => ReflectMode::Batched,
+        }
+    }
+
+    pub fn wake_timeout(&self) -> Duration {
+        self.duration(WAKE_TIMEOUT)
+    }
+
+    pub fn node_load(&self) -> usize {
+        self.count(NODE_LOAD)
+    }
+
+    pub fn gear_up_after(&self) -> Duration {
+        self.duration(UP_AFTER)
+    }
+
+    pub fn gear_down_after(&self) -> Duration {
+        self.duration(DOWN_AFTER)
+    }
+
+    pub fn gear_schedule(&self) -> Schedule {
+        match self.value(SCHEDULE) {
+            Some(Value::Schedule(schedule)) => schedule,
+            _ => Schedule::default(),
+        }
+    }
+
+    pub fn auto_below_copies(&self) -> bool {
+        matches!(self.value(AUTO_BELOW_COPIES), Some(Value::Word("true")))
     }
 
     pub fn get(&self, key: &str) -> Result<&str, SettingError> {

@@ -1,16 +1,17 @@
 //! The state of the whole cluster, gathered by asking every shard and node.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
 use crate::ids::ShardId;
+use crate::inode::Timestamp;
 use crate::limits::MAX_BLOCK_BYTES;
-use crate::map::{ClusterMap, NodeInfo, ShardInfo, Standing};
+use crate::map::{ClusterMap, Holdings, NodeInfo, Power, ShardInfo, Standing};
 use crate::router::Router;
-use crate::wire::{GetNodeReport, GetShardReport, NodeReport, ShardReport};
+use crate::wire::{GetNodeReport, GetShardReport, NodeReport, Reflection, ShardReport};
 
 const NODE_PATIENCE: Duration = Duration::from_secs(2);
 /// Long enough to sit out an election.
@@ -20,6 +21,11 @@ const SHARD_PATIENCE: Duration = Duration::from_secs(4);
 pub struct Status {
     pub health: Health,
     pub gear: u8,
+    pub top_gear: u8,
+    pub auto_gear: bool,
+    /// How many of the awake nodes can fail at once, with nothing lost and service going on.
+    pub survives_failures: usize,
+    pub power: PowerUse,
     pub nodes: Vec<NodeStatus>,
     pub shards: Vec<ShardStatus>,
     pub blocks: BlockCounts,
@@ -32,6 +38,36 @@ pub struct Status {
     pub usable_nodes: usize,
     pub map_version: u64,
     pub warnings: Vec<String>,
+}
+
+/// Estimates. Watts count only for the nodes that have been given a figure.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct PowerUse {
+    pub watts: u64,
+    pub top_gear_watts: u64,
+    pub saved_watt_hours: f64,
+    pub saved_node_hours: f64,
+}
+
+impl PowerUse {
+    fn of(map: &ClusterMap, now: Timestamp) -> Self {
+        let mut power = Self::default();
+        for node in map.present_nodes() {
+            let (watts, hours) = (
+                node.watts.unwrap_or(0),
+                node.slept_seconds_at(now) as f64 / 3600.0,
+            );
+            power.top_gear_watts += u64::from(watts);
+            power.watts += if matches!(node.power, Power::Asleep(_)) {
+                0
+            } else {
+                watts.into()
+            };
+            power.saved_watt_hours += f64::from(watts) * hours;
+            power.saved_node_hours += hours;
+        }
+        power
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -48,11 +84,12 @@ pub enum Health {
 #[serde(rename_all = "lowercase")]
 pub enum NodeState {
     Up,
+    Asleep,
     Down,
     Draining,
 }
 
-/// The counts of a node that is down are 0.
+/// The counts of a node that is down are 0, and a sleeper's are from when it went to sleep.
 #[derive(Clone, Debug, Serialize)]
 pub struct NodeStatus {
     pub name: String,
@@ -69,6 +106,9 @@ pub struct NodeStatus {
     pub reachable: usize,
     /// Its disk has just refused a write.
     pub failing: bool,
+    /// On its way to sleep, or being woken.
+    pub shifting: bool,
+    pub load: u64,
     pub http: Option<String>,
 }
 
@@ -84,6 +124,8 @@ pub struct ShardStatus {
     pub sessions: u64,
     pub pending: u64,
     pub scrubbing: bool,
+    pub reflection: Reflection,
+    pub unreconciled: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -104,10 +146,21 @@ pub async fn gather(router: &Router) -> Status {
     // Nodes go second, so that their counts include all that the shards had finished.
     let shards = shards.await;
     let nodes = join_all(map.present_nodes().map(async |node| {
-        let asking = router.ask_node(node, GetNodeReport);
+        let asking = node
+            .holdings_asleep()
+            .is_none()
+            .then(|| router.ask_node(node, GetNodeReport))?;
         timeout(NODE_PATIENCE, asking).await.ok()?.ok()
     }));
-    Status::new(&map, nodes.await, shards)
+    let nodes = nodes.await;
+    let is_outdated = nodes
+        .iter()
+        .flatten()
+        .any(|report| report.map_version > map.version);
+    let mut status = Status::new(&map, nodes, shards);
+    // Whatever changed the map meanwhile may have made work that the reports do not show.
+    status.pending += u64::from(is_outdated);
+    status
 }
 
 impl Status {
@@ -137,6 +190,7 @@ impl Status {
             total(|report| report.pending),
             of_nodes(|report| report.pending),
             rejoining.count() as u64,
+            map.is_shifting().into(),
         ];
         let pending = pending.into_iter().fold(0, u64::saturating_add);
         let blocks_to_copy = total(|report| report.blocks_to_copy)
@@ -144,19 +198,40 @@ impl Status {
         let blocks = BlockCounts {
             degraded: total(|report| report.degraded_blocks),
             lost: total(|report| report.lost_blocks),
-            offloaded: 0,
+            offloaded: total(|report| report.offloaded),
         };
         let nodes: Vec<_> = (map.present_nodes().zip(nodes))
             .map(|(node, report)| NodeStatus::new(node, report))
             .collect();
-        let shards = (map.shards.iter().zip(shards))
+        let shards: Vec<_> = (map.shards.iter().zip(shards))
             .map(|(shard, report)| ShardStatus::new(map, shard, report))
             .collect();
         let usable =
             |node: &&NodeStatus| node.state == NodeState::Up && !node.failing && !node.is_full();
+        let is_up = |name: &&String| {
+            nodes
+                .iter()
+                .any(|node| node.name == **name && node.answers())
+        };
+        let spare_votes = shards.iter().map(|shard| {
+            shard
+                .voters
+                .iter()
+                .filter(is_up)
+                .count()
+                .saturating_sub(shard.voters.len() / 2 + 1)
+        });
+        let spare_copies = map
+            .wanted_copies()
+            .min(nodes.iter().filter(usable).count())
+            .saturating_sub(1);
         let mut status = Self {
+            survives_failures: spare_votes.fold(spare_copies, usize::min),
+            top_gear: map.top_gear(),
+            auto_gear: map.auto_gear,
+            power: PowerUse::of(map, SystemTime::now().into()),
             health: Health::Ok,
-            gear: nodes.iter().map(|node| node.gear).max().unwrap_or(1),
+            gear: map.gear(),
             usable_nodes: nodes.iter().filter(usable).count(),
             nodes,
             shards,
@@ -182,10 +257,7 @@ impl Status {
 
     /// A node does not answer us, and some other has yet to miss it; or the reverse.
     pub fn has_unnoticed_change(&self) -> bool {
-        let answering = self
-            .nodes
-            .iter()
-            .filter(|node| node.state != NodeState::Down);
+        let answering = self.nodes.iter().filter(|node| node.answers());
         answering
             .clone()
             .any(|node| node.reachable != answering.clone().count())
@@ -220,6 +292,12 @@ impl Status {
             .filter(|node| node.is_full())
             .map(|node| format!("{} is full", node.name));
         let mut warnings: Vec<_> = down.chain(failing).chain(full).chain(silent).collect();
+        if self.shards.iter().any(|shard| shard.unreconciled) {
+            warnings.push(
+                "the cluster was recovered, and deletes nothing until `rdfs fsck` has been run"
+                    .into(),
+            );
+        }
         let BlockCounts { degraded, lost, .. } = self.blocks;
         if lost > 0 {
             warnings.push(format!(
@@ -240,17 +318,34 @@ impl Status {
 }
 
 impl NodeStatus {
+    pub fn answers(&self) -> bool {
+        matches!(self.state, NodeState::Up | NodeState::Draining)
+    }
+
     pub fn is_full(&self) -> bool {
         self.total_bytes > 0 && self.free_bytes < MAX_BLOCK_BYTES as u64
     }
 
     fn new(node: &NodeInfo, report: Option<NodeReport>) -> Self {
         let state = match (&report, node.standing) {
+            (None, _) if node.holdings_asleep().is_some() => NodeState::Asleep,
             (None, _) => NodeState::Down,
             (Some(_), Standing::Draining) => NodeState::Draining,
             (Some(_), _) => NodeState::Up,
         };
-        let report = report.unwrap_or_default();
+        let Holdings {
+            blocks,
+            block_bytes,
+            free_bytes,
+            total_bytes,
+        } = node.holdings_asleep().unwrap_or_default();
+        let report = report.unwrap_or(NodeReport {
+            blocks,
+            block_bytes,
+            free_bytes,
+            total_bytes,
+            ..NodeReport::default()
+        });
         Self {
             name: node.name.clone(),
             address: node.address.to_string(),
@@ -264,6 +359,8 @@ impl NodeStatus {
             total_bytes: report.total_bytes,
             reachable: report.reachable.len(),
             failing: report.failing,
+            shifting: node.is_shifting(),
+            load: report.load,
             http: None,
         }
     }
@@ -284,6 +381,8 @@ impl ShardStatus {
             sessions: report.sessions,
             pending: report.pending,
             scrubbing: report.scrubbing,
+            reflection: report.reflection,
+            unreconciled: report.unreconciled,
         }
     }
 }
@@ -292,17 +391,20 @@ impl ShardStatus {
 mod tests {
     use super::*;
     use crate::ids::{DiskId, NodeId};
+    use crate::map::FoundingNode;
 
     fn status(nodes_up: &[bool], shard: Option<ShardReport>) -> Status {
-        let node = |id| NodeInfo {
-            id: NodeId(id),
-            name: format!("n{id}"),
-            address: "host".parse().unwrap(),
-            disk: DiskId::new(NodeId(id), 0),
-            rack: String::new(),
-            gear: 1,
-            capacity: None,
-            standing: Standing::Member,
+        let node = |id| {
+            let (name, address) = (format!("n{id}"), "host".parse().unwrap());
+            let node = FoundingNode {
+                name,
+                address,
+                rack: String::new(),
+                gear: 1,
+                capacity: None,
+                watts: None,
+            };
+            NodeInfo::new(DiskId::new(NodeId(id), 0), node)
         };
         let map = ClusterMap {
             version: 1,

@@ -12,4 +12,4 @@ pub mod storage;
 pub mod table;
 mod workers;
 
-pub use self::node::{NodeError, run};
+pub use self::node::{ASLEEP_MARKER, NodeError, run};

@@ -10,6 +10,7 @@ use rdfs_common::address::Address;
 use rdfs_common::config::NodeConfig;
 use rdfs_common::identity::{Identity, IdentityError, Role};
 use rdfs_common::ids::{DiskId, GroupId, NodeId, ShardId};
+use rdfs_common::map::Power;
 use rdfs_common::router::Router;
 use rdfs_common::transport::{Transport, TransportError};
 use rdfs_common::wire::Refusal;
@@ -24,6 +25,7 @@ use crate::recovery::open_database;
 use crate::service::blocks::BlockService;
 use crate::service::cluster_map::stored_map;
 use crate::service::peers::Peers;
+use crate::service::recover::finish_recovery;
 use crate::service::tenure::Tenure;
 use crate::service::throttle::Throttle;
 use crate::storage::blocks::BlockStore;
@@ -33,6 +35,8 @@ use crate::table::{Machine, TableError};
 /// How long a request waits for a leader that has just been elected to take office.
 const OFFICE_PATIENCE: Duration = Duration::from_millis(500);
 const WANTED_REPLICAS: usize = 256;
+/// A file in the data directory of a node whose process has exited in order to sleep.
+pub const ASLEEP_MARKER: &str = "asleep";
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Error)]
@@ -65,6 +69,8 @@ pub enum NodeError {
         "this node founded a second cluster while it could not reach the first: start it with an empty data directory"
     )]
     FoundedTwice,
+    #[error("this node is to recover groups from its own state")]
+    Recovering,
     #[error("this node has been removed from the cluster")]
     Removed,
 }
@@ -75,7 +81,11 @@ impl NodeError {
     pub fn calls_for_restart(&self) -> bool {
         matches!(
             self,
-            Self::Database(_) | Self::Consensus(_) | Self::Table(_) | Self::Replica { .. }
+            Self::Recovering
+                | Self::Database(_)
+                | Self::Consensus(_)
+                | Self::Table(_)
+                | Self::Replica { .. }
         )
     }
 }
@@ -102,6 +112,11 @@ pub struct Node {
     /// Blocks may have arrived that no shard lists.
     pub unswept: AtomicBool,
     pub sweeping: tokio::sync::Mutex<()>,
+    pub identity: Identity,
+    /// As of the last census.
+    pub stranded_blocks: AtomicU64,
+    pub dozing: AtomicBool,
+    pub sleep_ordered: Notify,
     wanted_replicas: mpsc::Sender<GroupId>,
     failures: mpsc::Sender<NodeError>,
 }
@@ -136,10 +151,18 @@ pub async fn run(
         .map_err(|error| NodeError::Blocks(error.to_string()))?;
 
     let (disk, store) = (directory.disk(), Arc::new(store));
+    finish_recovery(&database, disk)?;
+    // A hint for whoever starts nodes. If it is wrong, the cluster wakes the node or sends it back.
+    let asleep_marker = config.data.join(ASLEEP_MARKER);
+    let _ = std::fs::remove_file(&asleep_marker);
     let router = Router::new(transport.clone(), stored_map(&database)?);
     let maps = router.watch_map();
-    let addresses =
-        Arc::new(move |disk: DiskId| maps.borrow().holder(disk).map(|node| node.address.clone()));
+    let addresses = Arc::new(move |disk: DiskId| {
+        maps.borrow()
+            .holder(disk)
+            .filter(|node| !matches!(node.power, Power::Asleep(_)))
+            .map(|node| node.address.clone())
+    });
     let (wanted_replicas, wanted) = mpsc::channel(WANTED_REPLICAS);
     let (failures, mut failed) = mpsc::channel(1);
     let node = Arc::new(Node {
@@ -158,6 +181,10 @@ pub async fn run(
         database_check_wanted: Notify::new(),
         unswept: AtomicBool::new(true),
         sweeping: tokio::sync::Mutex::default(),
+        identity,
+        stranded_blocks: AtomicU64::new(0),
+        dozing: AtomicBool::new(false),
+        sleep_ordered: Notify::new(),
         wanted_replicas,
         failures,
     });
@@ -170,6 +197,11 @@ pub async fn run(
         tokio::select! {
             () = node.clone().watch_peers() => Ok(()),
             () = node.scrub_database() => Ok(()),
+            () = node.wake_those_called(&config.power) => Ok(()),
+            () = node.sleep_when_ordered(&config.power) => {
+                let _ = std::fs::write(&asleep_marker, "");
+                Ok(())
+            }
             () = node.sweep_now_and_then() => Ok(()),
             error = node.keep_place() => Err(error),
             error = node.clone().run_replicas(wanted) => Err(error),
@@ -225,7 +257,7 @@ impl Node {
         }
     }
 
-    fn replica(&self, shard: ShardId) -> Option<Arc<Replica>> {
+    pub fn replica(&self, shard: ShardId) -> Option<Arc<Replica>> {
         self.replicas.read().get(&shard).cloned()
     }
 

@@ -2,6 +2,7 @@
 
 mod config;
 mod fsck;
+mod gear;
 mod init;
 mod local;
 mod locate;
@@ -48,14 +49,16 @@ pub enum Verb {
     /// Check every stored byte, and repair what is damaged
     Scrub(scrub::Scrub),
     /// Check the file system's structure, and name any damaged files
-    #[command(after_help = fsck::EXAMPLES)]
-    Fsck,
+    Fsck(fsck::Fsck),
     /// Show and change the cluster's settings
     #[command(subcommand)]
     Config(config::Config),
     /// Show and change how the namespace is divided
     #[command(subcommand)]
     Shard(shard::Shard),
+    /// Put nodes to sleep, and wake them
+    #[command(subcommand)]
+    Gear(gear::Gear),
     /// Run the real planners on an imagined cluster
     #[command(subcommand)]
     Simulate(simulate::Simulate),
@@ -72,7 +75,8 @@ impl Verb {
             Self::Locate(locate) => block_on(locate.run(globals)),
             Self::Wait(wait) => block_on(wait.run(globals)),
             Self::Scrub(scrub) => block_on(scrub.run(globals)),
-            Self::Fsck => block_on(fsck::run(globals)),
+            Self::Fsck(fsck) => block_on(fsck.run(globals)),
+            Self::Gear(gear) => block_on(gear.run(globals)),
             Self::Config(config) => block_on(config.run(globals)),
             Self::Shard(shard) => block_on(shard.run(globals)),
             Self::Simulate(simulate) => simulate.run(globals),

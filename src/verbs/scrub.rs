@@ -8,7 +8,7 @@ use futures_util::future::{join_all, try_join_all};
 use rdfs_common::ids::ShardId;
 use rdfs_common::map::NodeInfo;
 use rdfs_common::router::Router;
-use rdfs_common::status::{NodeState, Status, gather};
+use rdfs_common::status::{Status, gather};
 use rdfs_common::units::format_size;
 use rdfs_common::wire::{
     CheckBlocks, CheckDatabase, GetShardReport, NodeRequest, Request, StartScrub,
@@ -58,7 +58,7 @@ impl Scrub {
             )
             .await?;
             join_all(
-                map.present_nodes()
+                map.awake_nodes()
                     .map(|node| router.ask_node(node, CheckDatabase { wait: false })),
             )
             .await;
@@ -102,7 +102,7 @@ impl Findings {
         ))?;
         if *skipped_copies > 0 {
             output::warn(format!(
-                "{skipped_copies} copies are on nodes that are down, and were not checked"
+                "{skipped_copies} copies are on nodes that are down or asleep, and were not checked"
             ));
         }
         self.rebuilt_nodes.iter().try_for_each(|name| {
@@ -120,7 +120,7 @@ async fn check_databases(router: &Router) -> Vec<String> {
         status
             .nodes
             .iter()
-            .any(|node| node.name == name && node.state != NodeState::Down)
+            .any(|node| node.name == name && node.answers())
     };
     let request = &Request::Node(NodeRequest::CheckDatabase(CheckDatabase { wait: true }));
     let nodes: Vec<&NodeInfo> = map

@@ -1,7 +1,7 @@
 //! `rdfs status`
 
 use anyhow::Result;
-use rdfs_common::status::{Health, NodeState, NodeStatus, ShardStatus, gather};
+use rdfs_common::status::{Health, NodeState, NodeStatus, ShardStatus, Status, gather};
 use rdfs_common::units::format_size;
 
 use crate::{Globals, admin, output};
@@ -22,8 +22,9 @@ pub async fn run(globals: &Globals) -> Result<()> {
         Health::Unavailable => "unavailable",
     };
     let total = status.nodes.len();
-    let up = total - status.down_nodes().count();
+    let up = status.nodes.iter().filter(|node| node.answers()).count();
     output::line(format!("health: {health} ({up} of {total} nodes up)"))?;
+    print_gear(&status)?;
     for warning in &status.warnings {
         output::line(format!("  {warning}"))?;
     }
@@ -51,6 +52,38 @@ pub async fn run(globals: &Globals) -> Result<()> {
     Ok(())
 }
 
+fn print_gear(status: &Status) -> Result<()> {
+    let Status {
+        gear,
+        top_gear,
+        survives_failures,
+        power,
+        ..
+    } = status;
+    let mode = if status.auto_gear { ", by load" } else { "" };
+    let place = if *top_gear > 1 {
+        format!("gear {gear} of {top_gear}{mode}; ")
+    } else {
+        String::new()
+    };
+    output::line(format!(
+        "  {place}node failures that it would survive: {survives_failures}"
+    ))?;
+    if power.top_gear_watts > 0 {
+        output::line(format!(
+            "  about {} of {} W; {:.1} Wh saved so far",
+            power.watts, power.top_gear_watts, power.saved_watt_hours
+        ))?;
+    }
+    if status.blocks.offloaded > 0 {
+        output::line(format!(
+            "  copies that await reflection: {}",
+            status.blocks.offloaded
+        ))?;
+    }
+    Ok(())
+}
+
 pub fn print_shards(shards: &[ShardStatus]) -> Result<()> {
     output::table(
         ["SHARD", "HOME", "LEADER", "VOTERS", "ENTRIES", "PENDING"],
@@ -64,7 +97,10 @@ fn if_known(known: bool, cell: impl ToString) -> String {
 
 fn node_row(node: &NodeStatus) -> [String; 8] {
     let state = match node.state {
+        NodeState::Up if node.shifting => "settling",
         NodeState::Up => "up",
+        NodeState::Asleep if node.shifting => "waking",
+        NodeState::Asleep => "asleep",
         NodeState::Down => "down",
         NodeState::Draining => "draining",
     };

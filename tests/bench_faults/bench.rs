@@ -19,11 +19,7 @@ mod failover;
 mod repair;
 
 use chaos::{checker, history, load, rig};
-
-fn variable(name: &str, default: &str) -> String {
-    let value = std::env::var(name).ok().filter(|value| !value.is_empty());
-    value.unwrap_or_else(|| default.into())
-}
+use harness::variable;
 
 fn main() {
     let only = variable("ONLY", "both");

@@ -24,6 +24,8 @@ pub enum NodeFault {
     HeardByNobody,
     UnheardByNextNode,
     PacketLoss,
+    /// Begins a shift down, in which the victim, and sometimes the next node too, is to sleep.
+    Shift,
 }
 
 /// Strikes only a cluster that is whole.
@@ -65,7 +67,7 @@ pub struct Strike {
 
 pub fn of_nodes() -> Vec<Fault> {
     use NodeFault::*;
-    let processes = [Kill, Freeze, PowerLoss, PowerLossOfAll];
+    let processes = [Kill, Freeze, PowerLoss, PowerLossOfAll, Shift];
     let two_way = [CutFromAll, CutFromNodes, CutFromNextNode, PacketLoss];
     let one_way = [HearsNobody, HeardByNobody, UnheardByNextNode];
     let all = [&processes[..], &two_way, &one_way].concat();

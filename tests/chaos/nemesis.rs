@@ -60,6 +60,13 @@ impl<'a> Nemesis<'a> {
         }
         self.cluster.heal();
         self.await_progress(1);
+        if round
+            .iter()
+            .any(|strike| strike.fault == Fault::Node(NodeFault::Shift))
+        {
+            self.undo_gears();
+            self.await_progress(1);
+        }
     }
 
     fn strike_node(&mut self, fault: NodeFault, victim: usize) {
@@ -78,8 +85,41 @@ impl<'a> Nemesis<'a> {
             NodeFault::HearsNobody => network.lose(&others, &[host], 100),
             NodeFault::HeardByNobody => network.lose(&[host], &others, 100),
             NodeFault::UnheardByNextNode => network.lose(&[host], &peers[..1], 100),
+            NodeFault::Shift => {
+                let sleepers = (victim..victim + self.random.usize(1..=2))
+                    .map(|node| &self.cluster.nodes[node % HOSTS].name);
+                let orders = sleepers
+                    .map(|name| format!("gear assign {name} 2"))
+                    .chain(["gear set 1 --yes".into()]);
+                // After another fault of this round, the cluster may rightly refuse.
+                if let Err(refusal) = orders
+                    .into_iter()
+                    .try_for_each(|words| self.cluster.try_admin(&words).map(drop))
+                {
+                    eprintln!(
+                        "        refused: {}",
+                        refusal.lines().last().unwrap_or_default()
+                    );
+                }
+            }
             NodeFault::PacketLoss => network.lose_both_ways(host, &others, self.random.u8(5..40)),
         }
+    }
+
+    /// A disk may be lost next, which a node that is alone in its gear could not survive.
+    fn undo_gears(&mut self) {
+        self.cluster
+            .until("every node is awake, and in gear 1", |cluster| {
+                let status = cluster.require_all("nodes", |_| true)?;
+                cluster.try_admin(&format!("gear set {}", status["top_gear"]))?;
+                (cluster.nodes.iter()).try_for_each(|node| {
+                    cluster
+                        .try_admin(&format!("gear assign {} 1", node.name))
+                        .map(drop)
+                })?;
+                let has_voters = |shard: &serde_json::Value| !shard["voters"][HOSTS - 1].is_null();
+                cluster.require_all("shards", has_voters)
+            });
     }
 
     fn strike_disk(&mut self, fault: DiskFault, strike: &Strike) {

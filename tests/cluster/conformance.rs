@@ -6,7 +6,7 @@ use std::{env, fs};
 use crate::cases::CASES;
 use crate::harness::{Cluster, Run};
 
-fn pjdfstest(cluster: &Cluster) {
+pub fn pjdfstest(cluster: &Cluster) {
     let mount = cluster.mount();
     fs::create_dir(mount.join("suite")).unwrap();
     let report = (cluster.command("pjdfstest"))

@@ -9,6 +9,7 @@ mod conformance;
 mod damage;
 mod durability;
 mod full;
+mod gears;
 mod membership;
 mod mounting;
 mod partitioning;

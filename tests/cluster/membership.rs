@@ -1,8 +1,9 @@
 //! Nodes that come and go.
 
 use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::harness::{Cluster, Run, assert_holds, eventually, write_synced};
+use crate::harness::{Cluster, KIB, Run, assert_holds, blob, eventually, write_synced};
 use crate::repair::{assert_filled, assert_whole_on, fill};
 
 #[test]
@@ -114,4 +115,37 @@ fn a_step_that_would_lose_data_is_refused() {
         .admin("node drain n1 --yes")
         .fails()
         .saying("last member");
+}
+
+#[test]
+fn a_cluster_can_be_drained_down_to_one_node_while_it_is_written_to() {
+    let cluster = Cluster::up("");
+    let (mount, done) = (cluster.mount(), AtomicBool::new(false));
+    fill(&mount);
+    let path = mount.join("d1/busy");
+    let last = std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let rounds = (0..).take_while(|_| !done.load(Ordering::Relaxed));
+            rounds
+                .inspect(|round| write_synced(&path, &blob(100 * KIB, *round)))
+                .last()
+        });
+        let drains = scope.spawn(|| {
+            for (node, left) in [("n1", 2), ("n3", 1)] {
+                cluster
+                    .admin(&format!("node drain {node} --yes --no-wait"))
+                    .succeeds();
+                eventually("it has left", || {
+                    cluster.status()["nodes"].as_array().unwrap().len() == left
+                });
+            }
+        });
+        let drained = drains.join();
+        done.store(true, Ordering::Relaxed);
+        drained.unwrap();
+        writer.join().unwrap().unwrap()
+    });
+    assert_holds(cluster.mount().join("d1/busy"), &blob(100 * KIB, last));
+    fs::remove_file(path).unwrap();
+    assert_whole_on(&cluster, &["n2"], 1);
 }

@@ -46,6 +46,12 @@ fn within(patience: Duration, mut holds: impl FnMut() -> bool) -> bool {
     true
 }
 
+/// An environment variable, of which an empty one counts as unset.
+pub fn variable(name: &str, default: &str) -> String {
+    let value = std::env::var(name).ok().filter(|value| !value.is_empty());
+    value.unwrap_or_else(|| default.into())
+}
+
 /// The same bytes for the same seed.
 pub fn blob(size: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; size];

@@ -51,6 +51,9 @@ pub fn render_cluster(founding: &Founding) -> String {
         if let Some(capacity) = node.capacity {
             text += &format!("capacity = {capacity}\n");
         }
+        if let Some(watts) = node.watts {
+            text += &format!("watts = {watts}\n");
+        }
     }
     text += "\n[settings]\n";
     for (key, value) in founding.settings.given() {
@@ -125,7 +128,7 @@ fn nodes(list: &Field<'_>) -> Result<Vec<FoundingNode>, ConfigError> {
 }
 
 fn node(table: &Table<'_>, earlier: &[FoundingNode]) -> Result<FoundingNode, ConfigError> {
-    table.allow(&["name", "address", "rack", "gear", "capacity"])?;
+    table.allow(&["name", "address", "rack", "gear", "capacity", "watts"])?;
     let (name_field, address_field) = (table.require("name")?, table.require("address")?);
     let (name, address) = (node_name(&name_field)?, address_field.address()?);
     if earlier.iter().any(|other| other.name == name) {
@@ -147,6 +150,7 @@ fn node(table: &Table<'_>, earlier: &[FoundingNode]) -> Result<FoundingNode, Con
         rack: (table.optional("rack", rack)?).unwrap_or_else(|| name.clone()),
         gear: gear.unwrap_or(1),
         capacity: table.optional("capacity", |field| field.number(1..=u32::MAX))?,
+        watts: table.optional("watts", |field| field.number(0..=u32::MAX))?,
         name,
         address,
     })

@@ -6,6 +6,7 @@ mod document;
 mod encoding;
 mod error;
 mod node;
+mod power;
 #[cfg(test)]
 mod tests;
 
@@ -14,3 +15,4 @@ pub use self::cluster::{MAX_NODES, check_node_name, load_cluster, render_cluster
 pub use self::document::quote;
 pub use self::error::{ConfigError, Problem};
 pub use self::node::NodeConfig;
+pub use self::power::{PowerConfig, Sleep, Wake};

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::document::{Document, Field, Table};
-use super::{ConfigError, cluster, load_cluster};
+use super::{ConfigError, PowerConfig, cluster, load_cluster};
 use crate::address::Address;
 use crate::identity::Credentials;
 use crate::ids::NodeId;
@@ -20,6 +20,8 @@ const KEYS: &[&str] = &[
     "ca",
     "certificate",
     "key",
+    "sleep",
+    "wake",
 ];
 
 #[derive(Clone, Debug)]
@@ -33,14 +35,18 @@ pub struct NodeConfig {
     pub seeds: Vec<Address>,
     /// For the nodes that a cluster starts with; one that joins later has none.
     pub founding: Option<Founding>,
+    pub power: PowerConfig,
 }
 
 impl NodeConfig {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        Document::read(path.as_ref(), |top| Self::from_table(&top))
+        let file = std::path::absolute(&path).unwrap_or_default();
+        Document::read(path.as_ref(), |top| {
+            Self::from_table(&top, file.parent().unwrap_or(&file))
+        })
     }
 
-    fn from_table(top: &Table<'_>) -> Result<Self, ConfigError> {
+    fn from_table(top: &Table<'_>, directory: &Path) -> Result<Self, ConfigError> {
         top.allow(KEYS)?;
         let name_field = top.require("name")?;
         let name = cluster::node_name(&name_field)?;
@@ -64,6 +70,7 @@ impl NodeConfig {
             listen: listen.ok_or_else(|| top.missing("listen"))?,
             data: top.require("data")?.path()?,
             credentials: top.credentials()?,
+            power: PowerConfig::from_table(top, directory.into())?,
             name,
             founding,
         })

@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{CheckDatabase, Sweep};
+use super::{
+    AssignGear, CheckDatabase, GetReplicas, Recover, RecoverMap, ReplicaReport, SetGear, Sweep,
+};
 use crate::address::Address;
 use crate::ids::{DiskId, GroupId, NodeId};
 use crate::map::{ClusterMap, Partition};
@@ -15,6 +17,8 @@ crate::calls! {
         GetLeader => Option<NodeId>,
         CheckDatabase => bool,
         Sweep => (),
+        GetReplicas => Vec<ReplicaReport>,
+        Recover => (),
     }
 }
 
@@ -26,6 +30,9 @@ crate::calls! {
         AddNode => ClusterMap,
         DrainNode => ClusterMap,
         RemoveNode => ClusterMap,
+        SetGear => ClusterMap,
+        AssignGear => ClusterMap,
+        RecoverMap => ClusterMap,
     }
 }
 
@@ -56,6 +63,10 @@ pub struct NodeReport {
     /// From the map's leader: the work that it has yet to hand out or do.
     pub pending: u64,
     pub blocks_to_rebalance: u64,
+    /// Requests a second from mounts, with block bytes counted in.
+    pub load: u64,
+    /// It has taken the order to sleep.
+    pub dozing: bool,
     pub leads: Vec<GroupId>,
     /// In the shards that it leads.
     pub inodes: u64,

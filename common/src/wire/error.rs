@@ -66,7 +66,8 @@ pub enum FsError {
     TooManyLocks,
     #[error("the inode is gone")]
     Gone,
-    /// An entry is not what the operation expected. Nothing was done: look again.
+    /// An entry is not what the operation expected, or a block is on a node that is leaving.
+    /// Nothing was done: start again.
     #[error("the entry has changed")]
     Changed,
     /// An operation that spans shards is in the way. Nothing was done: try again.

@@ -6,6 +6,7 @@
 
 mod cluster;
 mod error;
+mod gears;
 mod operation;
 mod shard;
 mod upkeep;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::cluster::*;
 pub use self::error::*;
+pub use self::gears::*;
 pub use self::operation::*;
 pub use self::shard::*;
 pub use self::upkeep::*;

@@ -6,7 +6,10 @@ use bytes::Bytes;
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::{Audit, Audited, CheckBlocks, Checked, DoubtCopy, Operation, Outcome, StartScrub};
+use super::{
+    Audit, Audited, CheckBlocks, Checked, DoubtCopy, GearRecord, Operation, Outcome, ReadGearLog,
+    Reconcile, Reflection, StartScrub,
+};
 use crate::ids::{DiskId, Ino, MountId, NodeId, SessionId, ShardId};
 use crate::inode::{Attr, Block, Entry, Extent, LockMode, LockRange, Name};
 use crate::limits::MAX_BATCH_OPERATIONS;
@@ -34,6 +37,8 @@ crate::calls! {
         CheckBlocks => Checked,
         StartScrub => (),
         Audit => Vec<Audited>,
+        ReadGearLog => Vec<GearRecord>,
+        Reconcile => (),
     }
 }
 
@@ -323,7 +328,7 @@ pub struct SetPlacing {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GetShardReport;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ShardReport {
     pub leader: NodeId,
     pub voters: Vec<DiskId>,
@@ -339,4 +344,9 @@ pub struct ShardReport {
     /// The part of that which is copies to make.
     pub blocks_to_copy: u64,
     pub scrubbing: bool,
+    /// Records in the gear log.
+    pub offloaded: u64,
+    pub reflection: Reflection,
+    /// It was recovered from a survivor, and deletes nothing until `fsck` has been run.
+    pub unreconciled: bool,
 }

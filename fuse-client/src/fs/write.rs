@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_FILE_BYTES, MIB};
+use rdfs_common::router::Backoff;
 use rdfs_common::wire::{FsError, Operation, Write};
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -197,24 +198,29 @@ impl Fs {
         // The session comes first: a file that is not lost by now is not lost while it lives.
         let session = link.session().await;
         file.ensure_kept()?;
-        let name = link.new_block(session);
-        let block = self
-            .remote
-            .upload(file.ino, name.id, chunk.data.clone())
-            .await?;
-        await_retired(file, number - 1).await;
-        if number <= file.state.lock().failed_through {
-            return Err(Error::Refused);
+        let mut backoff = Backoff::default();
+        loop {
+            let name = link.new_block(session);
+            let block = self
+                .remote
+                .upload(file.ino, name.id, chunk.data.clone())
+                .await?;
+            await_retired(file, number - 1).await;
+            if number <= file.state.lock().failed_through {
+                return Err(Error::Refused);
+            }
+            let write = Write {
+                ino: file.ino,
+                block,
+                position: chunk.position.clone(),
+                mtime: chunk.mtime,
+            };
+            match link.submit(session.id, Operation::Write(write)).await {
+                // One of its nodes has left the cluster meanwhile.
+                Err(Error::Fs(FsError::Changed)) => backoff.pause().await,
+                result => return result.map(drop),
+            }
         }
-        let write = Write {
-            ino: file.ino,
-            block,
-            position: chunk.position.clone(),
-            mtime: chunk.mtime,
-        };
-        link.submit(session.id, Operation::Write(write))
-            .await
-            .map(drop)
     }
 
     /// Returns when every write so far is committed or has failed.

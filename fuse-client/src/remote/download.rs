@@ -9,6 +9,8 @@ use futures_util::stream::FuturesUnordered;
 use rdfs_common::block::{self, GetError};
 use rdfs_common::ids::{BlockCopy, DiskId};
 use rdfs_common::inode::{Block, Location};
+use rdfs_common::limits::MIB;
+use rdfs_common::map::Power;
 use rdfs_common::wire::DoubtCopy;
 use tokio::time::timeout;
 
@@ -19,6 +21,7 @@ const HEDGE_AFTER: Duration = Duration::from_millis(1000);
 /// How long a node that failed us is asked last.
 const SUSPICION: Duration = Duration::from_secs(10);
 const MAX_DOUBTS: usize = 64;
+const REMEMBERED_BYTES: usize = 64 * MIB;
 
 /// Why no copy served. The greater reason is the one with more hope in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,7 +40,7 @@ impl Remote {
                 return block::inline_range(block.id, data, checksums, range).ok_or(Miss::Unsound);
             }
         };
-        let mut untried = self.by_preference(block, copies).into_iter();
+        let mut untried = self.by_preference(copies, range.len()).into_iter();
         let mut asks = FuturesUnordered::new();
         let mut miss = Miss::Unsound;
         loop {
@@ -52,18 +55,31 @@ impl Remote {
         }
     }
 
-    /// Successive blocks start at different copies, so that a stream draws on all of them.
-    fn by_preference(&self, block: &Block, copies: &[BlockCopy]) -> Vec<DiskId> {
+    /// The holder that we have asked least of comes first. The lowest gear holds more than its
+    /// share of the copies, so taking them in turn would load it more.
+    fn by_preference(&self, copies: &[BlockCopy], bytes: usize) -> Vec<DiskId> {
+        let map = self.router.map();
         let mut disks: Vec<DiskId> = copies.iter().map(|copy| copy.disk).collect();
-        let turn = block
-            .id
-            .sequence
-            .wrapping_add(self.mount.0)
-            .checked_rem(disks.len() as u64);
-        disks.rotate_left(turn.unwrap_or(0) as usize);
-        let mut suspects = self.suspects.lock();
+        fastrand::shuffle(&mut disks);
+        let (mut suspects, mut asked) = (self.suspects.lock(), self.asked_bytes.lock());
         suspects.retain(|_, since| since.elapsed() < SUSPICION);
-        disks.sort_by_key(|disk| suspects.contains_key(&disk.node()));
+        disks.sort_by_key(|disk| {
+            let is_resting = map
+                .holder(*disk)
+                .is_some_and(|node| node.power != Power::Awake);
+            (
+                is_resting,
+                suspects.contains_key(&disk.node()),
+                asked.get(&disk.node()).copied().unwrap_or(0),
+            )
+        });
+        if let Some(first) = disks.first() {
+            let total = asked.entry(first.node()).or_default();
+            *total += bytes;
+            if *total > REMEMBERED_BYTES {
+                asked.values_mut().for_each(|total| *total /= 2);
+            }
+        }
         disks
     }
 

@@ -47,6 +47,8 @@ pub struct Remote {
     on_fenced: FenceHandler,
     /// Nodes that lately failed to serve a block, and when.
     suspects: Mutex<HashMap<NodeId, Instant>>,
+    /// How much has lately been read from each node.
+    asked_bytes: Mutex<HashMap<NodeId, usize>>,
     /// Copies that are being reported to their shards.
     doubts: Arc<Mutex<HashSet<(BlockId, DiskId)>>>,
 }
@@ -66,6 +68,7 @@ impl Remote {
             links: RwLock::default(),
             on_fenced,
             suspects: Mutex::default(),
+            asked_bytes: Mutex::default(),
             doubts: Arc::default(),
         })
     }

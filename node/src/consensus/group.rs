@@ -117,6 +117,16 @@ impl<M: Machine> Group<M> {
         self.replica.is_caught_up(disk)
     }
 
+    /// Whether this replica leads, and a majority has answered it lately.
+    pub fn has_majority(&self) -> bool {
+        let voters = self.members().voters;
+        voters
+            .iter()
+            .filter(|disk| self.replica.has_answered(**disk))
+            .count()
+            > voters.len() / 2
+    }
+
     /// Hands over to a voter that has caught up, and returns once it leads.
     pub async fn transfer_leadership(&self, heir: DiskId) -> Result<(), GroupError> {
         self.replica.transfer_leadership(heir).await

@@ -30,13 +30,18 @@ pub struct Log {
 }
 
 impl Log {
-    /// Reads the whole log, to learn its size. It blocks.
-    pub fn open(database: &Database, group: GroupId) -> Result<Self, DatabaseError> {
-        let log = Self {
+    /// For a look at the log's ends.
+    pub fn unmeasured(database: &Database, group: GroupId) -> Self {
+        Self {
             database: database.clone(),
             group,
             retention: Arc::default(),
-        };
+        }
+    }
+
+    /// Reads the whole log, to learn its size. It blocks.
+    pub fn open(database: &Database, group: GroupId) -> Result<Self, DatabaseError> {
+        let log = Self::unmeasured(database, group);
         let mut next = 0;
         loop {
             let entries = log.read(next..WHOLE_LOG.end, READ_BYTES)?;

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::GroupError;
 use super::replica::Replica;
-use super::timing::{RECENT, TRANSFER_TIMEOUT};
+use super::timing::{MAJORITY_TIMEOUT, RECENT, TRANSFER_TIMEOUT};
 use super::types::RaftMembership;
 
 /// A replica that lacks more committed entries than this is still catching up.
@@ -54,6 +54,17 @@ impl Replica {
 
     pub fn committed_members(&self) -> Members {
         self.with_metrics(|metrics| metrics.committed_membership_config.membership().into())
+    }
+
+    pub fn has_answered(&self, disk: DiskId) -> bool {
+        let Ok(term) = self.with_metrics(|metrics| self.leading_term(metrics)) else {
+            return false;
+        };
+        disk == self.me
+            || self
+                .contact
+                .heard(term, disk)
+                .is_some_and(|sent| sent.elapsed() < MAJORITY_TIMEOUT)
     }
 
     pub fn is_caught_up(&self, disk: DiskId) -> bool {

@@ -110,6 +110,13 @@ pub struct Membership {
 }
 
 impl Membership {
+    pub fn alone(voter: DiskId) -> Self {
+        Self {
+            voter_sets: vec![vec![voter]],
+            learners: Vec::new(),
+        }
+    }
+
     pub fn is_valid(&self) -> bool {
         !self.voter_sets.is_empty() && self.voter_sets.iter().all(|set| !set.is_empty())
     }

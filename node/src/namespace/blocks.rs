@@ -42,6 +42,7 @@ impl State<'_> {
         let stored = StoredBlock {
             live_bytes: block.length,
             damaged: Vec::new(),
+            owed_to: Vec::new(),
             block,
             owner,
         };
@@ -62,6 +63,7 @@ impl State<'_> {
         }
         self.delete(key);
         self.index_holders(&stored, false)?;
+        stored.owed_to.iter().for_each(|disk| self.unlog(id, *disk));
         stored
             .copies()
             .iter()

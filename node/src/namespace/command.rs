@@ -2,7 +2,7 @@
 
 use rdfs_common::ids::{BlockId, DiskId, Ino, MountId, SessionId, ShardId};
 use rdfs_common::inode::{Attr, Block, Extent, Timestamp};
-use rdfs_common::wire::{BatchOutcome, Caller, FsError, Operation, Placing, Session};
+use rdfs_common::wire::{BatchOutcome, Caller, FsError, Offload, Operation, Placing, Session};
 use serde::{Deserialize, Serialize};
 
 use super::{CopyId, Scrub, Step, TransactionId};
@@ -100,6 +100,7 @@ pub enum Command {
         ino: Ino,
         old: Vec<Extent>,
         block: Block,
+        offloads: Vec<Offload>,
     },
     Compacted {
         ino: Ino,
@@ -110,6 +111,14 @@ pub enum Command {
         from: Option<Scrub>,
         to: Scrub,
     },
+    /// These records of the gear log will never be paid.
+    ForgiveOffloads {
+        records: Vec<(BlockId, DiskId)>,
+    },
+    /// The log goes on from a survivor's, and whatever came after that is lost.
+    Recovered,
+    /// An operator has seen what the recovery lost.
+    Reconciled,
 }
 
 /// An operation with the leader's choices made.
@@ -119,6 +128,8 @@ pub struct Planned {
     pub birthplace: Birthplace,
     /// The leader's reason not to run it. Even a refusal is logged, so that a retry gets the same.
     pub refusal: Option<FsError>,
+    /// For a write in low gear, its records in the gear log.
+    pub offloads: Vec<Offload>,
 }
 
 /// Where an inode goes if the operation makes one, and where it will put its own.

@@ -89,6 +89,9 @@ impl State<'_> {
                 }
                 worked || was_listed
             })?;
+            if worked {
+                self.settle_offload(block, copy.disk)?;
+            }
             if listed != Some(true) {
                 self.discard(attempt)?;
             }

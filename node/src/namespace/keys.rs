@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use bytes::Bytes;
 use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId, ShardId};
 use rdfs_common::inode::{Entry, Extent, Name};
+use rdfs_common::wire::GearRecord;
 use serde::de::DeserializeOwned;
 
 use super::Answer;
@@ -228,4 +229,13 @@ pub fn part(id: TransactionId) -> Key<(u64, Part)> {
 /// The coordinator has forgotten all its transactions below this number.
 pub fn floor(coordinator: ShardId) -> Key<u64> {
     Key::tagged(b'F').number(coordinator.0.into())
+}
+
+/// By the disk that is owed the copy, then block.
+pub fn gear_log() -> Key<GearRecord> {
+    Key::tagged(b'Y')
+}
+
+pub fn gear_record(intended: DiskId, block: BlockId) -> Key<GearRecord> {
+    gear_log().number(intended.0).block(block)
 }

@@ -10,6 +10,7 @@ mod command;
 mod compaction;
 mod copies;
 mod data;
+mod gear_log;
 mod keys;
 mod locks;
 mod names;
@@ -85,7 +86,25 @@ impl State<'_> {
             Command::SettleStrays { disk, adopt, drop } => {
                 self.settle_strays(disk, &adopt, &drop).map(done)
             }
-            Command::Rewrite { ino, old, block } => self.rewrite(ino, &old, block).map(done),
+            Command::Rewrite {
+                ino,
+                old,
+                block,
+                offloads,
+            } => {
+                let id = block.id;
+                self.rewrite(ino, &old, block)?;
+                self.log_offloads(id, &offloads).map(done)
+            }
+            Command::ForgiveOffloads { records } => records
+                .into_iter()
+                .try_for_each(|(block, disk)| self.settle_offload(block, disk))
+                .map(done),
+            Command::Recovered => self.recovered().map(done),
+            Command::Reconciled => {
+                self.header.unreconciled = false;
+                Ok(Applied::Done)
+            }
             Command::Compacted { ino, data_version } => self.compacted(ino, data_version).map(done),
             Command::SetScrub { from, to } => {
                 if from.is_none_or(|from| from == self.header.scrub) {

@@ -1,11 +1,14 @@
 //! Questions about a shard's state.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
-use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId};
+use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId, ShardId};
 use rdfs_common::inode::{Block, Entry, Extent, Location, LockMode, LockRange, Name};
 use rdfs_common::limits::{KIB, MAX_XATTR_LIST_BYTES};
-use rdfs_common::wire::{Caller, FsError};
+use rdfs_common::wire::{Caller, FsError, GearRecord};
 
+use super::records::Part;
 use super::sessions::MAX_SESSIONS;
 use super::{Answer, CopyId, Failure, Header, Inode, Intent, StoredBlock, TransactionId, keys};
 use crate::table::{TableError, View};
@@ -280,4 +283,55 @@ pub fn reclaimable(view: &dyn View, inodes: &[Ino]) -> Result<Vec<Ino>, TableErr
         }
     }
     Ok(reclaimable)
+}
+
+pub fn gear_log(
+    view: &dyn View,
+    after: Option<(DiskId, BlockId)>,
+    limit: usize,
+) -> Result<Vec<GearRecord>, TableError> {
+    let after = after.map(|(disk, block)| [&disk.0.to_be_bytes()[..], &block.to_bytes()].concat());
+    keys::gear_log().list_after(view, after.as_deref(), limit)
+}
+
+/// The first disk from `from` on that is owed a copy.
+pub fn next_creditor(view: &dyn View, from: DiskId) -> Result<Option<DiskId>, TableError> {
+    Ok(keys::gear_log()
+        .list_from(view, &from.0.to_be_bytes(), 1)?
+        .pop()
+        .map(|record| record.offload.intended))
+}
+
+pub fn owed_to(view: &dyn View, disk: DiskId, limit: usize) -> Result<Vec<GearRecord>, TableError> {
+    keys::gear_log().number(disk.0).list(view, limit)
+}
+
+/// One coordinator's transactions that we have prepared and not finished.
+pub fn prepared_parts(
+    view: &dyn View,
+    coordinator: ShardId,
+) -> Result<Vec<TransactionId>, TableError> {
+    let parts = keys::parts(coordinator).list(view, usize::MAX)?.into_iter();
+    Ok(parts
+        .filter(|(_, part)| matches!(part, Part::Prepared { .. }))
+        .map(|(number, _)| TransactionId {
+            coordinator,
+            number,
+        })
+        .collect())
+}
+
+/// The disks that hold damaged copies of blocks with no sound one. Most of such a copy may be good.
+pub fn remnants(view: &dyn View) -> Result<Vec<DiskId>, TableError> {
+    let (mut disks, mut after) = (BTreeSet::new(), None);
+    loop {
+        let page = held_by(view, &[], after, EXTENTS_PER_WINDOW)?;
+        let Some(&last) = page.last() else {
+            return Ok(Vec::from_iter(disks));
+        };
+        for id in page {
+            disks.extend(keys::blocks().block(id).require(view)?.damaged);
+        }
+        after = Some(last);
+    }
 }

@@ -26,14 +26,24 @@ pub struct Header {
     pub untidy: u64,
     pub last_generation: u64,
     pub scrub: Scrub,
+    /// Records in the gear log.
+    pub offloaded: u64,
+    /// No copy is deleted while this is set.
+    pub unreconciled: bool,
+    /// The time of the last change.
+    pub changed: Timestamp,
 }
 
 /// Where the background scrub stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Scrub {
     Done(Timestamp),
-    /// With the last block that it checked.
-    Under(Option<BlockId>),
+    Under {
+        /// The last block that it checked.
+        after: Option<BlockId>,
+        /// When the one before it ended.
+        previous: Timestamp,
+    },
 }
 
 impl Default for Scrub {
@@ -74,6 +84,8 @@ pub struct StoredBlock {
     pub live_bytes: u32,
     /// Disks whose copy is listed, but does not count.
     pub damaged: Vec<DiskId>,
+    /// The disks that have a record of this block in the gear log.
+    pub owed_to: Vec<DiskId>,
 }
 
 /// One copy of one block.

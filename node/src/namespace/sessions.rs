@@ -44,6 +44,24 @@ impl State<'_> {
         self.free_locks(session)
     }
 
+    /// Nothing that the lost history may have named is named again, and no mount of it goes on.
+    pub fn recovered(&mut self) -> Result<(), TableError> {
+        const LEAP: u64 = 1 << 40;
+        let header = &mut self.header;
+        header.incarnation = header.incarnation.saturating_add(1);
+        header.unreconciled = true;
+        for counter in [
+            &mut header.last_session,
+            &mut header.last_transaction,
+            &mut header.last_generation,
+        ] {
+            *counter += LEAP;
+        }
+        query::sessions(self.view())?
+            .into_iter()
+            .try_for_each(|caller| self.end_session(caller.session))
+    }
+
     pub fn run_batch(
         &mut self,
         caller: Caller,
@@ -74,7 +92,12 @@ impl State<'_> {
                     .map(|()| Vec::new());
             }
             Operation::SetAttr { ino, change } => self.set_attr(ino, change)?,
-            Operation::Write(write) => self.write(session, write)?,
+            Operation::Write(write) => {
+                let block = write.block.id;
+                let changed = self.write(session, write)?;
+                self.log_offloads(block, &planned.offloads)?;
+                changed
+            }
             Operation::Allocate {
                 ino,
                 offset,

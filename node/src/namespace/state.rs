@@ -37,6 +37,7 @@ pub struct State<'a> {
     pub now: Timestamp,
     pub header: Header,
     stored_header: Header,
+    has_written: bool,
 }
 
 impl<'a> State<'a> {
@@ -47,16 +48,21 @@ impl<'a> State<'a> {
             now,
             header,
             stored_header: header,
+            has_written: false,
         })
     }
 
     pub fn close(mut self) -> Result<(), TableError> {
-        let header = self.header;
-        if header == self.stored_header {
-            Ok(())
-        } else {
-            self.put(keys::header(), &header)
+        if !self.has_written && self.header == self.stored_header {
+            return Ok(());
         }
+        self.put(
+            keys::header(),
+            &Header {
+                changed: self.now,
+                ..self.header
+            },
+        )
     }
 
     pub fn view(&self) -> &dyn View {
@@ -67,11 +73,13 @@ impl<'a> State<'a> {
         let key = key.into_bytes();
         let value = postcard::to_stdvec(record).map_err(|_| TableError::Damaged(key.clone()))?;
         self.table.put(key, value);
+        self.has_written = true;
         Ok(())
     }
 
     pub fn delete<T>(&mut self, key: Key<T>) {
         self.table.delete(key.into_bytes());
+        self.has_written = true;
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Inode, Failure> {

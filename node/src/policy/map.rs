@@ -2,7 +2,7 @@
 
 use rdfs_common::ids::{DiskId, ShardId};
 use rdfs_common::map::{
-    ClusterMap, Founding, NodeInfo, Partition, PartitionRule, ShardInfo, Standing,
+    ClusterMap, Founding, NodeInfo, Partition, PartitionRule, Power, ShardInfo, Standing,
 };
 use rdfs_common::wire::Refusal;
 
@@ -20,6 +20,8 @@ pub fn view_of(map: &ClusterMap) -> ClusterView {
             .iter()
             .position(|first| first.rack == node.rack)
             .unwrap_or_default(),
+        gear: node.gear,
+        resting: node.power != Power::Awake,
         standing: node.standing,
         liveness: Liveness::Up,
         failing: false,
@@ -38,16 +40,7 @@ pub fn found(founding: &Founding, disks: &[DiskId]) -> ClusterMap {
         .nodes
         .iter()
         .zip(disks)
-        .map(|(node, &disk)| NodeInfo {
-            id: disk.node(),
-            name: node.name.clone(),
-            address: node.address.clone(),
-            disk,
-            rack: node.rack.clone(),
-            gear: node.gear,
-            capacity: node.capacity,
-            standing: Standing::Member,
-        });
+        .map(|(node, &disk)| NodeInfo::new(disk, node.clone()));
     let mut map = ClusterMap {
         version: 1,
         nodes: nodes.collect(),

@@ -1,9 +1,10 @@
 //! Nodes that join and leave: the edits to the map, and the reasons to refuse them.
 
 use rdfs_common::ids::{DiskId, NodeId, ShardId};
-use rdfs_common::map::{ClusterMap, NodeInfo, ShardInfo, Standing};
+use rdfs_common::map::{ClusterMap, FoundingNode, NodeInfo, ShardInfo, Standing};
 use rdfs_common::wire::{AddNode, Refusal};
 
+use super::gears::ensure_all_awake;
 use super::map::rejected;
 use super::{ClusterView, voters};
 
@@ -39,31 +40,29 @@ pub fn add(map: &mut ClusterMap, new: &AddNode) -> Result<(), Refusal> {
             )))
         };
     }
+    ensure_all_awake(map)?;
     if map.nodes.len() > usize::from(ShardId::MAX.0) {
         return Err(rejected("the cluster has used up its node numbers"));
     }
     let id = NodeId(map.nodes.len() as u16 + 1);
-    map.nodes.push(NodeInfo {
-        id,
-        name,
-        address,
-        disk: DiskId::new(id, 0),
-        rack,
-        gear,
-        capacity,
-        standing: Standing::Member,
-    });
+    map.nodes.push(NodeInfo::new(
+        DiskId::new(id, 0),
+        FoundingNode {
+            name,
+            address,
+            rack,
+            gear,
+            capacity,
+            watts: None,
+        },
+    ));
     map.rebalancing = true;
     Ok(())
 }
 
 /// Gives a shard to each member that is up and home to none.
 pub fn add_shards(map: &mut ClusterMap, cluster: &ClusterView) {
-    for node in cluster
-        .nodes
-        .iter()
-        .filter(|node| node.is_up() && node.keeps())
-    {
+    for node in cluster.nodes.iter().filter(|node| node.is_usable()) {
         let (id, home) = (ShardId(map.shards.len() as u16), node.disk.node());
         let is_member = map
             .holder(node.disk)
@@ -84,6 +83,7 @@ pub fn check_drain(map: &ClusterMap, cluster: &ClusterView, id: NodeId) -> Resul
         return Ok(());
     };
     let name = &node.name;
+    ensure_all_awake(map)?;
     if !leaver.is_up() && node.standing == Standing::Member {
         return Err(rejected(format!(
             "{name} is down, so it cannot hand over its data: start it, or run `rdfs node remove {name}`"

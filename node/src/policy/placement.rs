@@ -34,6 +34,21 @@ pub fn place(
         .filter(|node| node.is_usable() && !stored.contains(&node.disk))
         .collect();
     let usable = already + candidates.len();
+    let low_gear = cluster.low_gear();
+    let is_covered = |disks: &[DiskId]| {
+        disks.iter().any(|disk| {
+            cluster
+                .holder(*disk)
+                .is_some_and(|node| node.gear == low_gear)
+        })
+    };
+    let mut low = candidates
+        .iter()
+        .filter(|node| node.gear == low_gear)
+        .peekable();
+    if !is_covered(&chosen) && low.peek().is_some() && !low.any(|node| node.has_room()) {
+        return Err(NoPlace::NoSpace);
+    }
     candidates.retain(|node| node.has_room());
     if usable == 0 {
         return Err(NoPlace::NoNode);
@@ -51,8 +66,11 @@ pub fn place(
         node.disk.node() == home && node.free_bytes as f64 >= mean_free * HOME_FREE_SHARE
     };
     while chosen.len() < cluster.copies {
+        // Only the last copy is forced into the lowest gear, so that the nodes fill as evenly as they can.
+        let must_cover = chosen.len() + 1 == cluster.copies && !is_covered(&chosen);
         let rank = |node: &NodeView| {
             (
+                must_cover && node.gear != low_gear,
                 failed.contains(&node.disk),
                 cluster.in_rack(&chosen, node.rack),
                 !is_first_choice(node),

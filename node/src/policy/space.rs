@@ -15,7 +15,7 @@ pub fn free_bytes(cluster: &ClusterView) -> u64 {
     let mut free: Vec<u64> = cluster
         .nodes
         .iter()
-        .filter(|node| node.is_usable())
+        .filter(|node| node.is_usable() || node.resting)
         .map(|node| node.free_bytes)
         .collect();
     free.sort_unstable();
@@ -29,7 +29,11 @@ pub fn free_bytes(cluster: &ClusterView) -> u64 {
             .fold(0u64, |sum, free| sum.saturating_add(*free));
         others / (copies - largest) as u64
     };
-    (0..copies).map(shared).min().unwrap_or(0)
+    // The lowest gear holds a copy of everything.
+    let low_gear = cluster.low_gear();
+    let low = cluster.nodes.iter().filter(|node| node.gear == low_gear);
+    let covered = low.fold(0u64, |sum, node| sum.saturating_add(node.free_bytes));
+    (0..copies).map(shared).min().unwrap_or(0).min(covered)
 }
 
 #[cfg(test)]
@@ -49,5 +53,16 @@ mod tests {
             }
             assert_eq!(free_bytes(&cluster), expected);
         }
+    }
+
+    #[test]
+    fn free_space_is_no_more_than_the_lowest_gear_has() {
+        let mut cluster = ClusterView::uniform(6, 1, 3);
+        cluster
+            .nodes
+            .iter_mut()
+            .skip(1)
+            .for_each(|node| node.gear = 2);
+        assert_eq!(free_bytes(&cluster), cluster.nodes[0].free_bytes);
     }
 }

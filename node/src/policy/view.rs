@@ -17,6 +17,9 @@ pub struct NodeView {
     pub disk: DiskId,
     /// Equal for nodes that share a rack.
     pub rack: usize,
+    pub gear: u8,
+    /// Asleep, or on its way there or back. It keeps its copies, and gets no new ones and no vote.
+    pub resting: bool,
     pub standing: Standing,
     pub liveness: Liveness,
     /// Its disk has just failed a write.
@@ -28,6 +31,8 @@ pub struct NodeView {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Liveness {
     Up,
+    /// Which is not failed: it starts no repair.
+    Asleep,
     /// Not answering, but expected back.
     Down,
     /// Down for so long that what it held is rebuilt elsewhere.
@@ -46,7 +51,7 @@ impl NodeView {
 
     /// Whether it could take a new copy, given room.
     pub fn is_usable(&self) -> bool {
-        self.is_up() && self.keeps() && !self.failing
+        self.is_up() && self.keeps() && !self.failing && !self.resting
     }
 
     pub fn has_room(&self) -> bool {
@@ -82,9 +87,18 @@ impl ClusterView {
         self.holder(disk).is_some_and(NodeView::is_up)
     }
 
+    /// The gear whose nodes never sleep. Every block has a copy there.
+    pub fn low_gear(&self) -> u8 {
+        let members = self
+            .nodes
+            .iter()
+            .filter(|node| node.standing == Standing::Member);
+        members.map(|node| node.gear).min().unwrap_or(1)
+    }
+
     /// Whether the same nodes are up, and stand as they did.
     pub fn is_like(&self, other: &Self) -> bool {
-        let outline = |node: &NodeView| (node.disk, node.standing, node.liveness);
+        let outline = |node: &NodeView| (node.disk, node.standing, node.liveness, node.resting);
         self.nodes
             .iter()
             .map(outline)
@@ -104,6 +118,8 @@ impl ClusterView {
         let node = |index: u16| NodeView {
             disk: DiskId::new(NodeId(index + 1), 0),
             rack: usize::from(index) % racks.max(1),
+            gear: 1,
+            resting: false,
             standing: Standing::Member,
             liveness: Liveness::Up,
             failing: false,

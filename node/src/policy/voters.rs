@@ -1,8 +1,9 @@
 //! Which nodes vote in a Raft group.
 
 use rdfs_common::ids::{DiskId, NodeId};
+use rdfs_common::map::Standing;
 
-use super::ClusterView;
+use super::{ClusterView, NodeView};
 
 pub const VOTERS: usize = 3;
 
@@ -17,6 +18,7 @@ pub fn choose(cluster: &ClusterView, home: Option<NodeId>, present: &[DiskId]) -
     while chosen.len() < VOTERS {
         let candidates = cluster.nodes.iter().filter(|node| {
             !chosen.contains(&node.disk)
+                && !node.resting
                 && (present.contains(&node.disk) || node.is_up() && node.keeps())
         });
         let best = candidates.min_by_key(|node| {
@@ -30,16 +32,72 @@ pub fn choose(cluster: &ClusterView, home: Option<NodeId>, present: &[DiskId]) -
                 ring_order(id),
             )
         });
-        let Some(best) = best else { break };
+        // In a cluster that is shrinking, a draining voter has no successor to wait for.
+        let mut members = cluster
+            .nodes
+            .iter()
+            .filter(|node| node.standing == Standing::Member && !node.resting);
+        let has_all =
+            !chosen.is_empty() && members.all(|node| node.is_up() && chosen.contains(&node.disk));
+        let Some(best) = best.filter(|_| !has_all) else {
+            break;
+        };
         chosen.push(best.disk);
     }
     chosen
 }
 
+/// The learners that a group should have besides its future voters: those at rest, and some node
+/// of a higher gear, from which the group can be recovered if the nodes that stay awake are lost.
+pub fn choose_learners(
+    cluster: &ClusterView,
+    home: Option<NodeId>,
+    voters: &[DiskId],
+    present: &[DiskId],
+) -> Vec<DiskId> {
+    let at_rest = |disk: &DiskId| {
+        cluster
+            .holder(*disk)
+            .is_some_and(|node| node.resting && node.keeps())
+    };
+    let mut learners: Vec<DiskId> = present.iter().copied().filter(at_rest).collect();
+    let top_gear = cluster
+        .nodes
+        .iter()
+        .filter(|node| node.keeps())
+        .map(|node| node.gear)
+        .max();
+    let is_top = |node: &&NodeView| {
+        node.keeps() && Some(node.gear) == top_gear && node.gear > cluster.low_gear()
+    };
+    let has_survivor = voters
+        .iter()
+        .chain(&learners)
+        .filter_map(|disk| cluster.holder(*disk))
+        .any(|node| is_top(&node));
+    if !has_survivor {
+        let candidates = cluster
+            .nodes
+            .iter()
+            .filter(is_top)
+            .filter(|node| node.is_up() || present.contains(&node.disk));
+        // A cheap hash spreads the groups over the candidates.
+        let scatter = |node: &NodeView| {
+            (u32::from(node.disk.node().0) + 1)
+                .wrapping_mul(u32::from(home.unwrap_or_default().0) + 7)
+                .wrapping_mul(0x9e37_79b9)
+        };
+        learners.extend(
+            candidates
+                .min_by_key(|node| (!present.contains(&node.disk), scatter(node)))
+                .map(|node| node.disk),
+        );
+    }
+    learners
+}
+
 #[cfg(test)]
 mod tests {
-    use rdfs_common::map::Standing;
-
     use super::*;
     use crate::policy::Liveness;
 

@@ -68,6 +68,7 @@ impl Tenure {
             return Err(fenced);
         }
 
+        let planning = self.planning.read().await;
         let (command, touched) = match self.plan(operations).await? {
             Plan::Local(operations) => {
                 let touched = operations
@@ -103,6 +104,7 @@ impl Tenure {
         else {
             return Err(DEPOSED);
         };
+        drop(planning);
         let outcomes = timeout(TRANSACTION_PATIENCE, self.settle(caller, number, answer))
             .await
             .map_err(|_| Refusal::NotReady)??;
@@ -125,10 +127,17 @@ impl Tenure {
         for operation in operations {
             let birthplace = self.birthplace(&operation).await?;
             let refusal = full.refuses(&operation).then_some(FsError::NoSpace);
+            let refusal = refusal.or(self.is_misplaced(&operation).then_some(FsError::Changed));
+            let offloads = if let Operation::Write(write) = &operation {
+                self.offloads(&write.block)
+            } else {
+                Vec::new()
+            };
             let mut planned = Planned {
                 operation,
                 birthplace,
                 refusal,
+                offloads,
             };
             let steps = steps_of(&planned);
             let spans = steps
@@ -147,6 +156,11 @@ impl Tenure {
             local.push(planned);
         }
         Ok(Plan::Local(local))
+    }
+
+    /// A commit may come long after its block was stored, when one of the nodes is leaving or gone.
+    fn is_misplaced(&self, operation: &Operation) -> bool {
+        matches!(operation, Operation::Write(write) if !self.is_on_members(&write.block))
     }
 
     fn full_voters(&self) -> Shortage {

@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use super::peer_wire::{PeerRequest, ReplaceDisk, ToMap, ToNode, ToShard};
 use crate::node::Node;
 use crate::policy::map::{rejected, replace_disk, set_partition};
-use crate::policy::members;
+use crate::policy::{gears, members};
 
 /// How long a peer may take to send the rest of a request, or to take its reply.
 const PEER_PATIENCE: Duration = Duration::from_secs(30);
@@ -26,7 +26,12 @@ const PEER_PATIENCE: Duration = Duration::from_secs(30);
 fn may_ask(role: Role, request: &Request) -> bool {
     let is_mount = matches!(role, Role::Mount | Role::ReadOnlyMount);
     match request {
-        Request::Node(NodeRequest::CheckDatabase(_) | NodeRequest::Sweep(_)) => role == Role::Admin,
+        Request::Node(
+            NodeRequest::CheckDatabase(_)
+            | NodeRequest::Sweep(_)
+            | NodeRequest::GetReplicas(_)
+            | NodeRequest::Recover(_),
+        ) => role == Role::Admin,
         Request::Node(_) | Request::GetBlocks => true,
         Request::Raft | Request::Peer => role == Role::Node,
         Request::Map(_) => role == Role::Admin,
@@ -55,7 +60,9 @@ fn may_ask(role: Role, request: &Request) -> bool {
             ShardRequest::SetPlacing(_)
             | ShardRequest::CheckBlocks(_)
             | ShardRequest::StartScrub(_)
-            | ShardRequest::Audit(_) => role == Role::Admin,
+            | ShardRequest::Audit(_)
+            | ShardRequest::ReadGearLog(_)
+            | ShardRequest::Reconcile(_) => role == Role::Admin,
             ShardRequest::GetShardReport(_) => !is_mount,
         },
     }
@@ -105,6 +112,16 @@ impl Node {
         if peer.role != Role::Node && matches!(request, Request::PutBlocks | Request::GetBlocks) {
             self.throttle.note_foreground();
         }
+        match &request {
+            Request::Shard(_, ShardRequest::Batch(batch)) => {
+                self.blocks.load.note_requests(batch.operations.len())
+            }
+            Request::Shard(_, ShardRequest::Heartbeat(_) | ShardRequest::TestLock(_)) => {}
+            Request::Shard(..) if matches!(peer.role, Role::Mount | Role::ReadOnlyMount) => {
+                self.blocks.load.note_requests(1)
+            }
+            _ => {}
+        }
         // Boxed, so that a small request does not pay for the largest handler's state.
         match request {
             Request::Node(request) => Box::pin(self.serve_node(request, stream)).await,
@@ -128,7 +145,7 @@ impl Node {
         }
     }
 
-    async fn serve_node(&self, request: NodeRequest, stream: Stream) {
+    async fn serve_node(self: &Arc<Self>, request: NodeRequest, stream: Stream) {
         match request {
             NodeRequest::GetMap(call) => {
                 let map = self.router.map();
@@ -143,6 +160,10 @@ impl Node {
                 answer(stream, call, |call| self.check_database(call)).await
             }
             NodeRequest::Sweep(call) => answer(stream, call, |_| self.sweep().map(Ok)).await,
+            NodeRequest::GetReplicas(call) => {
+                answer(stream, call, |_| async { self.replica_reports() }).await
+            }
+            NodeRequest::Recover(call) => answer(stream, call, |order| self.recover(order)).await,
             NodeRequest::GetLeader(call) => {
                 answer(stream, call, |GetLeader(group)| async move {
                     Ok(self.leader_of(group))
@@ -171,6 +192,16 @@ impl Node {
             MapRequest::DrainNode(call) => answer(stream, call, |call| self.drain_node(call)).await,
             MapRequest::RemoveNode(call) => {
                 answer(stream, call, |call| self.remove_node(call)).await
+            }
+            MapRequest::RecoverMap(call) => {
+                answer(stream, call, |call| self.recover_map(call)).await
+            }
+            MapRequest::SetGear(call) => answer(stream, call, |call| self.set_gear(call)).await,
+            MapRequest::AssignGear(call) => {
+                answer(stream, call, |call| {
+                    self.edit_map(move |map| gears::assign(map, &call))
+                })
+                .await
             }
             MapRequest::SetPartition(call) => {
                 answer(stream, call, |SetPartition(row)| {
@@ -204,6 +235,8 @@ impl Node {
             CheckBlocks => tenure.check_blocks(call).await,
             StartScrub => tenure.start_scrub(call).await,
             Audit => tenure.audit(call).await,
+            ReadGearLog => tenure.read_gear_log(call).await,
+            Reconcile => tenure.reconcile(call).await,
         });
     }
 
@@ -224,6 +257,9 @@ impl Node {
             PeerRequest::Node(ToNode::SendCopies(call)) => {
                 answer(stream, call, |call| self.send_copies(call)).await
             }
+            PeerRequest::Node(ToNode::GoToSleep(call)) => {
+                answer(stream, call, |call| self.go_to_sleep(call)).await
+            }
             PeerRequest::Map(ToMap::ReplaceDisk(call)) => {
                 let replace = |ReplaceDisk { old, new }| {
                     self.edit_map(move |map| replace_disk(map, old, new))
@@ -239,6 +275,7 @@ impl Node {
                     TakeCensus => tenure.take_census(call).await,
                     Quotas => tenure.fill_quotas(call).await,
                     FindStrays => tenure.find_strays(call).await,
+                    KnowsTransaction => tenure.knows_transaction(call).await,
                 })
             }
         }

@@ -1,15 +1,20 @@
 //! What a shard asks of a node that holds its blocks: send them on, check them, drop them.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
-use rdfs_common::block::PutStream;
+use rdfs_common::block::{self, Outcome, PutStream};
 use rdfs_common::ids::{BlockId, DiskId};
+use rdfs_common::transport::Transport;
 use rdfs_common::wire::Refusal;
 use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use super::peer_wire::{CheckCopies, DropCopies, SendCopies, Sent};
 use crate::node::Node;
 use crate::storage::blocks::{BlockStore, ReadError};
+
+const LOAD_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Node {
     /// Runs disk work, provided that this is still the disk that the caller means.
@@ -68,6 +73,7 @@ impl Node {
             to,
             generation,
             blocks,
+            connection_per_block,
         }: SendCopies,
     ) -> Result<Vec<Sent>, Refusal> {
         let map = self.router.map();
@@ -79,12 +85,35 @@ impl Node {
             if stream.is_broken() {
                 break;
             }
-            match self.on_disk(from, move |store| store.load(block)).await? {
+            let Ok(loaded) = timeout(
+                LOAD_TIMEOUT,
+                self.on_disk(from, move |store| store.load(block)),
+            )
+            .await
+            else {
+                // A disk that hangs must not hold up the shard's other repairs.
+                self.store.note_failure();
+                break;
+            };
+            match loaded? {
                 Ok(sealed) => {
                     self.throttle
                         .admit(sealed.data.len(), self.router.map().settings.repair_rate())
                         .await;
-                    outcomes.extend(stream.send(&sealed, generation, &[to]).await);
+                    if connection_per_block {
+                        let transport =
+                            Transport::client(&self.identity).map_err(|_| Refusal::NotReady)?;
+                        let results = block::put(
+                            &transport,
+                            &sealed,
+                            generation,
+                            &[(to, receiver.address.clone())],
+                        )
+                        .await;
+                        outcomes.push(Outcome { id: block, results });
+                    } else {
+                        outcomes.extend(stream.send(&sealed, generation, &[to]).await);
+                    }
                 }
                 Err(error) => {
                     complain(block, &error);

@@ -13,6 +13,16 @@ impl Node {
         self.led_map()?;
         self.check_on(id).await;
         let cluster = self.peers.settled_view().await;
+        let censuses = self.take_census(true).await;
+        let mut remnants = censuses
+            .iter()
+            .filter_map(|(_, census)| census.as_ref())
+            .flat_map(|census| &census.remnants);
+        if remnants.any(|disk| disk.node() == id && cluster.holder(*disk).is_some()) {
+            return Err(rejected(
+                "it holds what is left of damaged files: salvage and delete those that `rdfs fsck` names",
+            ));
+        }
         self.edit_map(|map| {
             members::check_drain(map, &cluster, id)?;
             members::dismiss(map, id, Standing::Draining)
@@ -48,6 +58,7 @@ impl Node {
                     holders.contains(&node.disk) && !holders.iter().any(survives)
                 });
                 only_copies += doomed.map(|(_, blocks)| blocks).sum::<u64>();
+                only_copies += u64::from(census.remnants.contains(&node.disk));
             }
             if only_copies > 0 && !accept_loss {
                 return Err(rejected(format!(

@@ -31,6 +31,7 @@ calls! {
         DropCopies => (),
         CheckCopies => Vec<bool>,
         SendCopies => Vec<Sent>,
+        GoToSleep => (),
     }
 }
 
@@ -48,6 +49,7 @@ calls! {
         TakeCensus => Census,
         Quotas => u64,
         FindStrays => (u64, u64),
+        KnowsTransaction => bool,
     }
 }
 
@@ -78,6 +80,8 @@ pub struct SendCopies {
     pub to: DiskId,
     pub generation: u64,
     pub blocks: Vec<BlockId>,
+    /// A baseline to compare with.
+    pub connection_per_block: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -100,8 +104,16 @@ pub struct Census {
     pub classes: Vec<(Vec<DiskId>, u64)>,
     /// The voters and learners of the shard's group.
     pub members: Vec<DiskId>,
-    /// In a whole census: no copy is about to be dropped.
-    pub is_settled: bool,
+    /// In a whole census: some block has a copy too many.
+    pub has_surplus: bool,
+    /// In a whole census: the disks that are up and have copies to drop.
+    pub littered: Vec<DiskId>,
+    /// In a whole census: the disks with what is left of blocks that have no sound copy.
+    pub remnants: Vec<DiskId>,
+    /// In a whole census: the group needs none of the nodes that are to rest, and no copy is being made.
+    pub can_rest: bool,
+    /// Blocks whose only sound copies are on sleepers.
+    pub stranded: u64,
 }
 
 /// The reply is the number of copies made.
@@ -117,6 +129,14 @@ pub struct Quota {
     pub to: DiskId,
     pub drop: Option<DiskId>,
 }
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GoToSleep {
+    pub map_version: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KnowsTransaction(pub TransactionId);
 
 /// These files are on the disk.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{GroupId, NodeId};
-use rdfs_common::map::ClusterMap;
+use rdfs_common::map::{ClusterMap, NodeInfo};
 use rdfs_common::wire::NodeReport;
 use tokio::sync::watch;
 
@@ -73,6 +73,15 @@ impl Peers {
             .any(|report| report.map_version > 0)
     }
 
+    /// Zero for a node that answers.
+    pub fn down_for(&self, node: NodeId) -> Duration {
+        self.contacts
+            .lock()
+            .get(&node)
+            .and_then(|contact| contact.down_since)
+            .map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
     pub fn is_down(&self, node: NodeId) -> bool {
         self.contacts
             .lock()
@@ -123,10 +132,19 @@ impl Peers {
     }
 
     fn draw(&self, map: &ClusterMap, ahead: Duration) -> Outlook {
-        let contacts = self.contacts.lock();
+        let mut contacts = self.contacts.lock();
         let (mut cluster, repair_after) = (view_of(map), map.settings.repair_after());
         let mut settled = map.version > 0;
         for node in &mut cluster.nodes {
+            if let Some(holdings) = map.holder(node.disk).and_then(NodeInfo::holdings_asleep) {
+                (node.liveness, node.used_bytes, node.free_bytes) =
+                    (Liveness::Asleep, holdings.block_bytes, holdings.free_bytes);
+                // Its time asleep must not count as time down.
+                let contact = contacts.entry(node.disk.node()).or_default();
+                contact.down_since =
+                    (contact.down_since.is_some() || contact.report.is_none()).then(Instant::now);
+                continue;
+            }
             let contact = contacts.get(&node.disk.node());
             settled &= contact.is_some();
             let report = contact

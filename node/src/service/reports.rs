@@ -4,13 +4,13 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rdfs_common::ids::GroupId;
-use rdfs_common::map::Standing;
+use rdfs_common::map::{NodeInfo, Standing};
 use rdfs_common::wire::{GetShardReport, NodeReport, Refusal, ShardReport, Usage};
 
 use super::tenure::Tenure;
 use crate::namespace::{Scrub, query};
 use crate::node::Node;
-use crate::policy::space;
+use crate::policy::{Liveness, space};
 
 /// A repair that starts within this time, unless its node returns, counts as pending.
 const IMMINENT: Duration = Duration::from_secs(60);
@@ -20,8 +20,12 @@ impl Node {
         let (blocks, block_bytes) = self.store.counts();
         let (total_bytes, free_bytes) = self.store.space();
         let tenures = self.tenures();
-        let mut leads: Vec<GroupId> = tenures.iter().map(|tenure| tenure.id()).collect();
-        let led_map = self.led_map().ok();
+        let mut leads: Vec<GroupId> = tenures
+            .iter()
+            .filter(|tenure| tenure.group.has_majority())
+            .map(|tenure| tenure.id())
+            .collect();
+        let led_map = self.led_map().ok().filter(|group| group.has_majority());
         leads.extend(led_map.as_ref().map(|_| GroupId::Map));
         let headers = tenures
             .iter()
@@ -29,7 +33,10 @@ impl Node {
         let cluster = self.peers.view();
         let map = self.router.map();
         // Draining and rebalancing wait for a node that is down, and then nobody should wait for them.
-        let all_up = cluster.nodes.iter().all(|node| node.is_up());
+        let all_up = cluster
+            .nodes
+            .iter()
+            .all(|node| node.is_up() && !node.resting);
         let reshaping = all_up
             && (map.rebalancing
                 || map
@@ -39,8 +46,18 @@ impl Node {
         let pending = led_map.as_ref().is_some_and(|group| {
             reshaping || !self.members_are_settled(&cluster, GroupId::Map, group)
         });
+        let is_up_late = |node: &NodeInfo| {
+            node.holdings_asleep().is_some()
+                && self
+                    .peers
+                    .report(node.id)
+                    .is_some_and(|report| !report.dozing)
+        };
+        let pending = pending || led_map.is_some() && map.present_nodes().any(is_up_late);
         let rebalances = led_map.is_some() && map.rebalancing;
         NodeReport {
+            load: self.blocks.load.per_second(),
+            dozing: self.dozing.load(Ordering::Relaxed),
             cramped: free_bytes == 0 && self.store.is_cramped(),
             pending: pending.into(),
             blocks_to_rebalance: if rebalances {
@@ -94,7 +111,13 @@ impl Tenure {
             .read(query::header)?
             .untidy
             .saturating_sub(*self.stuck_compactions.lock());
-        let (blocks_to_copy, surplus) = self.moves_pending(&soon)?;
+        let (short, surplus) = self.moves_pending(&soon)?;
+        let is_reflecting = !self.due_records(&cluster, 1)?.is_empty();
+        let blocks_to_copy = if is_reflecting {
+            self.read(query::header)?.offloaded
+        } else {
+            short
+        };
         let attempts = self.read(|view| query::attempts(view, 1))?.len() as u64;
         let moves = blocks_to_copy + surplus + attempts;
         let pending =
@@ -108,13 +131,21 @@ impl Tenure {
             sessions: self.leases.lock().sessions() as u64,
             pending,
             blocks_to_copy,
-            scrubbing: matches!(header.scrub, Scrub::Under(_)),
+            offloaded: header.offloaded,
+            reflection: *self.reflection.lock(),
+            unreconciled: header.unreconciled,
+            scrubbing: matches!(header.scrub, Scrub::Under { .. }),
             ..ShardReport::default()
         };
         for (holders, count) in self.read(query::holder_counts)? {
+            let asleep = holders
+                .iter()
+                .filter_map(|disk| cluster.holder(*disk))
+                .filter(|node| node.liveness == Liveness::Asleep)
+                .count();
             match holders.iter().filter(|disk| cluster.is_up(**disk)).count() {
                 0 => report.lost_blocks += count,
-                up if up < cluster.copies => report.degraded_blocks += count,
+                up if up + asleep < cluster.copies => report.degraded_blocks += count,
                 _ => {}
             }
         }

@@ -6,7 +6,7 @@ use std::time::{Instant, SystemTime};
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{GroupId, Ino, ShardId};
-use rdfs_common::wire::{RecallReason, Refusal};
+use rdfs_common::wire::{RecallReason, Reflection, Refusal};
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout_at;
 
@@ -38,6 +38,9 @@ pub struct Tenure {
     pub rewriting: Mutex<HashSet<u64>>,
     /// Files that cannot be compacted just now, and so are nothing to wait for.
     pub stuck_compactions: Mutex<u64>,
+    pub reflection: Mutex<Reflection>,
+    /// Shared from the check of a new block's disks until its commit, so that a drain can wait that out.
+    pub planning: tokio::sync::RwLock<()>,
     ended: watch::Sender<bool>,
 }
 
@@ -81,6 +84,8 @@ impl Tenure {
             moving: tokio::sync::Mutex::default(),
             rewriting: Mutex::default(),
             stuck_compactions: Mutex::default(),
+            reflection: Mutex::default(),
+            planning: tokio::sync::RwLock::default(),
             ended: watch::Sender::new(false),
         }))
     }

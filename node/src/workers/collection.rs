@@ -143,9 +143,13 @@ impl Tenure {
     }
 
     /// Some garbage of each disk that is up, or gone for good.
-    fn next_garbage(&self, cluster: &ClusterView) -> Result<Vec<(DiskId, Vec<CopyId>)>, Refusal> {
+    pub fn next_garbage(
+        &self,
+        cluster: &ClusterView,
+    ) -> Result<Vec<(DiskId, Vec<CopyId>)>, Refusal> {
         let mut lists = Vec::new();
-        let mut from = (self.read(query::header)?.garbage > 0).then_some(0);
+        let header = self.read(query::header)?;
+        let mut from = (header.garbage > 0 && !header.unreconciled).then_some(0);
         while let Some(start) = from {
             let garbage = self.read(|view| query::garbage(view, DiskId(start), COPIES_PER_DROP))?;
             let Some(disk) = garbage.first().map(|first| first.copy.disk) else {

@@ -97,6 +97,22 @@ impl Tenure {
     }
 
     async fn fold(&self, ino: Ino, run: Vec<Extent>) -> Result<bool, Refusal> {
+        let cluster = self.node.peers.view();
+        let is_inline = run
+            .iter()
+            .map(|extent| extent.length as usize)
+            .sum::<usize>()
+            <= MAX_INLINE_BYTES;
+        if !is_inline
+            && cluster
+                .nodes
+                .iter()
+                .filter(|node| node.is_usable() && node.has_room())
+                .count()
+                < cluster.copies
+        {
+            return Ok(false);
+        }
         let reads =
             stream::iter(run).map(|extent| async move { (extent, self.fetch(extent).await) });
         let (mut old, mut data) = (Vec::new(), Vec::new());
@@ -131,9 +147,18 @@ impl Tenure {
         };
         self.rewriting.lock().insert(sequence);
         let block = self.store(ino, Sealed::new(id, data.into())).await;
+        let _planning = self.planning.read().await;
+        let block = block.filter(|block| self.is_on_members(block));
         let stored = block.is_some();
         if let Some(block) = block {
-            self.commit(Command::Rewrite { ino, old, block }).await?;
+            let offloads = self.offloads(&block);
+            self.commit(Command::Rewrite {
+                ino,
+                old,
+                block,
+                offloads,
+            })
+            .await?;
         }
         self.rewriting.lock().remove(&sequence);
         Ok(stored)

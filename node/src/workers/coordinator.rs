@@ -87,6 +87,12 @@ impl Node {
             .iter()
             .any(|node| node.standing == Standing::Draining);
         let censuses = self.take_census(draining || map.rebalancing).await;
+        let stranded = censuses
+            .iter()
+            .filter_map(|(_, census)| census.as_ref())
+            .map(|census| census.stranded)
+            .sum();
+        self.stranded_blocks.store(stranded, Ordering::Relaxed);
         let (shards, classes) = pool(&censuses);
         let (limit, mut rng) = (
             BLOCKS_PER_NODE_AND_ROUND * cluster.nodes.len() as u64,
@@ -108,12 +114,15 @@ impl Node {
         // Fill is judged only in a cluster that is whole, and in which no copy is about to go.
         let is_calm = censuses
             .iter()
-            .all(|(_, census)| census.as_ref().is_some_and(|census| census.is_settled));
+            .all(|(_, census)| census.as_ref().is_some_and(|census| !census.has_surplus));
         if map.rebalancing
             && orders.is_empty()
             && is_calm
             && !draining
-            && cluster.nodes.iter().all(|node| node.is_up())
+            && cluster
+                .nodes
+                .iter()
+                .all(|node| node.is_up() && !node.resting)
         {
             let homes: Vec<NodeId> = shards
                 .iter()
@@ -181,7 +190,8 @@ impl Node {
         {
             let is_free = |census: &Census| {
                 census.map_version >= map.version
-                    && census.is_settled
+                    && !census.littered.contains(&node.disk)
+                    && !census.remnants.contains(&node.disk)
                     && !census.members.contains(&node.disk)
                     && census
                         .classes

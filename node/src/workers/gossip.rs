@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rdfs_common::address::Address;
 use rdfs_common::ids::{DiskId, NodeId};
-use rdfs_common::map::Founding;
+use rdfs_common::map::{Founding, NodeInfo, Power};
 use rdfs_common::wire::{NodeReport, Refusal};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -78,7 +78,14 @@ impl Node {
         } else {
             let version = self.peers.report(id).map(|report| report.map_version);
             let answer = self.ping(&node.address, version).await;
-            if !answer.is_ok_and(|report| report.disk.node() == id) && self.peers.missed(id) {
+            if !answer.is_ok_and(|report| report.disk.node() == id)
+                && self.peers.missed(id)
+                && self
+                    .router
+                    .map()
+                    .node(id)
+                    .is_some_and(|node| node.power == Power::Awake)
+            {
                 tracing::warn!("{} is down", node.name);
             }
         }
@@ -93,11 +100,18 @@ impl Node {
                 .report(*id)
                 .is_some_and(|report| report.map_version < map.version)
         };
+        // A sleeper may have just gone, and is not worth the wait for a ping to fail.
+        let patience = |node: &NodeInfo| {
+            if node.holdings_asleep().is_some() {
+                JOIN_INTERVAL * 3
+            } else {
+                PING_TIMEOUT
+            }
+        };
         join_all(
             map.present_nodes()
-                .map(|node| node.id)
-                .filter(behind)
-                .map(|id| self.check_on(id)),
+                .filter(|node| behind(&node.id))
+                .map(|node| timeout(patience(node), self.check_on(node.id))),
         )
         .await;
     }

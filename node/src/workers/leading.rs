@@ -68,7 +68,8 @@ impl Node {
             tokio::join!(
                 self.keep_members(GroupId::Map, &group),
                 self.publish_map(&group),
-                self.coordinate()
+                self.coordinate(),
+                self.shift_gears()
             );
         };
         Ok(self.follow(GroupId::Map, &group, lead).await)
@@ -119,7 +120,9 @@ impl Node {
                 tenure.drop_garbage(),
                 tenure.trim_surplus(),
                 tenure.scrub(),
-                tenure.compact()
+                tenure.compact(),
+                tenure.reflect(),
+                tenure.abort_forsaken_parts()
             )
         };
         // The work ends only with the tenure, and the next one starts it afresh.

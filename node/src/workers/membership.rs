@@ -28,8 +28,9 @@ impl Node {
     pub async fn keep_members<M: Machine>(&self, id: GroupId, group: &Group<M>) {
         self.peers.settled_view().await;
         loop {
-            let Some(next) = self.next_move(&self.peers.view(), id, group) else {
-                sleep(SETTLED_INTERVAL).await;
+            let cluster = self.peers.view();
+            let Some(next) = self.next_move(&cluster, id, group) else {
+                let _ = timeout(SETTLED_INTERVAL, self.peers.await_change(&cluster)).await;
                 continue;
             };
             if let Ok(Err(error)) = timeout(STEP_TIMEOUT, make(next, group)).await {
@@ -46,6 +47,24 @@ impl Node {
         group: &Group<M>,
     ) -> bool {
         self.next_move(cluster, id, group).is_none()
+    }
+
+    /// Whether the nodes that are to rest have no vote left, and know all that they can.
+    pub fn members_can_rest<M: Machine>(
+        &self,
+        cluster: &ClusterView,
+        id: GroupId,
+        group: &Group<M>,
+    ) -> bool {
+        let is_resting = |disk: &DiskId| cluster.holder(*disk).is_some_and(|node| node.resting);
+        let members = group.committed_members();
+        members == group.members()
+            && self.members_are_settled(cluster, id, group)
+            && !members.voters.iter().chain([&self.disk]).any(is_resting)
+            && members
+                .learners
+                .iter()
+                .all(|disk| !cluster.is_up(*disk) || group.is_caught_up(*disk))
     }
 
     fn home_of(&self, id: GroupId) -> Option<NodeId> {
@@ -94,11 +113,18 @@ impl Node {
         if (differs || members.joint) && would_work {
             return Some(Move::Vote(wanted));
         }
+        let learners = voters::choose_learners(cluster, home, &wanted, &members.learners);
+        if let Some(stranger) = learners
+            .iter()
+            .find(|disk| !members.learners.contains(disk) && !members.voters.contains(disk))
+        {
+            return Some(Move::Enlist(*stranger));
+        }
         members
             .learners
             .iter()
             .copied()
-            .find(|disk| !wanted.contains(disk))
+            .find(|disk| !wanted.contains(disk) && !learners.contains(disk))
             .map(Move::Dismiss)
     }
 }
@@ -107,7 +133,7 @@ async fn make<M: Machine>(next: Move, group: &Group<M>) -> Result<(), GroupError
     match next {
         Move::Enlist(disk) => group.add_learner(disk).await,
         Move::Wait => Ok(()),
-        Move::Vote(voters) => group.set_voters(&voters, false).await,
+        Move::Vote(voters) => group.set_voters(&voters, true).await,
         Move::Dismiss(disk) => group.remove_learner(disk).await,
         Move::HandOver(disk) => group.transfer_leadership(disk).await,
     }

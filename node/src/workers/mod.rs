@@ -7,5 +7,8 @@ mod gossip;
 mod leading;
 mod membership;
 mod mover;
+mod power;
+mod reflection;
 mod scrub;
+mod shifting;
 mod sweep;

@@ -2,17 +2,19 @@
 //! blocks streamed, and commits the results a batch at a time.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::Duration;
+use std::ops::Add;
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use rdfs_common::ids::{BlockCopy, BlockId, DiskId};
+use rdfs_common::map::Standing;
 use rdfs_common::wire::Refusal;
 use tokio::time::sleep;
 
 use crate::namespace::{Applied, Command, CopyId, query};
-use crate::policy::ClusterView;
 use crate::policy::safety::{DropPermit, can_improve, may_drop, surplus};
+use crate::policy::{ClusterView, Liveness, NodeView};
 use crate::service::peer_wire::{Census, Quota, Quotas, SendCopies, Sent, TakeCensus};
 use crate::service::tenure::{DEPOSED, Tenure};
 
@@ -26,6 +28,30 @@ const COPIES_TAKEN_ON_TRUST: usize = 3;
 
 /// A block to copy, and the copy that the new one replaces, if any.
 type Order = (BlockId, Option<DiskId>);
+/// Orders by sender and receiver.
+pub type Links = BTreeMap<(DiskId, DiskId), Vec<Order>>;
+
+/// What some batches achieved, and the time that they spent in each step.
+#[derive(Clone, Copy, Default)]
+pub struct Effort {
+    pub copies: u64,
+    pub ordering: Duration,
+    pub moving: Duration,
+    pub committing: Duration,
+}
+
+impl Add for Effort {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            copies: self.copies + other.copies,
+            ordering: self.ordering + other.ordering,
+            moving: self.moving + other.moving,
+            committing: self.committing + other.committing,
+        }
+    }
+}
 
 /// Blocks with the same sound holders, and a copy of each that may go.
 struct Surplus {
@@ -37,15 +63,52 @@ struct Surplus {
 impl Tenure {
     pub async fn take_census(&self, TakeCensus { whole }: TakeCensus) -> Result<Census, Refusal> {
         self.confirm().await?;
-        let (map_version, cluster) = (
-            self.node.router.map().version,
-            self.node.peers.settled_view().await,
-        );
+        let map = self.node.router.map();
+        if map
+            .nodes
+            .iter()
+            .any(|node| node.standing == Standing::Draining)
+        {
+            // Whatever is committed after this was checked against a map that shows the drain.
+            drop(self.planning.write().await);
+        }
+        let (map_version, cluster) = (map.version, self.node.peers.settled_view().await);
         let mut classes = self.read(query::holder_counts)?;
-        classes.retain(|(holders, _)| whole || can_improve(&cluster, holders));
-        let is_settled = whole
-            && self.next_surplus(&cluster)?.is_empty()
-            && self.droppable_garbage(&cluster)? == 0;
+        let is_stranded = |holders: &[DiskId]| {
+            let nodes = || holders.iter().filter_map(|disk| cluster.holder(*disk));
+            nodes().next().is_some() && nodes().all(|node| node.liveness == Liveness::Asleep)
+        };
+        let stranded = classes
+            .iter()
+            .filter(|(holders, _)| is_stranded(holders))
+            .map(|(_, blocks)| blocks)
+            .sum();
+        // A block that is short of copies for want of awake nodes gets them by reflection.
+        let is_reflecting = !self.due_records(&cluster, 1)?.is_empty();
+        let low_gear_nodes = map.awake_in(map.low_gear());
+        let awaits_reflection = |holders: &[DiskId]| {
+            is_reflecting
+                && holders.len() >= low_gear_nodes
+                && holders
+                    .iter()
+                    .all(|disk| cluster.holder(*disk).is_some_and(NodeView::keeps))
+        };
+        classes.retain(|(holders, _)| {
+            whole || !awaits_reflection(holders) && can_improve(&cluster, holders)
+        });
+        let can_rest = whole
+            && self.node.members_can_rest(&cluster, self.id(), &self.group)
+            && self.read(|view| query::attempts(view, 1))?.is_empty();
+        let (mut has_surplus, mut littered, mut remnants) = (false, Vec::new(), Vec::new());
+        if whole {
+            has_surplus = !self.next_surplus(&cluster)?.is_empty();
+            littered.extend(
+                self.next_garbage(&cluster)?
+                    .into_iter()
+                    .map(|(disk, _)| disk),
+            );
+            remnants = self.read(query::remnants)?;
+        }
         let members = [self.group.members(), self.group.committed_members()];
         let members = members
             .into_iter()
@@ -56,7 +119,11 @@ impl Tenure {
             map_version,
             classes,
             members,
-            is_settled,
+            has_surplus,
+            littered,
+            remnants,
+            can_rest,
+            stranded,
         })
     }
 
@@ -80,7 +147,7 @@ impl Tenure {
     pub async fn fill_quotas(&self, Quotas(quotas): Quotas) -> Result<u64, Refusal> {
         let _one_at_a_time = self.moving.lock().await;
         let cluster = self.node.peers.settled_view().await;
-        let mut links: BTreeMap<(DiskId, DiskId), Vec<Order>> = BTreeMap::new();
+        let mut links = Links::new();
         let mut picked_to: HashMap<&[DiskId], BlockId> = HashMap::new();
         for Quota {
             holders,
@@ -99,38 +166,52 @@ impl Tenure {
                 .or_default()
                 .extend(picked.into_iter().map(|block| (block, *drop)));
         }
-        let per_link = links.into_iter().map(|((from, to), orders)| {
+        Ok(self.carry_out(&cluster, links, false).await?.copies)
+    }
+
+    /// Works all the links at once. The caller holds `moving`.
+    pub async fn carry_out(
+        &self,
+        cluster: &ClusterView,
+        links: Links,
+        connection_per_block: bool,
+    ) -> Result<Effort, Refusal> {
+        let mut links = Vec::from_iter(links);
+        // A sender serves its streams in the order asked, and they should not all go to one node.
+        fastrand::shuffle(&mut links);
+        let per_link = links.into_iter().map(|(link, orders)| {
             let batches: Vec<Vec<Order>> = orders
                 .chunks(BLOCKS_PER_BATCH)
                 .map(<[Order]>::to_vec)
                 .collect();
-            let cluster = &cluster;
-            let copies =
-                stream::iter(batches).map(move |batch| self.copy(cluster, from, to, batch));
-            copies
-                .buffer_unordered(BATCHES_PER_LINK)
-                .try_fold(0, |sum, made| async move { Ok(sum + made) })
+            let copies = stream::iter(batches)
+                .map(move |batch| self.copy(cluster, link, batch, connection_per_block));
+            copies.buffer_unordered(BATCHES_PER_LINK).try_fold(
+                Effort::default(),
+                |sum, effort| async move { Ok(sum + effort) },
+            )
         });
         Ok(try_join_all(per_link.collect::<Vec<_>>())
             .await?
             .into_iter()
-            .sum())
+            .fold(Effort::default(), Add::add))
     }
 
     async fn copy(
         &self,
         planned_for: &ClusterView,
-        from: DiskId,
-        to: DiskId,
+        (from, to): (DiskId, DiskId),
         orders: Vec<Order>,
-    ) -> Result<u64, Refusal> {
+        connection_per_block: bool,
+    ) -> Result<Effort, Refusal> {
+        let started = Instant::now();
         let map = self.node.router.map();
         // After another failure, other blocks may need the links more.
         let Some(sender) = map
             .holder(from)
             .filter(|_| self.node.peers.view().is_like(planned_for))
         else {
-            return Ok(0);
+            return Ok(Effort::default());
         };
         let blocks: Vec<BlockId> = orders.iter().map(|(block, _)| *block).collect();
         let generation = self
@@ -141,12 +222,15 @@ impl Tenure {
             to,
             generation,
             blocks: blocks.clone(),
+            connection_per_block,
         };
+        let ordered = Instant::now();
         let fates = self
             .node
             .ask_peer(&sender.address, call)
             .await
             .unwrap_or_default();
+        let moved = Instant::now();
         let fate = |index: usize| fates.get(index).copied().unwrap_or(Sent::Failed);
 
         let attempt = |(index, &block)| {
@@ -193,7 +277,13 @@ impl Tenure {
                 .await?;
             }
         }
-        Ok(fates.iter().filter(|fate| **fate == Sent::Stored).count() as u64)
+        let copies = fates.iter().filter(|fate| **fate == Sent::Stored).count() as u64;
+        Ok(Effort {
+            copies,
+            ordering: ordered - started,
+            moving: moved - ordered,
+            committing: moved.elapsed(),
+        })
     }
 
     pub async fn intend_copies(&self, copies: Vec<(BlockId, DiskId)>) -> Result<u64, Refusal> {

@@ -23,20 +23,24 @@ impl Tenure {
     /// The position is logged, so a scrub outlasts any number of leaders.
     pub async fn scrub(&self) -> Result<(), Refusal> {
         loop {
-            let (header, settings) = (self.read(query::header)?, &self.node.router.map().settings);
-            let after = match header.scrub {
-                Scrub::Under(after) => after,
-                Scrub::Done(when) if is_due(when.into(), settings.scrub_interval()) => None,
-                Scrub::Done(_) => {
-                    sleep(DUE_POLL).await;
-                    continue;
-                }
+            let (header, map) = (self.read(query::header)?, self.node.router.map());
+            let (settings, interval) = (&map.settings, map.settings.scrub_interval());
+            let (after, previous, is_started) = match header.scrub {
+                Scrub::Under { after, previous } => (after, previous, true),
+                Scrub::Done(when) => (None, when, is_due(when.into(), interval)),
             };
+            // It waits for the sleepers, or a weekly scrub could miss a nightly sleeper for ever.
+            let all_awake = map.awake_nodes().count() == map.present_nodes().count();
+            if !is_started || !all_awake && !is_due(previous.into(), interval.saturating_mul(2)) {
+                sleep(DUE_POLL).await;
+                continue;
+            }
             let checked = self.check_blocks(CheckBlocks { after, deep: true }).await?;
             let scrub = checked
                 .last
-                .map_or(Scrub::Done(SystemTime::now().into()), |last| {
-                    Scrub::Under(Some(last))
+                .map_or(Scrub::Done(SystemTime::now().into()), |last| Scrub::Under {
+                    after: Some(last),
+                    previous,
                 });
             self.commit(Command::SetScrub {
                 from: Some(header.scrub),
@@ -55,7 +59,10 @@ impl Tenure {
     pub async fn start_scrub(&self, _: StartScrub) -> Result<(), Refusal> {
         self.commit(Command::SetScrub {
             from: None,
-            to: Scrub::Under(None),
+            to: Scrub::Under {
+                after: None,
+                previous: Timestamp::default(),
+            },
         })
         .await
         .map(drop)

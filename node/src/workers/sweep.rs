@@ -36,7 +36,11 @@ impl Node {
     /// Leaves the disk alone unless blocks have arrived since the last sweep that settled all.
     pub async fn sweep(&self) {
         let _one_at_a_time = self.sweeping.lock().await;
-        if self.router.map().holder(self.disk).is_none()
+        if self
+            .router
+            .map()
+            .holder(self.disk)
+            .is_none_or(|node| node.holdings_asleep().is_some())
             || !self.unswept.swap(false, Ordering::Relaxed)
         {
             return;
@@ -162,7 +166,10 @@ impl Tenure {
     /// Whether the block's writer will never commit it, unless it has already.
     fn writer_is_done(&self, block: BlockId) -> Result<bool, Refusal> {
         let header = self.read(query::header)?;
-        if block.incarnation != header.incarnation || block.session.0 > header.last_session {
+        if block.incarnation < header.incarnation {
+            return Ok(!header.unreconciled);
+        }
+        if block.incarnation > header.incarnation || block.session.0 > header.last_session {
             // Of a history that this shard does not know, so not its to delete.
             return Ok(false);
         }

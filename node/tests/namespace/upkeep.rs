@@ -62,6 +62,7 @@ impl Shard {
             placing: Placing::Here,
         };
         let operations = vec![Planned {
+            offloads: Vec::new(),
             operation,
             birthplace,
             refusal: None,
@@ -138,6 +139,7 @@ fn a_rewrite_changes_no_byte_whatever_was_written_since_it_read_them() {
                             ino: FILE,
                             old,
                             block: shard.inline(SessionId::SHARD, data),
+                            offloads: Vec::new(),
                         });
                     }
                 }

@@ -5,10 +5,11 @@ mod survey;
 use std::collections::BTreeMap;
 
 use anyhow::Result;
+use clap::Args;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::Kind;
 use rdfs_common::router::Router;
-use rdfs_common::wire::{Audit, FsError, ReadDirectory, Refusal};
+use rdfs_common::wire::{Audit, FsError, ReadDirectory, Reconcile, Refusal};
 use serde::Serialize;
 
 use self::survey::{Fault, Survey};
@@ -20,12 +21,20 @@ use crate::{Globals, admin, output};
 /// The cluster keeps working meanwhile, so a fault counts only if every pass sees it the same.
 const PASSES: usize = 3;
 
-pub const EXAMPLES: &str = "\
+const EXAMPLES: &str = "\
 It checks names, link counts and extent maps, and that every copy is there. To check the bytes
 too, run `rdfs scrub --wait` first. It changes no file, and exits 0 only when all is sound.
 
 Example:
   rdfs fsck --json";
+
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Fsck {
+    /// After a recovery, let deletion resume even though there are problems
+    #[arg(long)]
+    accept_loss: bool,
+}
 
 #[derive(Serialize)]
 struct Report {
@@ -44,42 +53,49 @@ struct Problem {
     problem: &'static str,
 }
 
-pub async fn run(globals: &Globals) -> Result<()> {
-    let router = admin::connect(&globals.config).await?;
-    check_blocks(&router, false).await?;
-    let mut survey = take_survey(&router).await?;
-    let mut faults: BTreeMap<Fault, Option<String>> = survey.faults();
-    for _ in 1..PASSES {
-        if !faults.is_empty() {
-            survey = take_survey(&router).await?;
-            let again = survey.faults();
-            faults.retain(|fault, _| again.contains_key(fault));
+impl Fsck {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let router = admin::connect(&globals.config).await?;
+        check_blocks(&router, false).await?;
+        let mut survey = take_survey(&router).await?;
+        let mut faults: BTreeMap<Fault, Option<String>> = survey.faults();
+        for _ in 1..PASSES {
+            if !faults.is_empty() {
+                survey = take_survey(&router).await?;
+                let again = survey.faults();
+                faults.retain(|fault, _| again.contains_key(fault));
+            }
         }
-    }
-    let problem = |(fault, path): (Fault, _)| Problem {
-        path,
-        inode: fault.ino,
-        problem: fault.sort.describe(),
-    };
-    let mut problems: Vec<Problem> = faults.into_iter().map(problem).collect();
-    problems.sort_by(|a, b| a.path.cmp(&b.path));
-    let report = Report {
-        sound: problems.is_empty(),
-        inodes: survey.inodes.len(),
-        degraded_files: survey.degraded_files(),
-        problems,
-    };
-    if globals.json {
-        output::json(&report)?
-    } else {
-        report.print()?
-    }
-    match report.problems.len() {
-        0 => Ok(()),
-        count => Err(hinted(
-            format_args!("problems found: {count}"),
-            "start any node that is down; restore what is lost from a backup, or delete it",
-        )),
+        let problem = |(fault, path): (Fault, _)| Problem {
+            path,
+            inode: fault.ino,
+            problem: fault.sort.describe(),
+        };
+        let mut problems: Vec<Problem> = faults.into_iter().map(problem).collect();
+        problems.sort_by(|a, b| a.path.cmp(&b.path));
+        let report = Report {
+            sound: problems.is_empty(),
+            inodes: survey.inodes.len(),
+            degraded_files: survey.degraded_files(),
+            problems,
+        };
+        if globals.json {
+            output::json(&report)?
+        } else {
+            report.print()?
+        }
+        if report.sound || self.accept_loss {
+            for shard in &router.map().shards {
+                admin::answer(router.ask_shard(shard.id, Reconcile)).await?;
+            }
+        }
+        match report.problems.len() {
+            0 => Ok(()),
+            count => Err(hinted(
+                format_args!("problems found: {count}"),
+                "start any node that is down; restore what is lost from a backup, or delete it",
+            )),
+        }
     }
 }
 

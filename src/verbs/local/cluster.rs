@@ -80,6 +80,7 @@ impl Cluster {
                     &node.address,
                     "data".as_ref(),
                 )?;
+                bundle::add_local_power(&stage.join(&node.name))?;
             }
             for (name, role) in CLIENTS {
                 bundles.issue(&credentials.join(name), role, name)?;

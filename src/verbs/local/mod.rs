@@ -10,15 +10,22 @@ mod start;
 mod up;
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
 use rdfs_common::address::Address;
+use rdfs_common::status::{NodeState, Status};
 
+use self::cluster::Cluster;
 pub use self::cluster::exists;
 use self::ports::Ports;
 pub use self::start::start_node;
 use crate::Globals;
+use crate::process::wait_until;
+
+const EXIT_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Subcommand)]
 pub enum Local {
@@ -45,4 +52,33 @@ pub fn free_address() -> Result<(Address, Ports)> {
     let claim = Ports::claim(1)?;
     let port = *claim.numbers.first().context("no port is free")?;
     Ok((SocketAddr::from((Ipv4Addr::LOCALHOST, port)).into(), claim))
+}
+
+/// If this is a local cluster's admin file, waits a moment for its sleepers' processes to be gone.
+pub fn await_sleepers(admin_file: &Path, status: &Status) {
+    let directory = admin_file
+        .canonicalize()
+        .ok()
+        .and_then(|file| Some(file.parent()?.to_owned()));
+    let Some(Ok(cluster)) = directory
+        .filter(|directory| exists(directory))
+        .map(|directory| Cluster::open(&directory))
+    else {
+        return;
+    };
+    let is_asleep = |name: &str| {
+        status
+            .nodes
+            .iter()
+            .any(|node| node.name == name && node.state == NodeState::Asleep)
+    };
+    let sleepers: Vec<_> = cluster
+        .nodes()
+        .iter()
+        .filter(|node| is_asleep(&node.name))
+        .filter_map(|node| node.process())
+        .collect();
+    wait_until(EXIT_PATIENCE, || {
+        sleepers.iter().all(|process| process.is_gone())
+    });
 }

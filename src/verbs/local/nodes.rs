@@ -38,13 +38,20 @@ enum Life {
         child: Child,
         log_offset: u64,
     },
-    /// It found that it had been removed from the cluster.
+    /// It went to sleep, or found that it had been removed from the cluster.
     Left,
 }
 
 impl LocalNode {
     pub fn process(&self) -> Option<Process> {
         Process::find(&self.arguments())
+    }
+
+    pub fn is_asleep(&self) -> bool {
+        self.directory
+            .join("data")
+            .join(rdfs_node::ASLEEP_MARKER)
+            .exists()
     }
 
     pub fn log(&self) -> PathBuf {
@@ -157,7 +164,12 @@ pub async fn while_running<T>(
             },
         ] = nodes
         {
-            bail!("{} has been removed from the cluster", node.name);
+            let fate = if node.is_asleep() {
+                "has gone back to sleep: `rdfs gear set` wakes it"
+            } else {
+                "has been removed from the cluster"
+            };
+            bail!("{} {fate}", node.name);
         }
         if let Ok(outcome) = tokio::time::timeout(POLL, &mut work).await {
             return outcome;

@@ -64,6 +64,7 @@ impl Shape {
             gear: (self.gears.iter().flatten())
                 .filter(|&&awake| awake <= index)
                 .fold(1, |gear, _| gear + 1),
+            watts: None,
             capacity: self
                 .capacity
                 .as_ref()

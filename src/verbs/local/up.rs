@@ -9,7 +9,7 @@ use clap::Args;
 use rdfs_common::map::Founding;
 use rdfs_common::router::Router;
 use rdfs_common::settings::Settings;
-use rdfs_common::status::{Status, gather};
+use rdfs_common::status::{NodeState, ShardStatus, Status, gather};
 
 use super::cluster::{self, Cluster, Directory};
 use super::mounts::LocalMount;
@@ -115,7 +115,7 @@ fn bring_up(
     watched: &mut Vec<Watched>,
 ) -> Result<Status> {
     let (config, identity) = admin::load(&cluster.admin_file())?;
-    for node in cluster.nodes() {
+    for node in cluster.nodes().into_iter().filter(|node| !node.is_asleep()) {
         watched.push(node.ensure_running()?);
     }
     let status = admin::block_on(nodes::while_running(watched, async {
@@ -145,6 +145,20 @@ async fn await_service(cluster: &Cluster, router: &Router, start: Instant) -> Re
     let mut serving_since = None;
     loop {
         let status = gather(router).await;
+        // The cluster may have stopped just as it was calling them.
+        let is_needed = |name: &str| {
+            status
+                .nodes
+                .iter()
+                .any(|node| node.name == name && (node.shifting || node.state == NodeState::Down))
+        };
+        for node in cluster
+            .nodes()
+            .into_iter()
+            .filter(|node| node.is_asleep() && is_needed(&node.name))
+        {
+            node.ensure_running()?;
+        }
         if status.down_nodes().count() + status.silent_shards().count() == 0 {
             let since = serving_since.get_or_insert_with(Instant::now);
             if is_settled(&status) || since.elapsed() >= GRACE {
@@ -159,8 +173,11 @@ async fn await_service(cluster: &Cluster, router: &Router, start: Instant) -> Re
 
 /// Until the nodes all hear each other, a first write could get too few copies.
 fn is_settled(Status { nodes, shards, .. }: &Status) -> bool {
-    nodes.iter().all(|node| node.reachable >= nodes.len())
-        && (shards.iter()).all(|shard| shard.leader.as_ref() == Some(&shard.home))
+    let awake = || nodes.iter().filter(|node| node.answers());
+    let is_led_from_home = |shard: &ShardStatus| {
+        shard.leader.as_ref() == Some(&shard.home) || awake().all(|node| node.name != shard.home)
+    };
+    awake().all(|node| node.reachable >= awake().count()) && shards.iter().all(is_led_from_home)
 }
 
 fn give_up(cluster: &Cluster, cause: &dyn std::fmt::Display) -> anyhow::Error {
@@ -175,10 +192,12 @@ fn give_up(cluster: &Cluster, cause: &dyn std::fmt::Display) -> anyhow::Error {
 
 fn report(cluster: &Cluster, status: &Status, mount: Option<&LocalMount>) -> Result<()> {
     let directory = shell_word(&cluster.directory.path);
-    output::line(match status.nodes.len() {
-        1 => format!("1 node is up in {directory}"),
-        count => format!("{count} nodes are up in {directory}"),
-    })?;
+    output::line(
+        match status.nodes.iter().filter(|node| node.answers()).count() {
+            1 => format!("1 node is up in {directory}"),
+            count => format!("{count} nodes are up in {directory}"),
+        },
+    )?;
     output::line(match mount {
         Some(mount) => format!("  mounted  {}", shell_word(&mount.mountpoint)),
         None => format!(

@@ -123,7 +123,12 @@ impl Add {
                 .node_named(name)
                 .with_context(|| format!("{name} was removed meanwhile"))?;
             bundle::create(&directory, |stage| {
-                bundle::newcomer(stage, &authority, &map, node, &data)
+                bundle::newcomer(stage, &authority, &map, node, &data)?;
+                if is_local {
+                    bundle::add_local_power(stage)
+                } else {
+                    Ok(())
+                }
             })?;
         }
         if is_local {

@@ -8,7 +8,6 @@ use rdfs_common::spelling::suggest;
 use rdfs_common::status::Status;
 use rdfs_common::wire::{DrainNode, RemoveNode};
 
-use crate::failure::hinted;
 use crate::progress::settle;
 use crate::{Globals, admin, output};
 
@@ -46,7 +45,7 @@ pub struct Remove {
 }
 
 /// A node that has left is found too, so that a command can be run again.
-fn named<'a>(map: &'a ClusterMap, name: &str) -> Result<&'a NodeInfo> {
+pub fn named<'a>(map: &'a ClusterMap, name: &str) -> Result<&'a NodeInfo> {
     let found = map
         .node_named(name)
         .or_else(|| map.nodes.iter().rfind(|node| node.name == name));
@@ -56,14 +55,6 @@ fn named<'a>(map: &'a ClusterMap, name: &str) -> Result<&'a NodeInfo> {
             suggest(name, map.present_nodes().map(|node| &*node.name))
         )
     })
-}
-
-fn ask(question: &str, globals: &Globals) -> Result<()> {
-    if output::confirm(&format!("{question} Go on?"), globals.yes) {
-        Ok(())
-    } else {
-        Err(hinted(question, "add --yes to go on"))
-    }
 }
 
 impl Drain {
@@ -83,9 +74,9 @@ impl Drain {
             } else {
                 ""
             };
-            ask(
+            output::insist(
                 &format!("Without {name}, data has at most {left} copies{metadata}."),
-                globals,
+                globals.yes,
             )?;
         }
         admin::answer(router.ask_map(DrainNode(node.id))).await?;
@@ -117,9 +108,9 @@ impl Remove {
         let map = router.map();
         let (node, name) = (named(&map, &self.node)?, &self.node);
         if node.standing != Standing::Removed {
-            ask(
+            output::insist(
                 &format!("{name} can never return with its data once it is removed."),
-                globals,
+                globals.yes,
             )?;
         }
         admin::answer(router.ask_map(RemoveNode {

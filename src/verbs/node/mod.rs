@@ -7,6 +7,7 @@ mod run;
 use anyhow::Result;
 use clap::Subcommand;
 
+pub use self::leave::named;
 use crate::Globals;
 use crate::admin::block_on;
 

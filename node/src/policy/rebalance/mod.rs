@@ -79,6 +79,7 @@ struct Scales<'a> {
     /// The members that have a share, emptiest first.
     order: Vec<usize>,
     tolerance: f64,
+    low_gear: u8,
     /// By class. A block moves at most once in a plan.
     unmoved: Vec<u64>,
     /// How many of a giver's classes are known to be of no use to a receiver.
@@ -141,6 +142,7 @@ impl<'a> Scales<'a> {
             pans,
             tolerance: TOLERANCE.max(TOLERANCE_BLOCKS * order.len() as f64 / all_blocks),
             order,
+            low_gear: cluster.low_gear(),
             unmoved: classes.iter().map(|class| class.blocks).collect(),
             cursors: BTreeMap::new(),
         }
@@ -169,12 +171,23 @@ impl<'a> Scales<'a> {
 
     fn next_class(&mut self, from: usize, to: usize) -> Option<usize> {
         let (giver, receiver) = (&self.cluster.nodes[from], &self.cluster.nodes[to]);
+        let low_gear = self.low_gear;
         let cursor = self.cursors.entry((from, to)).or_default();
         loop {
             let class = *self.pans[from].movable.get(*cursor)?;
             let holders = &self.classes[class].holders;
             let in_rack = |node: &NodeView| self.cluster.in_rack(holders, node.rack);
+            let stays_awake = |disk: &DiskId| {
+                *disk != giver.disk
+                    && self
+                        .cluster
+                        .holder(*disk)
+                        .is_some_and(|node| node.gear <= giver.gear)
+            };
             if self.unmoved[class] > 0
+                && (giver.gear != low_gear
+                    || receiver.gear == low_gear
+                    || holders.iter().any(stays_awake))
                 && !holders.contains(&receiver.disk)
                 && (giver.rack == receiver.rack || in_rack(receiver) < in_rack(giver))
             {

@@ -40,6 +40,8 @@ pub enum KeepReason {
     TooFew { left: usize, wanted: usize },
     #[error("the copies left on members that are up would all be in one rack")]
     OneRack,
+    #[error("no copy would be left in the lowest gear")]
+    Uncovered,
 }
 
 pub fn assess(cluster: &ClusterView, holders: &[DiskId]) -> Safety {
@@ -72,6 +74,7 @@ pub struct Rule<'a> {
     cluster: &'a ClusterView,
     copies: usize,
     needs_two_racks: bool,
+    low_gear: u8,
 }
 
 /// Where a block's next copy may go.
@@ -79,12 +82,14 @@ pub struct Rule<'a> {
 pub(super) struct Need<'a> {
     holders: &'a [DiskId],
     barred_rack: Option<usize>,
+    gear: Option<u8>,
 }
 
 impl Need<'_> {
     pub(super) fn is_met_by(&self, node: &NodeView) -> bool {
         can_receive(node)
             && self.barred_rack != Some(node.rack)
+            && self.gear.is_none_or(|gear| node.gear == gear)
             && !self.holders.contains(&node.disk)
     }
 }
@@ -97,16 +102,22 @@ struct Tally {
     copies: usize,
     /// Set when there are copies, and they all share a rack.
     only_rack: Option<usize>,
+    low_gear: Option<u8>,
 }
 
 impl Tally {
     fn of<'a>(nodes: impl Iterator<Item = &'a NodeView>) -> Self {
-        let (mut copies, mut only_rack) = (0, None);
+        let (mut copies, mut only_rack, mut low_gear) = (0, None, None);
         for node in nodes {
             only_rack = (copies == 0 || only_rack == Some(node.rack)).then_some(node.rack);
+            low_gear = Some(node.gear.min(low_gear.unwrap_or(u8::MAX)));
             copies += 1;
         }
-        Self { copies, only_rack }
+        Self {
+            copies,
+            only_rack,
+            low_gear,
+        }
     }
 }
 
@@ -121,6 +132,7 @@ impl<'a> Rule<'a> {
             cluster,
             copies,
             needs_two_racks: copies > 1 && members.only_rack.is_none(),
+            low_gear: members.low_gear.unwrap_or(1),
         }
     }
 
@@ -143,7 +155,8 @@ impl<'a> Rule<'a> {
         if !holders.contains(&disk) {
             return Err(KeepReason::NotHeld);
         }
-        let stays = |node: &&NodeView| node.disk != disk && node.keeps() && node.is_up();
+        let stays =
+            |node: &&NodeView| node.disk != disk && node.keeps() && node.is_up() && !node.resting;
         self.check(&Tally::of(self.nodes(holders).filter(stays)))?;
         Ok(DropPermit { disk })
     }
@@ -170,15 +183,25 @@ impl<'a> Rule<'a> {
             return None;
         }
         let counted = self.counted(holders);
-        let possible = |barred_rack| {
+        let possible_in = |gear, barred_rack| {
             let need = Need {
                 holders,
                 barred_rack,
+                gear,
             };
             (self.cluster.nodes.iter().any(|node| need.is_met_by(node))).then_some(need)
         };
         let is_last = counted.copies + 1 >= self.copies;
         let crowded = (counted.only_rack).filter(|_| self.needs_two_racks && is_last);
+        // A copy in the lowest gear comes first. If its rack is wrong, the next round mends that.
+        if counted.low_gear != Some(self.low_gear) {
+            let covering = possible_in(Some(self.low_gear), crowded)
+                .or_else(|| possible_in(Some(self.low_gear), None));
+            if covering.is_some() || counted.copies >= self.copies && crowded.is_none() {
+                return covering;
+            }
+        }
+        let possible = |barred_rack| possible_in(None, barred_rack);
         // While no other rack can take the missing copy, one in the same rack is better than none.
         let may_settle = crowded.is_some() && counted.copies < self.copies;
         possible(crowded).or_else(|| may_settle.then(|| possible(None)).flatten())
@@ -192,6 +215,8 @@ impl<'a> Rule<'a> {
             })
         } else if self.needs_two_racks && tally.only_rack.is_some() {
             Err(KeepReason::OneRack)
+        } else if tally.low_gear != Some(self.low_gear) {
+            Err(KeepReason::Uncovered)
         } else {
             Ok(())
         }

@@ -48,6 +48,7 @@ impl BlockService {
             range,
         } = wanted;
         let span = covering(block_length, &range).ok_or(GetError::Corrupt)?;
+        self.load.note_bytes(span.len());
         let room = self.memory.for_get(span.len() as u32).await;
         let room = room.ok_or(GetError::Unreachable)?;
         if span.len() <= MAX_DIRECT_READ_BYTES

@@ -15,6 +15,7 @@ use thiserror::Error;
 use tokio::time::error::Elapsed;
 
 use self::memory::Memory;
+use super::load::Load;
 use crate::storage::blocks::BlockStore;
 
 /// Where a disk's node listens, by this node's own map: a sender never names an address.
@@ -28,6 +29,7 @@ pub struct BlockService {
     transport: Transport,
     addresses: Addresses,
     memory: Arc<Memory>,
+    pub(crate) load: Arc<Load>,
 }
 
 impl BlockService {
@@ -43,6 +45,7 @@ impl BlockService {
             transport,
             addresses,
             memory: Arc::new(Memory::new()),
+            load: Arc::default(),
         }
     }
 }

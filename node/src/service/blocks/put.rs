@@ -104,6 +104,9 @@ impl BlockService {
         if offer.chain.first() != Some(&self.me) {
             return Err(PutError::WrongDisk);
         }
+        if offer.generation == 0 {
+            self.load.note_bytes(offer.length as usize);
+        }
         let room = self.memory.for_put(offer.length, offer.chain.len());
         let room = timeout(STALL_TIMEOUT, room).await;
         room.ok().flatten().ok_or(PutError::Unreachable)

@@ -1,0 +1,48 @@
+//! How hard mounts are working a node.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rdfs_common::limits::KIB;
+
+/// Block bytes that cost about as much as one request.
+const BYTES_PER_REQUEST: usize = 64 * KIB;
+const WINDOW: Duration = Duration::from_millis(900);
+
+pub struct Load {
+    requests: AtomicU64,
+    /// When the last window ended, and the rate in it.
+    last: Mutex<(Instant, u64)>,
+}
+
+impl Default for Load {
+    fn default() -> Self {
+        Self {
+            requests: AtomicU64::new(0),
+            last: Mutex::new((Instant::now(), 0)),
+        }
+    }
+}
+
+impl Load {
+    pub fn note_requests(&self, count: usize) {
+        self.requests.fetch_add(count as u64, Relaxed);
+    }
+
+    pub fn note_bytes(&self, bytes: usize) {
+        self.note_requests(bytes.div_ceil(BYTES_PER_REQUEST));
+    }
+
+    pub fn per_second(&self) -> u64 {
+        let mut last = self.last.lock();
+        let elapsed = last.0.elapsed();
+        if elapsed >= WINDOW {
+            *last = (
+                Instant::now(),
+                (self.requests.swap(0, Relaxed) as f64 / elapsed.as_secs_f64()) as u64,
+            );
+        }
+        last.1
+    }
+}

@@ -1,0 +1,316 @@
+//! On the map's leader: takes each node through a shift, and decides when the cluster shifts by
+//! itself. Every step is in the map, so the next leader finishes what this one began.
+
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant, SystemTime};
+
+use futures_util::future::join_all;
+use rdfs_common::ids::{GroupId, NodeId};
+use rdfs_common::inode::Timestamp;
+use rdfs_common::map::{ClusterMap, Holdings, NodeInfo, Power};
+use rdfs_common::wire::{Refusal, SetGear};
+use tokio::time::timeout;
+
+use crate::node::Node;
+use crate::policy::gears::{
+    check_gear, check_no_drain, check_shift_down, set_power, shift, trouble, uncovered,
+};
+use crate::policy::governor::{Conditions, Governor};
+use crate::policy::map::rejected;
+use crate::policy::{ClusterView, NodeView};
+use crate::service::peer_wire::{Census, GoToSleep};
+
+const SHIFTING_INTERVAL: Duration = Duration::from_millis(100);
+const STEADY_INTERVAL: Duration = Duration::from_millis(500);
+/// Long enough for mounts to get the map, and for the blocks that they have sent to land.
+const MIN_SETTLING: Duration = Duration::from_secs(1);
+/// A shift down that takes longer is undone.
+const MAX_SETTLING: Duration = Duration::from_secs(600);
+/// So that nodes which start a moment apart do not wake the sleepers.
+pub const FAILURE_PATIENCE: Duration = Duration::from_secs(2);
+const ORDER_TIMEOUT: Duration = Duration::from_secs(1);
+
+fn now() -> Timestamp {
+    SystemTime::now().into()
+}
+
+/// Either way round, since the clock that stamped it may be another node's.
+fn age(node: &NodeInfo) -> Duration {
+    SystemTime::from(node.power_since)
+        .elapsed()
+        .unwrap_or_else(|ahead| ahead.duration())
+}
+
+impl Node {
+    pub async fn set_gear(&self, SetGear(gear): SetGear) -> Result<ClusterMap, Refusal> {
+        self.led_map()?;
+        let Some(gear) = gear else {
+            return self
+                .edit_map(|map| {
+                    map.auto_gear = true;
+                    Ok(())
+                })
+                .await;
+        };
+        self.shift_to(gear, false).await
+    }
+
+    async fn shift_to(&self, gear: u8, auto: bool) -> Result<ClusterMap, Refusal> {
+        let map = self.router.map();
+        check_gear(&map, gear)?;
+        if gear < map.gear() {
+            join_all(
+                map.present_nodes()
+                    .filter(|node| node.power == Power::Awake)
+                    .map(|node| self.check_on(node.id)),
+            )
+            .await;
+            let mut classes = Vec::new();
+            for (shard, census) in self.take_census(true).await {
+                classes.extend(
+                    census
+                        .ok_or_else(|| {
+                            rejected(format!(
+                                "cannot shift to gear {gear}: shard {shard} has no leader"
+                            ))
+                        })?
+                        .classes,
+                );
+            }
+            check_shift_down(&map, &*self.peers.settled_view().await, &classes, gear)?;
+        }
+        self.edit_map(|map| {
+            if gear < map.gear() {
+                check_no_drain(map, gear)?;
+            }
+            // An operator's word, given meanwhile, stands.
+            if !auto || map.auto_gear {
+                map.auto_gear = auto;
+                shift(map, gear, now());
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn shift_gears(&self) {
+        let mut governor = Governor::default();
+        loop {
+            let cluster = self.peers.settled_view().await;
+            let map = self.router.map();
+            if let Err(refusal) = self.shift_step(&map, &cluster, &mut governor).await {
+                tracing::debug!(%refusal, "a step of a shift was refused");
+            }
+            let mut maps = self.router.watch_map();
+            let is_shifting = self.router.map().is_shifting();
+            let _ = timeout(
+                if is_shifting {
+                    SHIFTING_INTERVAL
+                } else {
+                    STEADY_INTERVAL
+                },
+                maps.changed(),
+            )
+            .await;
+        }
+    }
+
+    async fn shift_step(
+        &self,
+        map: &ClusterMap,
+        cluster: &ClusterView,
+        governor: &mut Governor,
+    ) -> Result<(), Refusal> {
+        if let Some(reason) = self.reason_to_wake(map, cluster) {
+            tracing::warn!("waking every node: {reason}");
+            return self
+                .edit_map(|map| {
+                    shift(map, u8::MAX, now());
+                    Ok(())
+                })
+                .await
+                .map(drop);
+        }
+        self.greet_wakers(map).await?;
+        self.see_off_settlers(map, cluster).await?;
+        let is_up_late = |node: &&NodeInfo| {
+            matches!(node.power, Power::Asleep(_))
+                && self
+                    .peers
+                    .report(node.id)
+                    .is_some_and(|report| !report.dozing)
+        };
+        let order = |node: &NodeInfo| {
+            let (id, address) = (node.id, node.address.clone());
+            async move {
+                if let Ok(Ok(())) = timeout(
+                    ORDER_TIMEOUT,
+                    self.ask_peer(
+                        &address,
+                        GoToSleep {
+                            map_version: map.version,
+                        },
+                    ),
+                )
+                .await
+                {
+                    self.peers.missed(id);
+                }
+            }
+        };
+        join_all(map.present_nodes().filter(is_up_late).map(order)).await;
+        match self.choose_gear(map, governor) {
+            Some(gear) => self.shift_to(gear, true).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    fn reason_to_wake(&self, map: &ClusterMap, cluster: &ClusterView) -> Option<String> {
+        let gear = map.gear_limit?;
+        let has_failed =
+            |node: &NodeView| self.peers.down_for(node.disk.node()) >= FAILURE_PATIENCE;
+        if let Some(trouble) = trouble(map, cluster, gear, has_failed) {
+            return Some(trouble);
+        }
+        if let Some(node) = map
+            .present_nodes()
+            .find(|node| node.power == Power::Settling && age(node) > MAX_SETTLING)
+        {
+            return Some(format!("{} could not hand over its work", node.name));
+        }
+        let stranded = self.stranded_blocks.load(Ordering::Relaxed);
+        (stranded > 0 && !map.is_shifting())
+            .then(|| format!("{stranded} blocks have sound copies only on sleepers"))
+    }
+
+    /// A node is awake once it has seen the map that called it. One that does not come is then down.
+    async fn greet_wakers(&self, map: &ClusterMap) -> Result<(), Refusal> {
+        let mut awake: Vec<(NodeId, Power)> = Vec::new();
+        for node in map.present_nodes() {
+            let Power::Waking { version, .. } = node.power else {
+                continue;
+            };
+            let report = self.peers.report(node.id);
+            if report
+                .as_ref()
+                .is_some_and(|report| report.map_version < version)
+            {
+                let _ = timeout(SHIFTING_INTERVAL, self.check_on(node.id)).await;
+            }
+            let has_come =
+                report.is_some_and(|report| report.map_version >= version && !report.dozing);
+            if !has_come && age(node) >= map.settings.wake_timeout() {
+                tracing::warn!("{} has not woken, and now counts as down", node.name);
+            } else if !has_come {
+                continue;
+            }
+            awake.push((node.id, node.power));
+        }
+        if awake.is_empty() {
+            return Ok(());
+        }
+        let edit = |map: &mut ClusterMap| {
+            let nodes = map
+                .nodes
+                .iter_mut()
+                .filter(|node| awake.contains(&(node.id, node.power)));
+            nodes.for_each(|node| set_power(node, Power::Awake, now()));
+            Ok(())
+        };
+        self.edit_map(edit).await.map(drop)
+    }
+
+    /// The settling nodes sleep once no group and no block needs them.
+    async fn see_off_settlers(
+        &self,
+        map: &ClusterMap,
+        cluster: &ClusterView,
+    ) -> Result<(), Refusal> {
+        let settling: Vec<&NodeInfo> = map
+            .present_nodes()
+            .filter(|node| node.power == Power::Settling)
+            .collect();
+        if settling.is_empty()
+            || settling.iter().any(|node| {
+                age(node) < MIN_SETTLING
+                    || cluster.holder(node.disk).is_none_or(|node| !node.resting)
+            })
+            || !self.members_can_rest(cluster, GroupId::Map, &self.led_map()?)
+        {
+            return Ok(());
+        }
+        let is_ready = |census: &Census| {
+            census.map_version >= map.version
+                && census.can_rest
+                && uncovered(cluster, &census.classes, map.gear()) == 0
+        };
+        if !self
+            .take_census(true)
+            .await
+            .iter()
+            .all(|(_, census)| census.as_ref().is_some_and(is_ready))
+        {
+            return Ok(());
+        }
+        join_all(
+            settling
+                .iter()
+                .map(|node| timeout(ORDER_TIMEOUT, self.check_on(node.id))),
+        )
+        .await;
+        let asleep = |id: NodeId| {
+            let report = self.peers.report(id).unwrap_or_default();
+            Power::Asleep(Holdings {
+                blocks: report.blocks,
+                block_bytes: report.block_bytes,
+                free_bytes: report.free_bytes,
+                total_bytes: report.total_bytes,
+            })
+        };
+        // Had the map changed meanwhile, a node might have been given a vote again.
+        self.edit_map(|now_map| {
+            if now_map.version == map.version {
+                let nodes = now_map
+                    .nodes
+                    .iter_mut()
+                    .filter(|node| node.power == Power::Settling);
+                nodes.for_each(|node| set_power(node, asleep(node.id), now()));
+            }
+            Ok(())
+        })
+        .await
+        .map(drop)
+    }
+
+    fn choose_gear(&self, map: &ClusterMap, governor: &mut Governor) -> Option<u8> {
+        if !map.auto_gear || map.is_shifting() {
+            *governor = Governor::default();
+            return None;
+        }
+        let settings = &map.settings;
+        let least = settings
+            .gear_schedule()
+            .gear_at(now().seconds)
+            .unwrap_or(1)
+            .min(map.top_gear());
+        let is_allowed = |(gear, nodes): &(u8, usize)| {
+            *gear >= least && (settings.auto_below_copies() || *nodes >= map.wanted_copies())
+        };
+        let load = map
+            .present_nodes()
+            .filter_map(|node| self.peers.report(node.id))
+            .map(|report| report.load as f64)
+            .sum::<f64>();
+        let conditions = Conditions {
+            load: load / settings.node_load() as f64,
+            gear: map.gear(),
+            gears: (map.low_gear()..=map.top_gear())
+                .map(|gear| (gear, map.awake_in(gear)))
+                .filter(is_allowed)
+                .collect(),
+            up_after: settings.gear_up_after(),
+            down_after: settings.gear_down_after(),
+        };
+        governor.decide(&conditions, Instant::now())
+    }
+}
