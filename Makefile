@@ -3,22 +3,38 @@ BINDIR ?= $(PREFIX)/bin
 # mount(8) looks for its helpers here, whatever the prefix.
 SBINDIR ?= /sbin
 DEMO ?= $(CURDIR)/target/demo
-RDFS := $(or $(CARGO_TARGET_DIR),target)/release/rdfs
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+RDFS := $(TARGET)/release/rdfs
 
-.PHONY: build test chaos bench-faults bench-gears lint demo demo-stop install uninstall
+.PHONY: build deb test vagrant-test chaos bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
 .NOTPARALLEL:
 
 build:
 	@scripts/prepare build
 	cargo build --release --locked --bin rdfs
 
+# RDFS_BINARY names a binary that is built already.
+deb: $(if $(RDFS_BINARY),,build)
+	@packaging/build "$(or $(RDFS_BINARY),$(RDFS))" "$(TARGET)/deb"
+
 test:
 	@scripts/test
+
+# RDFS_PACKAGE names a package that is built already.
+vagrant-test: $(if $(RDFS_PACKAGE),,deb)
+	@vagrant/test vagrant $(STEPS)
 
 chaos:
 	@FAULTS="$(FAULTS)" SEED="$(SEED)" scripts/test --test chaos -- --ignored --nocapture
 
-bench-faults bench-gears: $(if $(RDFS_TEST_BINARY),,build)
+# RUNS is how often each system does the work. Both need root.
+bench: $(if $(RDFS_TEST_BINARY),,build)
+	@tests/yardstick/bench.py "$(or $(RDFS_TEST_BINARY),$(RDFS))" --out "$(TARGET)/bench" $(if $(RUNS),--runs $(RUNS))
+
+bench-scaling: $(if $(RDFS_TEST_BINARY),,build)
+	@tests/yardstick/scaling.py "$(or $(RDFS_TEST_BINARY),$(RDFS))" $(if $(ONLY),--only $(ONLY))
+
+bench-faults bench-gears bench-policies bench-spread: $(if $(RDFS_TEST_BINARY),,build)
 	@RDFS_TEST_BINARY="$(or $(RDFS_TEST_BINARY),$(abspath $(RDFS)))" scripts/test --bench $(@:bench-%=%)
 
 lint:

@@ -30,15 +30,19 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     outcome
 }
 
-pub fn load(file: &Path) -> Result<(ClientConfig, Identity)> {
-    let config = ClientConfig::load(file).map_err(|error| match error.io_kind() {
+pub fn load_config(file: &Path) -> Result<ClientConfig> {
+    ClientConfig::load(file).map_err(|error| match error.io_kind() {
         Some(ErrorKind::NotFound) if file == Path::new(DEFAULT_CONFIG) => hinted(
             error,
             "name the cluster's admin.toml with `-c FILE` or in RDFS_CONFIG",
         ),
         Some(ErrorKind::IsADirectory) => hinted(error, "name the admin.toml in that directory"),
         _ => error.into(),
-    })?;
+    })
+}
+
+pub fn load(file: &Path) -> Result<(ClientConfig, Identity)> {
+    let config = load_config(file)?;
     let identity = Identity::load(&config.credentials)?;
     Ok((config, identity))
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use rdfs_common::address::Address;
 use rdfs_common::config::{quote, render_cluster};
-use rdfs_common::identity::{Authority, Credentials, Role};
+use rdfs_common::identity::{Authority, Credentials, Issued, Role};
 use rdfs_common::map::{ClusterMap, Founding, NodeInfo};
 
 use crate::failure::hinted;
@@ -22,9 +22,10 @@ pub const CLIENTS: [(&str, Role); 3] = [
     ("client-ro", Role::ReadOnlyMount),
 ];
 
-/// A new cluster's authority, and the files that it signs for.
+/// The files that a new cluster starts with.
 pub struct Bundles<'a> {
-    authority: Authority,
+    /// Made at the start, so that the first node can be given the list.
+    issued: Vec<Issued>,
     founding: &'a Founding,
 }
 
@@ -33,21 +34,33 @@ impl<'a> Bundles<'a> {
     pub fn new(directory: &Path, founding: &'a Founding) -> Result<Self> {
         let authority = Authority::generate();
         authority.save(&directory.join("ca.pem"), &directory.join("ca.key"))?;
-        Ok(Self {
-            authority,
-            founding,
-        })
+        let nodes = founding.nodes.iter().map(|node| (&*node.name, Role::Node));
+        let issued = (nodes
+            .chain(CLIENTS)
+            .map(|(name, role)| authority.issue(role, name)))
+        .collect();
+        Ok(Self { issued, founding })
     }
 
     pub fn issue(&self, directory: &Path, role: Role, name: &str) -> Result<()> {
-        Ok(self
-            .authority
-            .issue(role, name)
-            .save(&credentials(directory, role))?)
+        let issued = self.issued.iter().find(|issued| {
+            let holder = issued.holder();
+            holder.role == role && holder.name == name
+        });
+        let issued = issued.with_context(|| format!("a new cluster has no {role} {name}"))?;
+        Ok(issued.save(&credentials(directory, role))?)
     }
 
     pub fn node(&self, directory: &Path, name: &str, listen: &Address, data: &Path) -> Result<()> {
         self.issue(directory, Role::Node, name)?;
+        if self
+            .founding
+            .nodes
+            .first()
+            .is_some_and(|first| first.name == name)
+        {
+            credentials(directory, Role::Node).save_roster(&self.issued)?;
+        }
         write(
             &directory.join(CLUSTER_FILE),
             &render_cluster(self.founding),
@@ -65,14 +78,12 @@ impl<'a> Bundles<'a> {
 /// The bundle of a node that joins a running cluster.
 pub fn newcomer(
     directory: &Path,
-    authority: &Authority,
+    issued: &Issued,
     map: &ClusterMap,
     node: &NodeInfo,
     data: &Path,
 ) -> Result<()> {
-    authority
-        .issue(Role::Node, &node.name)
-        .save(&credentials(directory, Role::Node))?;
+    issued.save(&credentials(directory, Role::Node))?;
     let seeds: Vec<_> = map
         .present_nodes()
         .map(|node| quote(&node.address.to_string()))
@@ -145,7 +156,7 @@ pub fn stem(role: Role) -> &'static str {
     }
 }
 
-fn credentials(directory: &Path, role: Role) -> Credentials {
+pub fn credentials(directory: &Path, role: Role) -> Credentials {
     Credentials {
         ca: directory.join("ca.pem"),
         certificate: directory.join(stem(role)).with_extension("pem"),

@@ -4,6 +4,7 @@ mod admin;
 mod bundle;
 mod cluster_path;
 mod failure;
+mod listing;
 mod logging;
 mod mount_table;
 mod output;
@@ -55,6 +56,10 @@ struct Globals {
     yes: bool,
 }
 
+/// Also for RocksDB. The C library's allocator takes a tenth of a busy node's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().collect();
     // A mount helper has a grammar and exit codes of its own.
@@ -65,8 +70,15 @@ fn main() -> ExitCode {
         [_, verb, rest @ ..] if verb == "mount" => return verbs::mount::run(rest),
         _ => {}
     }
-    let CommandLine { globals, verb } = CommandLine::parse();
-    verb.run(&globals)
+    match CommandLine::try_parse() {
+        Ok(CommandLine { globals, verb }) => verb.run(&globals),
+        // To a monitor, the usual code for a wrong invocation would mean an unavailable cluster.
+        Err(error) if error.use_stderr() && arguments.iter().any(|word| word == "status") => {
+            let _ = error.print();
+            ExitCode::from(3)
+        }
+        Err(error) => error.exit(),
+    }
 }
 
 #[cfg(test)]

@@ -8,13 +8,29 @@ use serde::Serialize;
 
 use crate::failure::hinted;
 
+fn steers(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// `text` with its control characters, and those that reorder a line, spelt out.
 pub fn plain(text: &str) -> String {
     let mut plain = String::new();
     for character in text.chars() {
-        let reorders = matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if character.is_control() || reorders {
+        if steers(character) {
             plain.extend(character.escape_default());
+        } else {
+            plain.push(character);
+        }
+    }
+    plain
+}
+
+/// The same JSON value, with the escapes that JSON allows but does not demand.
+pub fn plain_json(json: &str) -> String {
+    let mut plain = String::new();
+    for character in json.chars() {
+        if character > ' ' && steers(character) {
+            plain += &format!("\\u{:04x}", u32::from(character));
         } else {
             plain.push(character);
         }
@@ -37,7 +53,7 @@ pub fn line(text: impl AsRef<str>) -> Result<()> {
 }
 
 pub fn json(value: &impl Serialize) -> Result<()> {
-    to_stdout(&(serde_json::to_string_pretty(value)? + "\n"))
+    to_stdout(&(plain_json(&serde_json::to_string_pretty(value)?) + "\n"))
 }
 
 pub fn table<const N: usize>(
@@ -112,5 +128,13 @@ mod tests {
     #[test]
     fn a_name_cannot_steer_the_terminal() {
         assert_eq!(plain("é\x1b[2J\n\u{202e}"), r"é\u{1b}[2J\n\u{202e}");
+    }
+
+    #[test]
+    fn json_keeps_its_value_and_cannot_steer_either() {
+        let names = ["é\x1b\x7f\u{9b}\u{202e}\\"];
+        let json = plain_json(&serde_json::to_string_pretty(&names).unwrap());
+        assert!(json.lines().all(|line| plain(line) == line), "{json}");
+        assert_eq!(serde_json::from_str::<[String; 1]>(&json).unwrap(), names);
     }
 }

@@ -8,11 +8,12 @@ use indicatif::ProgressBar;
 use rdfs_common::router::Router;
 use rdfs_common::status::{Status, gather};
 use rdfs_common::units::format_duration;
-use rdfs_common::wire::{NodeRequest, Request, Sweep};
+use rdfs_common::wire::{NodeRequest, RecallClaims, Request, Sweep};
 
 use crate::output;
 
 const POLL: Duration = Duration::from_millis(200);
+const RECALL_PATIENCE: Duration = Duration::from_secs(3);
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 /// How long the nodes are given to notice that one of them has gone or returned.
 const NOTICE_PATIENCE: Duration = Duration::from_secs(10);
@@ -84,6 +85,14 @@ pub async fn settle(
     awaited: impl Fn(&Status) -> Option<String>,
 ) -> (Status, bool) {
     let (start, mut progress, mut pace) = (Instant::now(), Progress::start(), Pace::default());
+    // Work that mounts have done and not yet shipped is pending too.
+    let map = router.map();
+    let recalls = join_all(
+        map.shards
+            .iter()
+            .map(|shard| router.ask_shard(shard.id, RecallClaims)),
+    );
+    let _ = tokio::time::timeout(RECALL_PATIENCE, recalls).await;
     let mut swept = false;
     loop {
         let status = gather(router).await;
@@ -111,7 +120,7 @@ pub async fn settle(
 }
 
 /// Files that no shard lists are pending deletions too, once the nodes have looked for them.
-async fn sweep(router: &Router, status: &Status) {
+pub async fn sweep(router: &Router, status: &Status) {
     let (map, request) = (router.map(), Request::Node(NodeRequest::Sweep(Sweep)));
     let up = status
         .nodes

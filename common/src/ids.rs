@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::limits::MAX_COPIES;
+
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident($inner:ty)) => {
         $(#[$doc])*
@@ -85,11 +87,6 @@ impl Ino {
     pub fn shard(self) -> ShardId {
         ShardId((self.0 >> Self::SHARD_SHIFT) as u16)
     }
-
-    /// The shard that holds the entry `name` of this directory.
-    pub fn shard_of_entry(self, _name: &[u8]) -> ShardId {
-        self.shard()
-    }
 }
 
 /// A block is named by its writer, so naming one costs no round trip, and anyone can tell whose
@@ -104,6 +101,31 @@ pub struct BlockId {
 
 impl BlockId {
     pub const BYTES: usize = 19;
+
+    /// The name of one fragment of a coded block. Only a shard codes, so the session is free to
+    /// carry the index, and a fragment is stored, checked and dropped as any block is.
+    pub fn fragment(self, index: usize) -> Self {
+        Self {
+            session: SessionId(u64::MAX - index as u64),
+            ..self
+        }
+    }
+
+    pub fn fragment_index(self) -> Option<usize> {
+        let index = u64::MAX - self.session.0;
+        (index < MAX_COPIES as u64).then_some(index as usize)
+    }
+
+    /// The block that this is a fragment of, or else itself.
+    pub fn whole(self) -> Self {
+        match self.fragment_index() {
+            Some(_) => Self {
+                session: SessionId::SHARD,
+                ..self
+            },
+            None => self,
+        }
+    }
 
     /// Big-endian, so that the bytes sort as the ids do.
     pub fn to_bytes(self) -> [u8; Self::BYTES] {
@@ -136,7 +158,10 @@ impl fmt::Display for BlockId {
             session,
             sequence,
         } = self;
-        write!(f, "{shard}-{incarnation}-{session}-{sequence}")
+        match self.fragment_index() {
+            Some(index) => write!(f, "{shard}-{incarnation}-f{index}-{sequence}"),
+            None => write!(f, "{shard}-{incarnation}-{session}-{sequence}"),
+        }
     }
 }
 

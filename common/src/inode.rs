@@ -6,7 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{BlockCopy, BlockId, Ino};
-use crate::limits::MAX_FILE_BYTES;
+use crate::limits::{MAX_FILE_BYTES, MAX_INLINE_BYTES};
+use crate::tier::Code;
 
 /// A file name, an xattr name or a link target: bytes, not text.
 pub type Name = Bytes;
@@ -83,6 +84,16 @@ pub struct Attr {
     pub version: u64,
     /// Rises by one with every write, truncation or allocation.
     pub data_version: u64,
+    /// Set for a spread directory, and for each of its parts.
+    pub spread: Option<Spread>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Spread {
+    /// It has no name, and its parent is the directory that it is a part of.
+    pub is_part: bool,
+    /// When `mtime` was last set. The directory shows that of the part where this is latest.
+    pub stamped: Timestamp,
 }
 
 /// What a name in a directory points to.
@@ -93,6 +104,36 @@ pub struct Entry {
 }
 
 impl Attr {
+    pub fn is_part(&self) -> bool {
+        self.spread.is_some_and(|spread| spread.is_part)
+    }
+
+    /// The directory that this is a part of, or else itself.
+    pub fn whole(&self) -> Ino {
+        if self.is_part() {
+            self.parent
+        } else {
+            self.ino
+        }
+    }
+
+    pub fn set_mtime(&mut self, mtime: Timestamp, now: Timestamp) {
+        self.mtime = mtime;
+        if let Some(spread) = &mut self.spread {
+            spread.stamped = now;
+        }
+    }
+
+    /// Counts one of its parts into a spread directory's times and links.
+    pub fn add_part(&mut self, part: &Attr) {
+        let stamp = |attr: &Attr| attr.spread.map(|spread| spread.stamped);
+        if let Some(later) = stamp(part).filter(|_| stamp(part) > stamp(self)) {
+            self.set_mtime(part.mtime, later);
+        }
+        self.ctime = self.ctime.max(part.ctime);
+        self.nlink = self.nlink.saturating_add(part.nlink.saturating_sub(2));
+    }
+
     pub fn entry(&self) -> Entry {
         Entry {
             ino: self.ino,
@@ -145,6 +186,60 @@ pub enum Location {
         checksums: Vec<u32>,
     },
     Copies(Vec<BlockCopy>),
+    Coded(Stripe),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stripe {
+    pub codec: Codec,
+    pub code: Code,
+    /// The block's bytes cut in equal parts, then the parity. No two are on one disk.
+    pub fragments: Vec<Fragment>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Codec {
+    /// Over GF(2^8) with the polynomial 0x11d, by a Vandermonde matrix made systematic.
+    Galois8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fragment {
+    pub copy: BlockCopy,
+    /// Of its checksums as it was first made, which a rebuilt one must match.
+    pub digest: u32,
+}
+
+impl Block {
+    /// Its files on the nodes' disks, each with its name.
+    pub fn files(&self) -> Vec<(BlockId, BlockCopy)> {
+        match &self.location {
+            Location::Inline { .. } => Vec::new(),
+            Location::Copies(copies) => copies.iter().map(|copy| (self.id, *copy)).collect(),
+            Location::Coded(stripe) => (stripe.fragments.iter().enumerate())
+                .map(|(index, fragment)| (self.id.fragment(index), fragment.copy))
+                .collect(),
+        }
+    }
+
+    /// The length of each of those files.
+    pub fn file_length(&self) -> u32 {
+        self.stripe().map_or(self.length, |stripe| {
+            stripe.code.fragment_length(self.length)
+        })
+    }
+
+    /// Kept inline only because it could not be stored in time.
+    pub fn is_oversized(&self) -> bool {
+        matches!(self.location, Location::Inline { .. }) && self.length as usize > MAX_INLINE_BYTES
+    }
+
+    pub fn stripe(&self) -> Option<&Stripe> {
+        match &self.location {
+            Location::Coded(stripe) => Some(stripe),
+            Location::Inline { .. } | Location::Copies(_) => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -18,6 +18,8 @@ pub const MAX_LOCKS_PER_FILE: usize = 4096;
 pub const MAX_BLOCK_BYTES: usize = 4 * MIB;
 /// A block up to this size travels in the shard's log and is stored with the inode.
 pub const MAX_INLINE_BYTES: usize = 32 * KIB;
+/// A write up to this size is queued before its block is stored, and is kept inline if that fails.
+pub const MAX_QUEUED_WRITE_BYTES: usize = 256 * KIB;
 /// Each run of this many bytes in a block has a checksum of its own.
 pub const CHUNK_BYTES: usize = 16 * KIB;
 pub const MAX_COPIES: usize = 16;
@@ -29,8 +31,11 @@ pub const MAX_FRAME_BYTES: usize = 4 * MIB;
 pub const MAX_BATCH_OPERATIONS: usize = 256;
 /// The [weight](crate::wire::Operation::weight_bytes) of one batch.
 pub const MAX_BATCH_BYTES: usize = 512 * KIB;
+/// The weight of the operations that a mount has done, and one shard has yet to commit.
+pub const MAX_BEHIND_BYTES: usize = 4 * MIB;
+pub const MAX_INODES_PER_CLAIM: usize = 256;
 
 /// How long a heartbeat keeps a mount's leases good, counted from when it was sent.
 pub const LEASE: Duration = Duration::from_secs(2);
-/// How long a leader holds a heartbeat that it has no recall for.
+/// About how long a leader holds a heartbeat that it has no recall for.
 pub const HEARTBEAT_HOLD: Duration = Duration::from_millis(500);

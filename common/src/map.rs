@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::address::Address;
+use crate::identity::{Peer, Register, Role};
 use crate::ids::{DiskId, GroupId, NodeId, ShardId};
+use crate::inode::Block;
 use crate::inode::Timestamp;
 use crate::settings::Settings;
 
@@ -28,6 +30,9 @@ pub struct ClusterMap {
     pub shift_version: u64,
     /// The cluster shifts by its load.
     pub auto_gear: bool,
+    pub credentials: Register,
+    /// No shard has had a higher incarnation.
+    pub incarnation: u8,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -155,6 +160,12 @@ pub enum PartitionRule {
 }
 
 impl ClusterMap {
+    /// A line for each credential that is about to expire, with the command that renews it.
+    pub fn credential_warnings(&self, now: Timestamp) -> Vec<String> {
+        let matters = |it: &Peer| it.role != Role::Node || self.node_named(&it.name).is_some();
+        self.credentials.warnings(now, matters)
+    }
+
     /// The nodes that have not been removed.
     pub fn present_nodes(&self) -> impl Iterator<Item = &NodeInfo> {
         self.nodes
@@ -164,6 +175,14 @@ impl ClusterMap {
 
     pub fn node(&self, id: NodeId) -> Option<&NodeInfo> {
         self.present_nodes().find(|node| node.id == id)
+    }
+
+    /// Whether no copy of the block is on a node that is leaving or has left.
+    pub fn is_on_members(&self, block: &Block) -> bool {
+        block.files().iter().all(|(_, copy)| {
+            self.holder(copy.disk)
+                .is_some_and(|node| node.standing == Standing::Member)
+        })
     }
 
     pub fn node_named(&self, name: &str) -> Option<&NodeInfo> {

@@ -7,21 +7,22 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::de::DeserializeOwned;
 use thiserror::Error;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::address::Address;
+use crate::fat_btree::{Atlas, Search};
 use crate::identity::Identity;
 use crate::ids::{GroupId, Ino, NodeId, ShardId};
-use crate::inode::Attr;
+use crate::inode::{Attr, Name};
 use crate::map::{ClusterMap, NodeInfo, Power};
 use crate::transport::{Transport, TransportError};
 use crate::wire::{
-    Call, FsError, GetAttr, GetLeader, GetMap, Lookup, MapRequest, NodeRequest, Refusal, Request,
-    ShardRequest,
+    Call, Found, FsError, GetAttr, GetLeader, GetMap, Lookup, MapRequest, NodeRequest, Refusal,
+    Request, ShardRequest,
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
@@ -69,15 +70,18 @@ struct Shared {
     transport: Transport,
     map: watch::Sender<Arc<ClusterMap>>,
     leaders: Mutex<HashMap<GroupId, NodeId>>,
+    atlas: Mutex<Atlas>,
 }
 
 impl Router {
     pub fn new(transport: Transport, map: ClusterMap) -> Self {
+        transport.revoke(map.credentials.revoked());
         let map = watch::Sender::new(Arc::new(map));
         Self(Arc::new(Shared {
             transport,
             map,
             leaders: Mutex::default(),
+            atlas: Mutex::default(),
         }))
     }
 
@@ -85,6 +89,7 @@ impl Router {
     pub async fn connect(identity: &Identity, seeds: &[Address]) -> Result<Self, RouteError> {
         let router = Self::new(Transport::client(identity)?, ClusterMap::default());
         router.fetch_map(seeds.iter()).await?;
+        router.transport().follow_renewals();
         Ok(router)
     }
 
@@ -102,6 +107,7 @@ impl Router {
 
     /// Keeps the map if it is newer than ours.
     pub fn offer_map(&self, offered: ClusterMap) {
+        self.transport().revoke(offered.credentials.revoked());
         self.0.map.send_if_modified(|map| {
             let newer = offered.version > map.version;
             if newer {
@@ -156,7 +162,8 @@ impl Router {
         self.ask_address(&node.address, call).await
     }
 
-    async fn ask_address<C: Call<NodeRequest>>(
+    /// One try, of a node that need not be in the map.
+    pub async fn ask_address<C: Call<NodeRequest>>(
         &self,
         address: &Address,
         call: C,
@@ -308,6 +315,25 @@ impl Router {
         }
     }
 
+    pub fn atlas(&self) -> MutexGuard<'_, Atlas> {
+        self.0.atlas.lock()
+    }
+
+    /// With no lease. The directory in the reply is the part that holds the name.
+    pub async fn look_up(&self, directory: Ino, name: &Name) -> Result<Found, Refusal> {
+        let ask = |directory: Ino| {
+            self.ask_shard(
+                directory.shard(),
+                Lookup {
+                    caller: None,
+                    directory,
+                    name: name.clone(),
+                },
+            )
+        };
+        Search::new(self, directory, name).run(ask).await
+    }
+
     /// The inode at a path from the root. Symbolic links are not followed.
     pub async fn resolve(&self, path: &[u8]) -> Result<Attr, Refusal> {
         let mut ino = Ino::ROOT;
@@ -315,15 +341,20 @@ impl Router {
             .split(|byte| *byte == b'/')
             .filter(|name| !matches!(*name, b"" | b"."))
         {
-            let lookup = Lookup {
-                caller: None,
-                directory: ino,
-                name: Bytes::copy_from_slice(name),
-            };
-            let found = self.ask_shard(ino.shard_of_entry(name), lookup).await?;
             ino = match name {
-                b".." => found.directory.attr.parent,
-                _ => found.entry.ok_or(FsError::NotFound)?.ino,
+                b".." => {
+                    self.ask_shard(ino.shard(), GetAttr { caller: None, ino })
+                        .await?
+                        .attr
+                        .parent
+                }
+                _ => {
+                    self.look_up(ino, &Bytes::copy_from_slice(name))
+                        .await?
+                        .entry
+                        .ok_or(FsError::NotFound)?
+                        .ino
+                }
             };
         }
         Ok(self

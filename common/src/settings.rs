@@ -1,7 +1,9 @@
 //! Cluster settings. A new one takes a row in [`KNOWN`] and an accessor.
 
+mod choices;
+
 use std::collections::BTreeMap;
-use std::fmt;
+
 use std::num::NonZeroU64;
 use std::str::FromStr;
 use std::time::Duration;
@@ -9,10 +11,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use thiserror::Error;
 
+pub use self::choices::{DeletionPolicy, PlacementPolicy, ReflectMode, RepairPolicy};
 use crate::limits::MAX_COPIES;
 use crate::schedule::{Schedule, ScheduleError};
 use crate::spelling::suggest;
-use crate::units::{UnitError, format_duration, parse_duration, parse_size};
+use crate::tier::{Coding, NotCode};
+use crate::units::{UnitError, format_duration, parse_deadline, parse_duration, parse_size};
 
 const COPIES: &str = "copies";
 const FENCE_AFTER: &str = "mount.fence_after";
@@ -29,6 +33,14 @@ const UP_AFTER: &str = "gear.up_after";
 const DOWN_AFTER: &str = "gear.down_after";
 const SCHEDULE: &str = "gear.schedule";
 const AUTO_BELOW_COPIES: &str = "gear.auto_below_copies";
+const PLACEMENT_POLICY: &str = "placement.policy";
+const DEADLINE: &str = "placement.deadline";
+const DELETION_POLICY: &str = "deletion.policy";
+const TIER_INTERVAL: &str = "tier.interval";
+const COLD_AFTER: &str = "tier.cold_after";
+const HOT_READS: &str = "tier.hot_reads";
+const HOT_COPIES: &str = "tier.max_copies";
+const TIER_CODE: &str = "tier.code";
 
 pub const KNOWN: &[Setting] = &[
     Setting {
@@ -60,7 +72,7 @@ pub const KNOWN: &[Setting] = &[
         key: REPAIR_POLICY,
         default: "optimal",
         help: "Who sends to whom in a repair: ring, optimal or random",
-        parser: Parser::RepairPolicy,
+        parser: Parser::Word(RepairPolicy::NAMES),
     },
     Setting {
         key: REPAIR_RATE,
@@ -70,7 +82,7 @@ pub const KNOWN: &[Setting] = &[
     },
     Setting {
         key: REPAIR_STREAMS,
-        default: "4",
+        default: "8",
         help: "How many streams one node sends on to repair, drain or rebalance",
         parser: Parser::Count { min: 1, max: 16 },
     },
@@ -92,7 +104,7 @@ pub const KNOWN: &[Setting] = &[
         key: REFLECT_MODE,
         default: "batched",
         help: "How woken nodes get their copies: batched, sequential or connection-per-block",
-        parser: Parser::Word(&["batched", "sequential", "connection-per-block"]),
+        parser: Parser::Word(ReflectMode::NAMES),
     },
     Setting {
         key: WAKE_TIMEOUT,
@@ -139,50 +151,66 @@ pub const KNOWN: &[Setting] = &[
         help: "Whether `gear auto` may use a gear with fewer nodes than `copies`",
         parser: Parser::Word(&["false", "true"]),
     },
+    Setting {
+        key: PLACEMENT_POLICY,
+        default: "qos",
+        help: "Where the copies of a new block go: qos, fastest or random",
+        parser: Parser::Word(PlacementPolicy::NAMES),
+    },
+    Setting {
+        key: DEADLINE,
+        default: "none",
+        help: "How long a block of 4 MiB may take from its first node onto the disk of another",
+        parser: Parser::Deadline,
+    },
+    Setting {
+        key: DELETION_POLICY,
+        default: "hard",
+        help: "Which copies go when there are too many: hard, wbrd or hdfs",
+        parser: Parser::Word(DeletionPolicy::NAMES),
+    },
+    Setting {
+        key: TIER_INTERVAL,
+        default: "1h",
+        help: "How often files are judged hot or not",
+        parser: Parser::Duration {
+            min: Duration::from_secs(1),
+        },
+    },
+    Setting {
+        key: COLD_AFTER,
+        default: "168",
+        help: "How many intervals in a row a file is neither hot nor written before it is coded",
+        parser: Parser::Count {
+            min: 1,
+            max: 1 << 30,
+        },
+    },
+    Setting {
+        key: HOT_READS,
+        default: "2",
+        help: "The fewest reads in an interval that can make a file hot",
+        parser: Parser::Count {
+            min: 1,
+            max: 1 << 30,
+        },
+    },
+    Setting {
+        key: HOT_COPIES,
+        default: "6",
+        help: "The most copies that a file gets for being hot",
+        parser: Parser::Count {
+            min: 1,
+            max: MAX_COPIES,
+        },
+    },
+    Setting {
+        key: TIER_CODE,
+        default: "auto",
+        help: "How cold files are coded: auto, none, or data and parity fragments as in 6+4",
+        parser: Parser::Coding,
+    },
 ];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReflectMode {
-    Batched,
-    /// A baseline: each shard issues one order, and waits for it, at a time.
-    Sequential,
-    /// A baseline: orders in batches, but a new connection for each block.
-    ConnectionPerBlock,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RepairPolicy {
-    /// Each node sends to its successor in a shuffled ring, and a heuristic evens out the load.
-    Ring,
-    /// The same ring, with the load evened out exactly.
-    Optimal,
-    Random,
-}
-
-impl RepairPolicy {
-    pub const ALL: [Self; 3] = [Self::Ring, Self::Optimal, Self::Random];
-}
-
-impl fmt::Display for RepairPolicy {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Ring => "ring",
-            Self::Optimal => "optimal",
-            Self::Random => "random",
-        })
-    }
-}
-
-impl FromStr for RepairPolicy {
-    type Err = ValueError;
-
-    fn from_str(text: &str) -> Result<Self, ValueError> {
-        let named = Self::ALL
-            .into_iter()
-            .find(|policy| policy.to_string() == text);
-        named.ok_or_else(|| ValueError::NotPolicy(text.into()))
-    }
-}
 
 #[derive(Debug)]
 pub struct Setting {
@@ -199,7 +227,8 @@ enum Parser {
     Rate,
     Schedule,
     Word(&'static [&'static str]),
-    RepairPolicy,
+    Deadline,
+    Coding,
 }
 
 enum Value {
@@ -208,7 +237,8 @@ enum Value {
     Rate(Option<NonZeroU64>),
     Schedule(Schedule),
     Word(&'static str),
-    RepairPolicy(RepairPolicy),
+    Never,
+    Coding(Coding),
 }
 
 #[derive(Clone, Debug, Error, PartialEq, Eq)]
@@ -232,8 +262,8 @@ pub enum ValueError {
     },
     #[error("{text:?} is too short; the least is {}", format_duration(*min))]
     TooShort { text: String, min: Duration },
-    #[error("{0:?} is not one of ring, optimal and random")]
-    NotPolicy(String),
+    #[error(transparent)]
+    Code(#[from] NotCode),
     #[error("{text:?} is not one of {}", words.join(", "))]
     NotWord {
         text: String,
@@ -251,7 +281,8 @@ impl Parser {
             Self::Rate => Ok(Value::Rate(NonZeroU64::new(parse_size(
                 text.strip_suffix("/s").unwrap_or(text),
             )?))),
-            Self::RepairPolicy => text.parse().map(Value::RepairPolicy),
+            Self::Coding => Ok(Value::Coding(text.parse()?)),
+            Self::Deadline => Ok(parse_deadline(text)?.map_or(Value::Never, Value::Duration)),
             Self::Schedule => Ok(Value::Schedule(text.parse()?)),
             Self::Word(words) => {
                 let word = words
@@ -310,10 +341,7 @@ impl Settings {
     }
 
     pub fn repair_policy(&self) -> RepairPolicy {
-        match self.value(REPAIR_POLICY) {
-            Some(Value::RepairPolicy(policy)) => policy,
-            _ => unreachable!("`{REPAIR_POLICY}` is a policy with a valid default"),
-        }
+        self.choice(REPAIR_POLICY)
     }
 
     /// Bytes a second; `None` for no limit.
@@ -335,11 +363,7 @@ impl Settings {
     }
 
     pub fn reflect_mode(&self) -> ReflectMode {
-        match self.value(REFLECT_MODE) {
-            Some(Value::Word("sequential")) => ReflectMode::Sequential,
-            Some(Value::Word("connection-per-block")) => ReflectMode::ConnectionPerBlock,
-            _ => ReflectMode::Batched,
-        }
+        self.choice(REFLECT_MODE)
     }
 
     pub fn wake_timeout(&self) -> Duration {
@@ -367,6 +391,44 @@ impl Settings {
 
     pub fn auto_below_copies(&self) -> bool {
         matches!(self.value(AUTO_BELOW_COPIES), Some(Value::Word("true")))
+    }
+
+    pub fn placement_policy(&self) -> PlacementPolicy {
+        self.choice(PLACEMENT_POLICY)
+    }
+
+    pub fn placement_deadline(&self) -> Option<Duration> {
+        match self.value(DEADLINE) {
+            Some(Value::Duration(deadline)) => Some(deadline),
+            _ => None,
+        }
+    }
+
+    pub fn deletion_policy(&self) -> DeletionPolicy {
+        self.choice(DELETION_POLICY)
+    }
+
+    pub fn tier_interval(&self) -> Duration {
+        self.duration(TIER_INTERVAL)
+    }
+
+    pub fn cold_after(&self) -> u64 {
+        self.count(COLD_AFTER) as u64
+    }
+
+    pub fn hot_reads(&self) -> u64 {
+        self.count(HOT_READS) as u64
+    }
+
+    pub fn max_hot_copies(&self) -> usize {
+        self.count(HOT_COPIES)
+    }
+
+    pub fn coding(&self) -> Coding {
+        match self.value(TIER_CODE) {
+            Some(Value::Coding(coding)) => coding,
+            _ => Coding::Auto,
+        }
     }
 
     pub fn get(&self, key: &str) -> Result<&str, SettingError> {
@@ -401,6 +463,14 @@ impl Settings {
         let setting = Setting::named(key).ok()?;
         let parse = |text| setting.parser.parse(text).ok();
         parse(self.text(setting)).or_else(|| parse(setting.default))
+    }
+
+    fn choice<T: FromStr>(&self, key: &str) -> T {
+        let word = match self.value(key) {
+            Some(Value::Word(word)) => word.parse().ok(),
+            _ => None,
+        };
+        word.unwrap_or_else(|| unreachable!("`{key}` is a choice with a valid default"))
     }
 
     fn count(&self, key: &str) -> usize {

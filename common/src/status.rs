@@ -1,17 +1,24 @@
 //! The state of the whole cluster, gathered by asking every shard and node.
 
+mod jobs;
+mod mounts;
+
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
+pub use self::jobs::{Job, JobKind};
+pub use self::mounts::MountStatus;
+use crate::address::Address;
 use crate::ids::ShardId;
 use crate::inode::Timestamp;
 use crate::limits::MAX_BLOCK_BYTES;
 use crate::map::{ClusterMap, Holdings, NodeInfo, Power, ShardInfo, Standing};
+use crate::policy_status::PolicyStatus;
 use crate::router::Router;
-use crate::wire::{GetNodeReport, GetShardReport, NodeReport, Reflection, ShardReport};
+use crate::wire::{GetNodeReport, GetShardReport, NodeReport, Reflection, ShardReport, Vitals};
 
 const NODE_PATIENCE: Duration = Duration::from_secs(2);
 /// Long enough to sit out an election.
@@ -28,6 +35,8 @@ pub struct Status {
     pub power: PowerUse,
     pub nodes: Vec<NodeStatus>,
     pub shards: Vec<ShardStatus>,
+    pub mounts: Vec<MountStatus>,
+    pub jobs: Vec<Job>,
     pub blocks: BlockCounts,
     /// Background work in the shards and nodes that answered.
     pub pending: u64,
@@ -36,6 +45,8 @@ pub struct Status {
     /// The setting. A new block gets the lesser of this and `usable_nodes`.
     pub copies: usize,
     pub usable_nodes: usize,
+    #[serde(flatten)]
+    pub policies: PolicyStatus,
     pub map_version: u64,
     pub warnings: Vec<String>,
 }
@@ -80,6 +91,33 @@ pub enum Health {
     Unavailable,
 }
 
+impl Health {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Degraded => "degraded",
+            Self::Unavailable => "unavailable",
+        }
+    }
+
+    pub fn meaning(self) -> &'static str {
+        match self {
+            Self::Ok => "every file can be read and written",
+            Self::Degraded => "everything works, with less to spare than it should",
+            Self::Unavailable => "some names or data cannot be reached",
+        }
+    }
+
+    /// As monitoring plugins number it.
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Ok => 0,
+            Self::Degraded => 1,
+            Self::Unavailable => 2,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum NodeState {
@@ -87,6 +125,19 @@ pub enum NodeState {
     Asleep,
     Down,
     Draining,
+}
+
+impl NodeState {
+    pub const ALL: [Self; 4] = [Self::Up, Self::Draining, Self::Asleep, Self::Down];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Asleep => "asleep",
+            Self::Down => "down",
+            Self::Draining => "draining",
+        }
+    }
 }
 
 /// The counts of a node that is down are 0, and a sleeper's are from when it went to sleep.
@@ -109,7 +160,12 @@ pub struct NodeStatus {
     /// On its way to sleep, or being woken.
     pub shifting: bool,
     pub load: u64,
+    /// Where it serves its page and its metrics.
     pub http: Option<String>,
+    /// For metadata and small files, since it started.
+    pub read_requests: u64,
+    #[serde(skip)]
+    pub vitals: Vitals,
 }
 
 /// A shard that does not answer has no leader, and its counts are 0.
@@ -170,6 +226,10 @@ impl Status {
         nodes: Vec<Option<NodeReport>>,
         shards: Vec<Option<ShardReport>>,
     ) -> Self {
+        let policies = PolicyStatus::new(map, &nodes, &shards);
+        let jobs = jobs::running(map, &nodes, &shards);
+        let details = nodes.iter().flatten();
+        let mounts = mounts::list(details.filter_map(|report| report.vitals.details.as_deref()));
         let total = |count: fn(&ShardReport) -> u64| {
             let counts = shards.iter().flatten().map(count);
             counts.fold(0, u64::saturating_add)
@@ -225,6 +285,15 @@ impl Status {
             .wanted_copies()
             .min(nodes.iter().filter(usable).count())
             .saturating_sub(1);
+        // A block that is short of copies may have had one on each node that is down.
+        let down = nodes.iter().filter(|node| node.state == NodeState::Down);
+        let spare_copies = match blocks {
+            BlockCounts { lost: 1.., .. } => 0,
+            BlockCounts { degraded: 1.., .. } => {
+                spare_copies.min(map.wanted_copies().saturating_sub(1 + down.count().max(1)))
+            }
+            _ => spare_copies,
+        };
         let mut status = Self {
             survives_failures: spare_votes.fold(spare_copies, usize::min),
             top_gear: map.top_gear(),
@@ -235,15 +304,21 @@ impl Status {
             usable_nodes: nodes.iter().filter(usable).count(),
             nodes,
             shards,
+            mounts,
+            jobs,
             blocks,
             pending,
             blocks_to_copy,
             copies: map.settings.copies(),
+            policies,
             map_version: map.version,
             warnings: Vec::new(),
         };
         status.health = status.judge();
         status.warnings = status.warn();
+        status
+            .warnings
+            .extend(map.credential_warnings(SystemTime::now().into()));
         status
     }
 
@@ -346,6 +421,14 @@ impl NodeStatus {
             total_bytes,
             ..NodeReport::default()
         });
+        let http = (report.vitals.details.as_ref()).and_then(|details| details.http);
+        let http = http.map(|socket| {
+            let mut address = Address::from(socket);
+            if socket.ip().is_unspecified() {
+                address.host.clone_from(&node.address.host);
+            }
+            address.to_string()
+        });
         Self {
             name: node.name.clone(),
             address: node.address.to_string(),
@@ -361,7 +444,9 @@ impl NodeStatus {
             failing: report.failing,
             shifting: node.is_shifting(),
             load: report.load,
-            http: None,
+            http,
+            read_requests: report.vitals.traffic.lookups.count,
+            vitals: report.vitals,
         }
     }
 }
@@ -439,6 +524,19 @@ mod tests {
         let status = status(&[true, false, true], Some(ShardReport::default()));
         assert_eq!(status.health, Health::Degraded);
         assert_eq!(status.warnings[0], "n2 is down");
+    }
+
+    #[test]
+    fn blocks_that_are_short_of_copies_lower_the_failures_that_it_survives() {
+        let survives = |degraded_blocks| {
+            let shard = ShardReport {
+                voters: (1..=3).map(|id| DiskId::new(NodeId(id), 0)).collect(),
+                degraded_blocks,
+                ..ShardReport::default()
+            };
+            status(&[true, true, true, false, false], Some(shard)).survives_failures
+        };
+        assert_eq!((survives(0), survives(1)), (1, 0));
     }
 
     #[test]

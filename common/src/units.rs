@@ -52,6 +52,14 @@ pub fn parse_seconds(text: &str) -> Result<Duration, UnitError> {
     }
 }
 
+/// `none`, like 0, is no deadline.
+pub fn parse_deadline(text: &str) -> Result<Option<Duration>, UnitError> {
+    match text.trim() {
+        "none" | "0" => Ok(None),
+        text => Ok(Some(parse_duration(text)?).filter(|deadline| !deadline.is_zero())),
+    }
+}
+
 pub fn format_size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
 }

@@ -38,8 +38,10 @@ pub struct MountSettings {
     /// What the mount table shows as mounted.
     pub source: String,
     pub timeout: Option<Duration>,
-    /// Asks that `close` wait for its data, as it does in any case.
+    /// Makes `close` wait as `fsync` does.
     pub sync_close: bool,
+    /// Overrides any other placement deadline.
+    pub deadline: Option<Duration>,
     pub read_only: bool,
     pub allow_other: bool,
     pub cache_bytes: Option<u64>,
@@ -95,12 +97,12 @@ impl Mount {
                 path: settings.mountpoint.clone(),
                 cause,
             })?;
-        let threads = std::thread::available_parallelism()
-            .map_or(2, usize::from)
-            .clamp(2, MAX_THREADS);
-        let config = kernel_config(&settings, threads)?;
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        // The programs need cores too, and workers that have none only wake each other.
+        let workers = (cores / 2).clamp(1, MAX_THREADS);
+        let config = kernel_config(&settings, cores.clamp(2, MAX_THREADS))?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(threads)
+            .worker_threads(workers)
             .enable_all()
             .build()?;
         let (fs, root) = runtime.block_on(connect(&settings))?;
@@ -204,7 +206,11 @@ async fn connect(settings: &MountSettings) -> Result<(Arc<Fs>, Ino), MountError>
     let cache_bytes = settings.cache_bytes.map_or(DEFAULT_CACHE_BYTES, |bytes| {
         bytes.try_into().unwrap_or(usize::MAX)
     });
-    Ok((Fs::new(router, cache_bytes), root))
+    let fs = Fs::new(router, cache_bytes, settings.sync_close);
+    if let Some(deadline) = settings.deadline {
+        fs.remote.deadline.get_or_init(|| deadline);
+    }
+    Ok((fs, root))
 }
 
 fn kernel_config(settings: &MountSettings, threads: usize) -> Result<Config, MountError> {

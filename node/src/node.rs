@@ -28,6 +28,7 @@ use crate::service::peers::Peers;
 use crate::service::recover::finish_recovery;
 use crate::service::tenure::Tenure;
 use crate::service::throttle::Throttle;
+use crate::service::vitals::Watch;
 use crate::storage::blocks::BlockStore;
 use crate::storage::{DataDir, DataDirError, Database, DatabaseError, Owner};
 use crate::table::{Machine, TableError};
@@ -111,8 +112,14 @@ pub struct Node {
     pub database_check_wanted: Notify,
     /// Blocks may have arrived that no shard lists.
     pub unswept: AtomicBool,
+    /// Since it started, every shard has been told of its blocks on this disk.
+    pub has_offered_blocks: AtomicBool,
     pub sweeping: tokio::sync::Mutex<()>,
+    /// Held while a table is staged for a restore, or an order to recover is stored.
+    pub staging: tokio::sync::Mutex<()>,
+    /// The one that it started with.
     pub identity: Identity,
+    pub watch: Watch,
     /// As of the last census.
     pub stranded_blocks: AtomicU64,
     pub dozing: AtomicBool,
@@ -136,6 +143,7 @@ pub async fn run(
     }
     // The port comes before the data directory, so that a busy one leaves the disk untouched.
     let transport = Transport::server(&identity, listen_address(&config.listen).await?)?;
+    transport.follow_renewals();
     let owner = Owner {
         cluster_id: identity.cluster_id(),
         node: config.id,
@@ -180,8 +188,11 @@ pub async fn run(
         blocks_to_rebalance: AtomicU64::new(0),
         database_check_wanted: Notify::new(),
         unswept: AtomicBool::new(true),
+        has_offered_blocks: AtomicBool::new(false),
         sweeping: tokio::sync::Mutex::default(),
+        staging: tokio::sync::Mutex::default(),
         identity,
+        watch: Watch::new(&config),
         stranded_blocks: AtomicU64::new(0),
         dozing: AtomicBool::new(false),
         sleep_ordered: Notify::new(),
@@ -197,12 +208,14 @@ pub async fn run(
         tokio::select! {
             () = node.clone().watch_peers() => Ok(()),
             () = node.scrub_database() => Ok(()),
+            () = node.rest_when_quiet() => Ok(()),
             () = node.wake_those_called(&config.power) => Ok(()),
             () = node.sleep_when_ordered(&config.power) => {
                 let _ = std::fs::write(&asleep_marker, "");
                 Ok(())
             }
             () = node.sweep_now_and_then() => Ok(()),
+            () = node.enrol_callers() => Ok(()),
             error = node.keep_place() => Err(error),
             error = node.clone().run_replicas(wanted) => Err(error),
         }

@@ -51,7 +51,7 @@ pub async fn open_database(
         } else if error.is_corruption() && !is_alone || error.is_out_of_space() {
             if !std::mem::replace(&mut warned, true) {
                 let awaited = if error.is_corruption() {
-                    "the other nodes to serve without this one"
+                    "the other nodes to serve without this one (if they never can, see `rdfs backup --help`)"
                 } else {
                     "space"
                 };

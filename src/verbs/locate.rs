@@ -1,16 +1,17 @@
 //! `rdfs locate`
 
-use std::collections::HashMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::Args;
-use rdfs_common::ids::{DiskId, Ino, ShardId};
-use rdfs_common::inode::{Kind, Location};
+use rdfs_common::ids::{Ino, ShardId};
+use rdfs_common::inode::Kind;
+use rdfs_common::locate::{Run, runs_from};
 use rdfs_common::router::Router;
+use rdfs_common::tier::Tier;
 use rdfs_common::units::format_size;
-use rdfs_common::wire::{GetShardReport, ReadExtents};
+use rdfs_common::wire::GetTiering;
 use serde::Serialize;
 
 use crate::admin::{self, answer};
@@ -34,20 +35,12 @@ struct Report {
     ino: Ino,
     size: u64,
     shard: ShardId,
-    tier: &'static str,
+    tier: Tier,
+    /// What its plain blocks should have.
+    copies: usize,
+    pinned: Option<Tier>,
+    deadline_seconds: Option<f64>,
     blocks: Vec<Run>,
-}
-
-/// A run of the file's bytes that lies in one block.
-#[derive(Serialize)]
-struct Run {
-    offset: u64,
-    length: u32,
-    block: String,
-    code: Option<String>,
-    nodes: Vec<String>,
-    /// Kept in the shard itself, so `nodes` are the shard's voters.
-    inline: bool,
 }
 
 impl Locate {
@@ -63,7 +56,14 @@ impl Locate {
             path, shard, tier, ..
         } = &report;
         let size = format_size(report.size);
-        output::line(format!("{path}: shard {shard}, {size}, {tier}"))?;
+        let pinned = report
+            .pinned
+            .map(|pin| format!(", pinned {pin}"))
+            .unwrap_or_default();
+        output::line(format!(
+            "{path}: shard {shard}, {size}, {tier}{pinned}, {} copies",
+            report.copies
+        ))?;
         if report.blocks.is_empty() {
             return Ok(());
         }
@@ -77,69 +77,36 @@ impl Locate {
                 run.offset.to_string(),
                 run.length.to_string(),
                 block,
+                run.code.unwrap_or("-".into()),
                 run.nodes.join(","),
             ]
         });
-        output::table(["OFFSET", "LENGTH", "BLOCK", "NODES"], rows)
+        output::table(["OFFSET", "LENGTH", "BLOCK", "CODE", "NODES"], rows)
     }
 }
 
 async fn locate(router: &Router, path: &Path) -> Result<Report> {
     let attr = answer(router.resolve(path.as_os_str().as_bytes())).await?;
+    let tiering = answer(router.ask_shard(attr.ino.shard(), GetTiering(attr.ino))).await?;
+    let (mut blocks, mut next) = (Vec::new(), (attr.kind == Kind::File).then_some(0));
+    while let Some(offset) = next {
+        let runs;
+        (runs, next) = answer(runs_from(router, attr.ino, offset, &tiering.voters)).await?;
+        // A run that reaches back was on the page before.
+        blocks.extend(runs.into_iter().filter(|run| run.offset >= offset));
+    }
     Ok(Report {
         path: path.to_string_lossy().into(),
         ino: attr.ino,
         size: attr.size,
         shard: attr.ino.shard(),
-        tier: "warm",
-        blocks: match attr.kind {
-            Kind::File => runs(router, attr.ino).await?,
-            _ => Vec::new(),
-        },
+        tier: tiering.tier,
+        copies: tiering.copies,
+        pinned: tiering.policy.pin,
+        deadline_seconds: tiering
+            .policy
+            .deadline_micros
+            .map(|micros| micros as f64 / 1e6),
+        blocks,
     })
-}
-
-async fn runs(router: &Router, ino: Ino) -> Result<Vec<Run>> {
-    let (map, shard) = (router.map(), ino.shard());
-    let name = |disk: DiskId| map.holder(disk).map(|node| node.name.clone());
-    let voters = answer(router.ask_shard(shard, GetShardReport))
-        .await?
-        .voters;
-    let (mut runs, mut offset) = (Vec::new(), 0);
-    while offset < u64::MAX {
-        let caller = None;
-        let page = answer(router.ask_shard(
-            shard,
-            ReadExtents {
-                caller,
-                ino,
-                offset,
-            },
-        ))
-        .await?;
-        ensure!(
-            page.end > offset,
-            "shard {shard} sent an empty page of extents"
-        );
-        let blocks: HashMap<_, _> = page.blocks.iter().map(|block| (block.id, block)).collect();
-        // An extent that reaches back was on the page before.
-        for extent in page.extents.iter().filter(|extent| extent.offset >= offset) {
-            let location = blocks.get(&extent.block).map(|block| &block.location);
-            let disks = match location {
-                Some(Location::Inline { .. }) => voters.clone(),
-                Some(Location::Copies(copies)) => copies.iter().map(|copy| copy.disk).collect(),
-                None => Vec::new(),
-            };
-            runs.push(Run {
-                offset: extent.offset,
-                length: extent.length,
-                block: extent.block.to_string(),
-                code: None,
-                nodes: disks.into_iter().filter_map(name).collect(),
-                inline: matches!(location, Some(Location::Inline { .. })),
-            });
-        }
-        offset = page.end;
-    }
-    Ok(runs)
 }

@@ -1,13 +1,18 @@
 //! A file for each verb.
 
+mod backup;
+mod bench;
 mod config;
+mod credential;
 mod fsck;
 mod gear;
 mod init;
 mod local;
 mod locate;
+mod manual;
 pub mod mount;
 mod node;
+mod policies;
 mod scrub;
 mod shard;
 mod simulate;
@@ -40,8 +45,7 @@ pub enum Verb {
     #[command(subcommand)]
     Node(node::Node),
     /// Show the health of the cluster, its nodes and its shards
-    #[command(after_help = status::EXAMPLES)]
-    Status,
+    Status(status::Show),
     /// Show which shard and which nodes hold a file
     Locate(locate::Locate),
     /// Wait until no background work is pending
@@ -59,6 +63,18 @@ pub enum Verb {
     /// Put nodes to sleep, and wake them
     #[command(subcommand)]
     Gear(gear::Gear),
+    #[command(flatten)]
+    Policies(policies::Policies),
+    /// Issue, list, renew and revoke credentials
+    #[command(subcommand)]
+    Credential(credential::Credential),
+    /// Save the metadata, and restore a shard from it
+    #[command(subcommand)]
+    Backup(backup::Backup),
+    /// Time small files, big files and synced writes on a mount
+    Bench(bench::Bench),
+    /// Write the manual pages and the shell completions
+    Manual(manual::Manual),
     /// Run the real planners on an imagined cluster
     #[command(subcommand)]
     Simulate(simulate::Simulate),
@@ -71,7 +87,12 @@ impl Verb {
             Self::Local(local) => local.run(globals),
             Self::Init(init) => init.run(),
             Self::Node(node) => node.run(globals),
-            Self::Status => block_on(status::run(globals)),
+            Self::Status(status) => return status.run(globals),
+            Self::Policies(policies) => block_on(policies.run(globals)),
+            Self::Credential(credential) => block_on(credential.run(globals)),
+            Self::Backup(backup) => block_on(backup.run(globals)),
+            Self::Bench(bench) => block_on(bench.run(globals)),
+            Self::Manual(manual) => manual.run(),
             Self::Locate(locate) => block_on(locate.run(globals)),
             Self::Wait(wait) => block_on(wait.run(globals)),
             Self::Scrub(scrub) => block_on(scrub.run(globals)),

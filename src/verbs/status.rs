@@ -1,130 +1,100 @@
 //! `rdfs status`
 
-use anyhow::Result;
-use rdfs_common::status::{Health, NodeState, NodeStatus, ShardStatus, Status, gather};
-use rdfs_common::units::format_size;
+pub mod advice;
+mod report;
 
+use std::process::ExitCode;
+
+use anyhow::Result;
+use rdfs_common::identity::Role;
+use rdfs_common::router::{RouteError, Router};
+use rdfs_common::status::{Health, gather};
+use serde_json::json;
+
+pub use self::report::print_shards;
+use super::local;
+use crate::failure::{Failure, hinted};
 use crate::{Globals, admin, output};
 
+/// What monitoring plugins call unknown.
+const COULD_NOT_ASK: u8 = 3;
+
 pub const EXAMPLES: &str = "\
+Exit codes:
+  0 ok    1 degraded    2 unavailable, or no node answers    3 could not ask
+
 Examples:
   rdfs status
   rdfs -c demo/admin.toml status --json";
 
-pub async fn run(globals: &Globals) -> Result<()> {
-    let status = gather(&admin::connect(&globals.config).await?).await;
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Show {
+    /// Also show how long a block takes to get from each node onto each other's disk
+    #[arg(long)]
+    times: bool,
+}
+
+impl Show {
+    pub fn run(self, globals: &Globals) -> ExitCode {
+        match admin::block_on(self.show(globals)) {
+            Ok(health) => health.code().into(),
+            Err(error) => {
+                Failure::of(&error).print();
+                COULD_NOT_ASK.into()
+            }
+        }
+    }
+
+    async fn show(self, globals: &Globals) -> Result<Health> {
+        let (config, identity) = admin::load(&globals.config)?;
+        // The shards would refuse it, and so seem to have no leaders.
+        if matches!(identity.peer().role, Role::Mount | Role::ReadOnlyMount) {
+            return Err(hinted(
+                format_args!("{} holds a mount's credential", globals.config.display()),
+                "use an admin.toml",
+            ));
+        }
+        let status = match Router::connect(&identity, &config.nodes).await {
+            Ok(router) => gather(&router).await,
+            Err(error) if is_outage(&error) => return report_outage(&error, globals),
+            Err(error) => return Err(error.into()),
+        };
+        if globals.json {
+            output::json(&status)?;
+            return Ok(status.health);
+        }
+        report::print(&status)?;
+        if self.times {
+            super::policies::print_times(&status.policies)?;
+        }
+        let local = local::around(&globals.config);
+        report::print_steps(&advice::next_steps(&status, local.as_deref()))?;
+        Ok(status.health)
+    }
+}
+
+/// As opposed to a fault of the asker's.
+fn is_outage(error: &RouteError) -> bool {
+    matches!(error, RouteError::Silent(_) | RouteError::Unfounded(_))
+        || matches!(error, RouteError::Transport(error) if !error.is_permanent())
+}
+
+fn report_outage(cause: &RouteError, globals: &Globals) -> Result<Health> {
+    let (health, warning) = (Health::Unavailable, format!("no node serves: {cause}"));
     if globals.json {
-        return output::json(&status);
-    }
-    let health = match status.health {
-        Health::Ok => "ok",
-        Health::Degraded => "degraded",
-        Health::Unavailable => "unavailable",
-    };
-    let total = status.nodes.len();
-    let up = status.nodes.iter().filter(|node| node.answers()).count();
-    output::line(format!("health: {health} ({up} of {total} nodes up)"))?;
-    print_gear(&status)?;
-    for warning in &status.warnings {
-        output::line(format!("  {warning}"))?;
-    }
-    if status.blocks_to_copy > 0 {
-        output::line(format!("  blocks to copy: {}", status.blocks_to_copy))?;
-    }
-    if status.shards.iter().any(|shard| shard.scrubbing) {
-        output::line("  a scrub is under way")?;
-    }
-    output::line("")?;
-    output::table(
-        [
-            "NODE", "STATE", "ADDRESS", "RACK", "GEAR", "BLOCKS", "STORED", "FREE",
-        ],
-        status.nodes.iter().map(node_row),
-    )?;
-    output::line("")?;
-    print_shards(&status.shards)?;
-    if let Some(NodeStatus { name, .. }) = status.down_nodes().next() {
-        output::line("")?;
-        output::line(format!(
-            "Start {name} with `rdfs node run` on its machine, or `rdfs local start DIR {name}`."
-        ))?;
-    }
-    Ok(())
-}
-
-fn print_gear(status: &Status) -> Result<()> {
-    let Status {
-        gear,
-        top_gear,
-        survives_failures,
-        power,
-        ..
-    } = status;
-    let mode = if status.auto_gear { ", by load" } else { "" };
-    let place = if *top_gear > 1 {
-        format!("gear {gear} of {top_gear}{mode}; ")
+        // With no lists, since a script would find every node of an empty one to be up.
+        output::json(&json!({ "health": health, "warnings": [warning] }))?;
     } else {
-        String::new()
-    };
-    output::line(format!(
-        "  {place}node failures that it would survive: {survives_failures}"
-    ))?;
-    if power.top_gear_watts > 0 {
-        output::line(format!(
-            "  about {} of {} W; {:.1} Wh saved so far",
-            power.watts, power.top_gear_watts, power.saved_watt_hours
-        ))?;
+        output::line(format!("health: {} (no node serves)", health.name()))?;
     }
-    if status.blocks.offloaded > 0 {
-        output::line(format!(
-            "  copies that await reflection: {}",
-            status.blocks.offloaded
-        ))?;
-    }
-    Ok(())
-}
-
-pub fn print_shards(shards: &[ShardStatus]) -> Result<()> {
-    output::table(
-        ["SHARD", "HOME", "LEADER", "VOTERS", "ENTRIES", "PENDING"],
-        shards.iter().map(shard_row),
-    )
-}
-
-fn if_known(known: bool, cell: impl ToString) -> String {
-    if known { cell.to_string() } else { "-".into() }
-}
-
-fn node_row(node: &NodeStatus) -> [String; 8] {
-    let state = match node.state {
-        NodeState::Up if node.shifting => "settling",
-        NodeState::Up => "up",
-        NodeState::Asleep if node.shifting => "waking",
-        NodeState::Asleep => "asleep",
-        NodeState::Down => "down",
-        NodeState::Draining => "draining",
+    let hint = match local::around(&globals.config) {
+        Some(directory) => format!("run `rdfs local up {}`", output::shell_word(&directory)),
+        None => format!(
+            "start the nodes, and check the addresses in {}",
+            globals.config.display()
+        ),
     };
-    let answered = node.state != NodeState::Down;
-    [
-        node.name.clone(),
-        state.into(),
-        node.address.clone(),
-        node.rack.clone(),
-        node.gear.to_string(),
-        if_known(answered, node.blocks),
-        if_known(answered, format_size(node.block_bytes)),
-        if_known(answered, format_size(node.free_bytes)),
-    ]
-}
-
-fn shard_row(shard: &ShardStatus) -> [String; 6] {
-    let answered = shard.leader.is_some();
-    [
-        shard.id.to_string(),
-        shard.home.clone(),
-        shard.leader.as_deref().unwrap_or("none").into(),
-        if_known(answered, shard.voters.join(",")),
-        if_known(answered, shard.entries),
-        if_known(answered, shard.pending),
-    ]
+    Failure::of(&hinted(cause, hint)).print();
+    Ok(health)
 }

@@ -1,7 +1,7 @@
 //! Measures gears. `make bench-gears` runs it.
 //!
-//! `ONLY` is `shifts`, `reflection` or `day`, `FILES` is how many files are reflected, `PLOT` is
-//! where the day's plot goes, and `RDFS_TEST_BINARY` names the build to measure.
+//! `ONLY` is `shifts`, `reflection` or `day`, `FILES`, `MODES` and `LINKS` shape the second,
+//! `PLOT` is where the day's plot goes, and `RDFS_TEST_BINARY` names the build to measure.
 
 #[path = "../harness/mod.rs"]
 mod harness;

@@ -20,7 +20,10 @@ pub fn measure(files: usize) {
     println!(
         "LINKS      MODE                  BLOCKS  SECONDS  OF IDEAL  WAKING  METADATA  ORDERS  MOVING  COMMITS"
     );
-    for limited in [true, false] {
+    for limited in variable("LINKS", "limited unlimited")
+        .split_whitespace()
+        .map(|links| links == "limited")
+    {
         for mode in variable("MODES", "batched sequential connection-per-block").split_whitespace()
         {
             let report = reflect(files, mode, limited);

@@ -26,6 +26,15 @@ pub enum NodeFault {
     PacketLoss,
     /// Begins a shift down, in which the victim, and sometimes the next node too, is to sleep.
     Shift,
+    /// The victim is killed while the files of its shard are being coded, decoded or thinned out.
+    KillWhileStoredAnew(Change),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    Code,
+    Decode,
+    Delete,
 }
 
 /// Strikes only a cluster that is whole.
@@ -72,6 +81,12 @@ pub fn of_nodes() -> Vec<Fault> {
     let one_way = [HearsNobody, HeardByNobody, UnheardByNextNode];
     let all = [&processes[..], &two_way, &one_way].concat();
     all.into_iter().map(Fault::Node).collect()
+}
+
+pub fn of_tiers() -> Vec<Fault> {
+    [Change::Code, Change::Decode, Change::Delete]
+        .map(|change| Fault::Node(NodeFault::KillWhileStoredAnew(change)))
+        .to_vec()
 }
 
 pub fn of_disks() -> Vec<Fault> {

@@ -43,6 +43,10 @@ pub enum Call {
     Increment {
         seen: Value,
     },
+    /// Replaces a file again and again under an exclusive lease, syncing nothing, or reads one.
+    Draft {
+        seen: Value,
+    },
     /// Reads a file that has been open since `opened`, and has lost its name.
     Reread {
         opened: Time,

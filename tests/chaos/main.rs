@@ -15,3 +15,5 @@ mod crashes;
 mod failover;
 mod runs;
 mod sabotage;
+mod splitting;
+mod tiering;

@@ -2,14 +2,15 @@
 
 use std::path::PathBuf;
 use std::thread::sleep;
+use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::faults::{DiskFault, Fault, HOSTS, MountFault, NodeFault, Strike};
+use crate::faults::{Change, DiskFault, Fault, HOSTS, MountFault, NodeFault, Strike};
 use crate::harness::MIB;
 use crate::history::Fate;
 use crate::load::Load;
-use crate::rig::{Cluster, Harm, Host};
+use crate::rig::{Cluster, Harm, Host, directory};
 
 /// Less than a node keeps back from blocks.
 const RESERVE_BYTES: u64 = 40 * MIB as u64;
@@ -60,6 +61,15 @@ impl<'a> Nemesis<'a> {
         }
         self.cluster.heal();
         self.await_progress(1);
+        if round.iter().any(|strike| {
+            strike.fault == Fault::Node(NodeFault::KillWhileStoredAnew(Change::Delete))
+        }) {
+            // So that the next such fault has something to delete.
+            self.cluster
+                .until("the copies are asked for again", |cluster| {
+                    cluster.try_admin("setrep default /")
+                });
+        }
         if round
             .iter()
             .any(|strike| strike.fault == Fault::Node(NodeFault::Shift))
@@ -101,6 +111,25 @@ impl<'a> Nemesis<'a> {
                         refusal.lines().last().unwrap_or_default()
                     );
                 }
+            }
+            NodeFault::KillWhileStoredAnew(change) => {
+                let order = match change {
+                    Change::Code => "tier pin cold",
+                    Change::Decode => "tier pin warm",
+                    Change::Delete => "setrep 2",
+                };
+                // After another fault of this round, the cluster may not answer.
+                if let Err(refusal) = self
+                    .cluster
+                    .try_admin(&format!("{order} /{}", directory(victim)))
+                {
+                    eprintln!(
+                        "        refused: {}",
+                        refusal.lines().last().unwrap_or_default()
+                    );
+                }
+                sleep(Duration::from_millis(self.random.u64(..1200)));
+                self.cluster.nodes[victim].kill();
             }
             NodeFault::PacketLoss => network.lose_both_ways(host, &others, self.random.u8(5..40)),
         }

@@ -35,7 +35,7 @@ fn a_mount_that_dies_or_is_fenced_loses_only_its_unsynced_work() {
 #[test]
 #[ignore = "takes many minutes: run `make chaos`"]
 fn every_promise_survives_a_long_run_of_faults() {
-    let nodes = faults::of_nodes().repeat(3);
+    let nodes = [faults::of_nodes(), faults::of_tiers()].concat().repeat(3);
     let deck = [nodes, faults::of_disks(), faults::of_mounts()].concat();
     let seed = number("SEED").unwrap_or_else(|| fastrand::u64(..1_000_000));
     let count = number("FAULTS").unwrap_or(200) as usize;
@@ -62,6 +62,11 @@ fn survive(rounds: &[Round], seed: u64) {
         mounts: HOSTS,
         ..Shape::default()
     });
+    // Three nodes have no other code. Only what a fault pins is coded, as nothing here gets old.
+    cluster.set("tier.code", "2+1");
+    cluster.set("tier.interval", "2s");
+    cluster.set("tier.cold_after", "1000000");
+    cluster.try_admin("shard spread /s2 --fan-out 4").unwrap();
     let load = Load::start(&cluster, seed);
     let mut nemesis = Nemesis::new(&mut cluster, &load, seed);
     nemesis.await_progress(WARM_UP_STEPS);

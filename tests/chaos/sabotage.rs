@@ -27,6 +27,8 @@ fn power_fails_after_fsync(switch: Option<&'static str>) -> History {
     cluster.mounts.iter_mut().for_each(|mount| mount.kill());
     cluster.heal();
     cluster.await_homes();
+    // The dead mount may have had the files to itself.
+    cluster.set("mount.fence_after", "3s");
     cluster.start_mount(0);
     files.iter().for_each(|(name, _)| client.look(name));
     journal.history()

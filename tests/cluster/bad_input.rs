@@ -59,7 +59,7 @@ fn a_wrong_address_is_named() {
     );
     let source = format!("-o conf=cluster/client.toml {wrong}:/");
     std::thread::scope(|scope| {
-        scope.spawn(|| refuses(&mut cluster.admin("status"), &wrong));
+        scope.spawn(|| assert_eq!(refuses(&mut cluster.admin("status"), &wrong), 2));
         assert_eq!(
             refuses(&mut mount(&cluster, &source), &wrong),
             MOUNT_FAILURE
@@ -80,6 +80,7 @@ fn a_certificate_from_another_cluster_is_refused() {
         &address(&theirs),
     );
     refuses(&mut ours.admin("config set copies 1"), "another cluster");
+    assert_eq!(refuses(&mut ours.admin("status"), "another cluster"), 3);
 }
 
 #[test]

@@ -5,7 +5,10 @@ use crate::harness::{Cluster, Run};
 pub const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cases");
 
 fn all_hold(file: &str) {
-    let cluster = Cluster::up("");
+    all_hold_on(&Cluster::up(""), file);
+}
+
+pub fn all_hold_on(cluster: &Cluster, file: &str) {
     let report = (cluster.command("python3"))
         .args(["-B", &format!("{CASES}/{file}")])
         .args([cluster.mount(), cluster.mount()])

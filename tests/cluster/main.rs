@@ -3,19 +3,28 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod backup;
 mod bad_input;
 mod cases;
 mod conformance;
+mod copies;
+mod credentials;
 mod damage;
+mod deployment;
 mod durability;
+mod formats;
 mod full;
 mod gears;
 mod membership;
+mod monitoring;
 mod mounting;
 mod partitioning;
 mod repair;
 mod requests;
 mod scrub;
 mod space;
+mod spread;
+mod tiers;
 mod tools;
 mod waiting;
+mod write_behind;

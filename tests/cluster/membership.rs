@@ -3,7 +3,9 @@
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::harness::{Cluster, KIB, Run, assert_holds, blob, eventually, write_synced};
+use crate::harness::{
+    Cluster, KIB, Run, assert_holds, blob, eventually, files_under, write_synced,
+};
 use crate::repair::{assert_filled, assert_whole_on, fill};
 
 #[test]
@@ -68,6 +70,20 @@ fn a_drain_resumes_after_every_node_is_killed_and_hands_over_the_only_copies() {
     eventually("n1 has left", || cluster.process("n1").is_gone());
     cluster.local("start").arg("n1").finishes();
     assert_eq!(cluster.status()["nodes"].as_array().unwrap().len(), 3);
+}
+
+#[test]
+fn a_node_that_has_just_lost_its_database_hands_over_its_only_copies_when_drained() {
+    let cluster = Cluster::up("--nodes 4 --set copies=1");
+    fill(&cluster.mount());
+    cluster.kill("n4");
+    assert!(!cluster.block_files("n4").is_empty());
+    let files = files_under(&cluster.file("n4/data"));
+    let current = files.iter().find(|path| path.ends_with("CURRENT"));
+    fs::write(current.unwrap(), "garbage").unwrap();
+    cluster.start("n4");
+    cluster.admin("node drain n4").succeeds();
+    assert_whole_on(&cluster, &["n1", "n2", "n3"], 1);
 }
 
 #[test]

@@ -126,7 +126,7 @@ fn the_node_refuses_writes_from_a_read_only_credential() {
     client.is_forbidden(to_root(Batch {
         caller: client.caller(),
         number: 1,
-        operations: vec![create(Ino::ROOT, b"file", Kind::File)],
+        operations: vec![create(Ino::ROOT, b"file", Kind::File).into()],
     }));
     assert_eq!(fs::read_dir(cluster.mount()).unwrap().count(), 0);
 }
@@ -193,6 +193,7 @@ fn nonsensical_operations_are_refused_and_change_nothing() {
             to_name: "moved".into(),
             displaced: None,
             exchange: false,
+            wholes: None,
         })
     };
     let resize = |ino, size| Operation::SetAttr {
@@ -235,7 +236,7 @@ fn nonsensical_operations_are_refused_and_change_nothing() {
         },
     ]);
     for (number, operation) in (1..).zip(operations) {
-        let (caller, operations) = (client.caller(), vec![operation.clone()]);
+        let (caller, operations) = (client.caller(), vec![operation.clone().into()]);
         let reply = client.ask(Batch {
             caller,
             number,
@@ -273,7 +274,7 @@ fn requests_with_absurd_numbers_leave_the_node_serving() {
             stamp: number,
             pinned: false,
         }];
-        let operations = vec![create(ino, b"file", Kind::File)];
+        let operations = vec![create(ino, b"file", Kind::File).into()];
         for request in [
             to_root(GiveBack {
                 caller,
@@ -290,7 +291,7 @@ fn requests_with_absurd_numbers_leave_the_node_serving() {
                 ino: Ino::ROOT,
                 offset: number,
             }),
-            to_root(ReadLink { ino }),
+            to_root(ReadLink { caller: None, ino }),
             to_root(Batch {
                 caller,
                 number,
@@ -307,7 +308,12 @@ fn requests_with_absurd_numbers_leave_the_node_serving() {
             assert!(reply.is_some_and(|reply| !reply.is_empty()), "{request:?}");
         }
     }
-    client.ask(CloseSession { caller }).unwrap();
+    client
+        .ask(CloseSession {
+            caller,
+            accesses: Vec::new(),
+        })
+        .unwrap();
     still_serves(&cluster);
 }
 
@@ -327,7 +333,7 @@ fn one_link_too_many_gets_emlink() {
     };
     let links = Vec::from_iter((2..MAX_LINKS).map(link));
     for (number, operations) in (1..).zip(links.chunks(MAX_BATCH_OPERATIONS)) {
-        let operations = operations.to_vec();
+        let operations = operations.iter().cloned().map(Into::into).collect();
         client
             .ask(Batch {
                 caller,

@@ -1,6 +1,10 @@
 //! Ordinary Unix tools, run on one mount and checked through another.
 
-use crate::harness::{Cluster, Run};
+use std::fs;
+
+use serde_json::Value;
+
+use crate::harness::{Cluster, Run, Sandbox};
 
 /// The script starts in the directory `$1`, which is `$2` through another mount.
 fn on_two_mounts(script: &str) {
@@ -85,4 +89,56 @@ fn mv_between_shards_keeps_inode_numbers() {
         test "$before" = "$(find "$2/to/tree" -printf '%i %P\n' | sort)"
         rm -r "$2/to""#,
     );
+}
+
+#[test]
+fn bench_gives_every_figure_and_leaves_nothing_behind() {
+    let cluster = Cluster::up("");
+    let mount = cluster.mount();
+    let directory = mount.join("mine");
+    fs::create_dir(&directory).unwrap();
+    let report = cluster.rdfs("bench --json").arg(&directory).succeeds();
+    let report: Value = serde_json::from_str(&report).unwrap();
+    for row in "create_small delete_small write_big read_big write_synced".split(' ') {
+        assert!(report[row]["per_second"].as_f64().unwrap() > 0.0, "{row}");
+    }
+    assert_eq!(fs::read_dir(directory).unwrap().count(), 0);
+}
+
+#[test]
+fn bench_cleans_up_when_interrupted() {
+    on_two_mounts(
+        r#"for signal in INT TERM HUP; do
+            rdfs bench . 2>"$0.errors" &
+            until compgen -G 'rdfs-bench-*/0'; do kill -0 $!; sleep 0.05; done
+            kill -$signal $!
+            code=0
+            wait $! || code=$?
+            test $code = 1
+            grep interrupted "$0.errors"
+            test -z "$(ls -A "$2")"
+        done"#,
+    );
+}
+
+#[test]
+fn bench_cleans_up_when_out_of_space() {
+    let sandbox = Sandbox::new();
+    let script = r#"mount -t tmpfs -o size=256k small "$1"
+        trap 'umount "$1"' EXIT
+        rdfs bench "$1" || echo "left: [$(ls -A "$1")]" >&2
+        exit 1"#;
+    (sandbox.shell(script).arg(sandbox.directory("small")))
+        .fails()
+        .saying("cannot write a big file: No space left")
+        .saying("make room")
+        .saying("left: []");
+}
+
+#[test]
+fn bench_names_a_path_that_it_cannot_use() {
+    let sandbox = Sandbox::new();
+    fs::write(sandbox.path("file"), "").unwrap();
+    (sandbox.rdfs("bench absent").fails()).saying("cannot work in absent");
+    (sandbox.rdfs("bench file").fails()).saying("cannot work in file: not a directory");
 }

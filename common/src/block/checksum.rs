@@ -6,6 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use crate::ids::BlockId;
+use crate::inode::{Block, Location};
 use crate::limits::{CHUNK_BYTES, MAX_BLOCK_BYTES};
 
 /// A block with its writer's checksums.
@@ -24,6 +25,25 @@ impl Sealed {
             data,
             checksums,
         }
+    }
+
+    /// To be kept with its inode.
+    pub fn into_inline(self) -> Block {
+        Block {
+            id: self.id,
+            length: self.data.len() as u32,
+            location: Location::Inline {
+                data: self.data,
+                checksums: self.checksums,
+            },
+        }
+    }
+
+    /// Stands for all of its checksums.
+    pub fn digest(&self) -> u32 {
+        let append =
+            |digest, checksum: &u32| crc32c::crc32c_append(digest, &checksum.to_le_bytes());
+        self.checksums.iter().fold(0, append)
     }
 }
 

@@ -34,3 +34,12 @@ pub enum GetError {
     #[error("the node did not serve the block")]
     Unreachable,
 }
+
+/// Why a block could not be read. The greater reason is the one with more hope in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Miss {
+    /// Too much of it is missing or corrupt.
+    Unsound,
+    /// What is lacking may be on a node that does not answer.
+    Unreachable,
+}

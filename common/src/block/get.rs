@@ -12,7 +12,7 @@ use super::{GetError, covering, verify};
 use crate::address::Address;
 use crate::ids::BlockId;
 use crate::limits::CHUNK_BYTES;
-use crate::transport::{Lane, Receiver, Stream, Transport, TransportError};
+use crate::transport::{Lane, Receiver, Shelf, Stream, Transport, TransportError};
 use crate::wire::Request;
 
 /// Shorter than a writer's patience, since a reader has other copies to turn to.
@@ -67,7 +67,7 @@ async fn fetch(
     batch: &[BlockRange],
     results: &mut Vec<Result<Bytes, GetError>>,
 ) -> Result<(), TransportError> {
-    let mut stream = in_time(address, ask(transport, address, batch)).await?;
+    let (mut stream, shelf) = in_time(address, ask(transport, address, batch)).await?;
     for wanted in batch {
         let reply: GetReply = in_time(address, stream.receive.frame()).await?;
         results.push(
@@ -84,22 +84,30 @@ async fn fetch(
             },
         );
     }
+    shelf.put(stream);
     Ok(())
 }
 
+/// Opening and ending a stream costs about as much as a small read, so one is used again.
 async fn ask(
     transport: &Transport,
     address: &Address,
     batch: &[BlockRange],
-) -> Result<Stream, TransportError> {
-    let mut stream = transport.open(address, Lane::Bulk).await?;
-    let mut frames = vec![stream.send.encode(&Request::GetBlocks)?];
+) -> Result<(Stream, Shelf), TransportError> {
+    let (shelf, mut frames) = (transport.shelf(address).await?, Vec::new());
+    let mut stream = match shelf.take() {
+        Some(stream) => stream,
+        None => {
+            let stream = transport.open(address, Lane::Bulk).await?;
+            frames.push(stream.send.encode(&Request::GetBlocks)?);
+            stream
+        }
+    };
     for wanted in batch {
         frames.push(stream.send.encode(wanted)?);
     }
     stream.send.all(&mut frames).await?;
-    stream.send.finish();
-    Ok(stream)
+    Ok((stream, shelf))
 }
 
 async fn receive(

@@ -7,6 +7,7 @@
 //!
 //! **Get.** The reader writes any number of [`BlockRange`](super::BlockRange) frames. For each, in
 //! order, the node writes a [`GetReply`], and after an `Ok` the raw bytes of the covering chunks.
+//! The reader may keep the stream open for later reads.
 
 use std::time::Duration;
 

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use super::document::{Document, Field, Table, quote};
 use super::{ConfigError, Problem};
+use crate::identity::{MAX_LABEL_BYTES, check_name};
 use crate::ids::ShardId;
 use crate::map::{Founding, FoundingNode, Partition, PartitionRule};
 use crate::partition::normalize_path;
@@ -14,7 +15,6 @@ use crate::spelling::suggest;
 
 /// Each node is home to a shard of its own.
 pub const MAX_NODES: usize = ShardId::MAX.0 as usize + 1;
-const MAX_LABEL_BYTES: usize = 63;
 const SCATTER: &str = "scatter";
 
 pub fn load_cluster(path: impl AsRef<Path>) -> Result<Founding, ConfigError> {
@@ -76,7 +76,6 @@ pub fn render_cluster(founding: &Founding) -> String {
     text
 }
 
-/// A name also names a directory and a certificate, so it is kept as plain as a host name.
 pub(super) fn node_name(field: &Field<'_>) -> Result<String, ConfigError> {
     let name = field.text()?;
     check_node_name(&name).map_err(|reason| field.bad(reason))?;
@@ -85,20 +84,10 @@ pub(super) fn node_name(field: &Field<'_>) -> Result<String, ConfigError> {
 
 /// The error says what a name must be.
 pub fn check_node_name(name: &str) -> Result<(), String> {
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     if name == SCATTER {
-        Err("\"scatter\" is a word of the partition table; choose another name".into())
-    } else if name.starts_with(|first: char| first.is_ascii_alphanumeric())
-        && name.bytes().all(is_plain)
-        && name.len() <= MAX_LABEL_BYTES
-    {
-        Ok(())
-    } else {
-        Err(format!(
-            "{name:?} is not a node name: use up to {MAX_LABEL_BYTES} of a-z, A-Z, 0-9, `-`, `_` \
-             and `.`, with a letter or digit first"
-        ))
+        return Err("\"scatter\" is a word of the partition table; choose another name".into());
     }
+    check_name(name).map_err(|rule| format!("{name:?} is not a node name: {rule}"))
 }
 
 fn rack(field: &Field<'_>) -> Result<String, ConfigError> {

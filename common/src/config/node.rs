@@ -1,5 +1,6 @@
 //! `node.toml`: one node's name, address, data directory and credentials.
 
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use super::document::{Document, Field, Table};
@@ -14,6 +15,7 @@ const KEYS: &[&str] = &[
     "name",
     "id",
     "listen",
+    "http",
     "data",
     "cluster",
     "seeds",
@@ -29,6 +31,8 @@ pub struct NodeConfig {
     pub id: NodeId,
     pub name: String,
     pub listen: Address,
+    /// Where to serve the page, the health and the metrics, if at all.
+    pub http: Option<SocketAddr>,
     pub data: PathBuf,
     pub credentials: Credentials,
     /// Nodes to ask for the cluster map. This node may be among them.
@@ -39,6 +43,8 @@ pub struct NodeConfig {
 }
 
 impl NodeConfig {
+    pub const DEFAULT_HTTP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 7481);
+
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let file = std::path::absolute(&path).unwrap_or_default();
         Document::read(path.as_ref(), |top| {
@@ -68,6 +74,7 @@ impl NodeConfig {
             seeds: seeds.ok_or_else(|| top.missing("cluster"))?,
             id: NodeId(id.ok_or_else(|| top.missing("id"))?),
             listen: listen.ok_or_else(|| top.missing("listen"))?,
+            http: (top.optional("http", http)?).unwrap_or(Some(Self::DEFAULT_HTTP)),
             data: top.require("data")?.path()?,
             credentials: top.credentials()?,
             power: PowerConfig::from_table(top, directory.into())?,
@@ -75,6 +82,22 @@ impl NodeConfig {
             founding,
         })
     }
+}
+
+/// No host name, since whether the page stays on this machine must not depend on a resolver.
+fn http(field: &Field<'_>) -> Result<Option<SocketAddr>, ConfigError> {
+    field.parse(|given| {
+        let text = given.replacen("localhost", "127.0.0.1", 1);
+        let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+        match (&*text, bare.unwrap_or(&text).parse()) {
+            ("false" | "off", _) => Ok(None),
+            ("true" | "on", _) => Ok(Some(NodeConfig::DEFAULT_HTTP)),
+            (_, Ok(ip)) => Ok(Some(SocketAddr::new(ip, NodeConfig::DEFAULT_HTTP.port()))),
+            _ => text.parse().map(Some).map_err(|_| {
+                format!("{given:?} is neither an IP address and port, such as \"0.0.0.0:7481\", nor false")
+            }),
+        }
+    })
 }
 
 /// A cluster file that cannot be opened is the fault of the line that names it.

@@ -157,6 +157,31 @@ fn a_node_must_agree_with_its_cluster_file() {
     }
 }
 
+#[test]
+fn the_page_stays_on_loopback_unless_the_file_says_otherwise() {
+    let http = |line: &str| {
+        let rest = "name = 'a'\nid = 1\nlisten = 'a'\nseeds = 'a'\ndata = 'd'\n\
+                    ca = 'c'\ncertificate = 'c'\nkey = 'k'";
+        let config = NodeConfig::load(file(format!("{line}\n{rest}")));
+        config.map(|config| config.http.map(|address| address.to_string()))
+    };
+    for (line, wanted) in [
+        ("", Some("127.0.0.1:7481")),
+        ("http = 'localhost:80'", Some("127.0.0.1:80")),
+        ("http = '0.0.0.0'", Some("0.0.0.0:7481")),
+        ("http = '[::]'", Some("[::]:7481")),
+        ("http = '[::1]:9'", Some("[::1]:9")),
+        ("http = false", None),
+        ("http = 'off'", None),
+    ] {
+        assert_eq!(http(line).unwrap().as_deref(), wanted, "{line}");
+    }
+    for line in ["http = 7481", "http = ''", "http = 'http://127.0.0.1'"] {
+        let error = http(line).unwrap_err().to_string();
+        assert!(error.contains("line 1: `http`"), "{error}");
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         rng_seed: proptest::test_runner::RngSeed::Fixed(1),

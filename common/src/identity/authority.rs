@@ -1,8 +1,9 @@
 //! The cluster's certificate authority.
 //!
-//! Certificates do not expire, so a machine that boots with a wrong clock can still join.
+//! Certificates are good from 1970, so a machine that boots with its clock unset can still join.
 
 use std::path::Path;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
@@ -11,11 +12,21 @@ use rcgen::{
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 
 use super::files::{self, NewFile, PRIVATE_MODE, PUBLIC_MODE};
-use super::{Credentials, IdentityError, NODE_DNS_NAME, Role, authority_key, fingerprint};
+use super::{
+    Credentials, IdentityError, NODE_DNS_NAME, Peer, Role, authority_key, expiry, fingerprint,
+};
+
+const YEAR_SECONDS: u64 = 365 * 24 * 60 * 60;
+/// Long, because a cluster whose nodes' certificates lapse stops, and a leak is met by revoking.
+pub const DEFAULT_VALIDITY: Duration = Duration::from_secs(10 * YEAR_SECONDS);
+const AUTHORITY_VALIDITY: Duration = Duration::from_secs(50 * YEAR_SECONDS);
+const SHORTEST_USEFUL_LIFE: Duration = Duration::from_secs(60);
 
 pub struct Authority {
     certificate: CertificateDer<'static>,
     issuer: Issuer<'static, KeyPair>,
+    cluster_id: [u8; 16],
+    expires: SystemTime,
 }
 
 /// A new certificate with its key.
@@ -29,14 +40,18 @@ impl Authority {
     /// The authority of a new cluster.
     pub fn generate() -> Self {
         let key = new_key();
-        let cluster_id = u128::from_be_bytes(fingerprint(key.public_key_raw()));
-        let mut params = params_for(&key, &format!("rdfs cluster {cluster_id:032x}"));
+        let cluster_id = fingerprint(key.public_key_raw());
+        let name = format!("rdfs cluster {:032x}", u128::from_be_bytes(cluster_id));
+        let expires = SystemTime::now() + AUTHORITY_VALIDITY;
+        let mut params = params_for(&key, &name, expires);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         let certificate = params.self_signed(&key).expect("a new key can sign");
         Self {
             certificate: certificate.into(),
             issuer: Issuer::new(params, key),
+            cluster_id,
+            expires,
         }
     }
 
@@ -53,10 +68,22 @@ impl Authority {
             });
         }
         let issuer = Issuer::from_ca_cert_der(&certificate, key).map_err(|_| not_authority())?;
+        let expires = expiry(&certificate).ok_or_else(not_authority)?.into();
+        if expires < SystemTime::now() + SHORTEST_USEFUL_LIFE {
+            return Err(IdentityError::AuthorityExpired(certificate_path.to_owned()));
+        }
         Ok(Self {
             certificate,
             issuer,
+            cluster_id: fingerprint(&public_key),
+            expires,
         })
+    }
+
+    /// Whether that file holds this authority's certificate.
+    pub fn is_at(&self, certificate_path: &Path) -> Result<bool, IdentityError> {
+        let key = authority_key(&files::read_certificate(certificate_path)?);
+        Ok(key.is_some_and(|key| fingerprint(&key) == self.cluster_id))
     }
 
     /// Fails, having written nothing, if either file exists.
@@ -68,8 +95,15 @@ impl Authority {
     }
 
     pub fn issue(&self, role: Role, name: &str) -> Issued {
+        self.issue_for(role, name, DEFAULT_VALIDITY)
+    }
+
+    /// No certificate outlasts the authority.
+    pub fn issue_for(&self, role: Role, name: &str, validity: Duration) -> Issued {
         let key = new_key();
-        let mut params = params_for(&key, name);
+        let wanted = SystemTime::now().checked_add(validity);
+        let expires = wanted.map_or(self.expires, |wanted| wanted.min(self.expires));
+        let mut params = params_for(&key, name, expires);
         params
             .distinguished_name
             .push(DnType::OrganizationalUnitName, role.as_str());
@@ -91,6 +125,18 @@ impl Authority {
 }
 
 impl Issued {
+    pub fn holder(&self) -> Peer {
+        Peer::from_certificate(&self.certificate).expect("an authority names a role and a holder")
+    }
+
+    /// Takes the place of the certificate and key at `paths`, with their owners and modes.
+    pub fn replace(&self, paths: &Credentials) -> Result<(), IdentityError> {
+        files::replace_all(&[
+            key_file(&paths.key, self.key.secret_pkcs8_der()),
+            certificate_file(&paths.certificate, &self.certificate),
+        ])
+    }
+
     /// Fails, having written nothing, if a file exists. Credentials may share one `ca` file.
     pub fn save(&self, paths: &Credentials) -> Result<(), IdentityError> {
         let mut new = vec![
@@ -120,8 +166,11 @@ fn new_key() -> KeyPair {
     KeyPair::generate().expect("the kernel supplies random bytes")
 }
 
-fn params_for(key: &KeyPair, name: &str) -> CertificateParams {
+fn params_for(key: &KeyPair, name: &str, expires: SystemTime) -> CertificateParams {
     let mut params = CertificateParams::default();
+    let since_epoch = expires.duration_since(UNIX_EPOCH).unwrap_or_default();
+    params.not_before = rcgen::date_time_ymd(1970, 1, 1);
+    params.not_after = params.not_before + Duration::from_secs(since_epoch.as_secs());
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
     // Every certificate has a key of its own, so this is unique without a counter to keep.

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use rustls::CertificateError;
 use thiserror::Error;
 
-use super::Credentials;
+use super::register::format_time;
+use super::{Credentials, Peer};
 
 #[derive(Debug, Error)]
 pub enum IdentityError {
@@ -28,6 +29,14 @@ pub enum IdentityError {
     KeyMismatch { key: PathBuf, certificate: PathBuf },
     #[error("the certificate {certificate} is from another cluster: {ca} did not issue it")]
     Foreign { certificate: PathBuf, ca: PathBuf },
+    #[error(
+        "the certificate {path} expired at {}: run `rdfs credential renew {}`",
+        format_time(holder.expires),
+        holder.name
+    )]
+    Expired { path: PathBuf, holder: Peer },
+    #[error("the authority {0} has expired, and can issue nothing")]
+    AuthorityExpired(PathBuf),
     #[error("the certificate {path} cannot be used: {cause}")]
     Unusable { path: PathBuf, cause: rustls::Error },
 }

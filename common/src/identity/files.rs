@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, chown};
 use std::path::Path;
 
 use rustls::pki_types::pem::PemObject;
@@ -14,6 +14,7 @@ pub(super) const PUBLIC_MODE: u32 = 0o644;
 pub(super) const PRIVATE_MODE: u32 = 0o600;
 /// Keeps a wrong path, such as a disk image's, from filling memory.
 const MAX_PEM_BYTES: u64 = 64 << 10;
+const MAX_LIST_BYTES: u64 = 4 << 20;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 pub(super) fn read_certificate(path: &Path) -> Result<CertificateDer<'static>, IdentityError> {
@@ -34,6 +35,73 @@ fn read<T: PemObject>(path: &Path) -> Result<Option<T>, IdentityError> {
         })?;
     let text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&text);
     Ok(T::from_pem_slice(text).ok())
+}
+
+/// The certificates of a file that may be missing.
+pub(super) fn read_list(path: &Path) -> Vec<CertificateDer<'static>> {
+    let Ok(file) = File::open(path) else {
+        return Vec::new();
+    };
+    (CertificateDer::pem_reader_iter(file.take(MAX_LIST_BYTES)).map_while(Result::ok)).collect()
+}
+
+pub(super) fn create_list(
+    path: &Path,
+    certificates: impl Iterator<Item = CertificateDer<'static>>,
+) -> Result<(), IdentityError> {
+    let text: String = certificates
+        .map(|der| to_pem("CERTIFICATE", &der))
+        .collect();
+    File::create_new(path)
+        .and_then(|mut file| {
+            file.write_all(text.as_bytes())
+                .and_then(|()| file.sync_all())
+        })
+        .map_err(cannot_write(path))
+}
+
+fn to_pem(label: &str, der: &[u8]) -> String {
+    let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
+    pem::encode_config(&pem::Pem::new(label, der), config)
+}
+
+fn cannot_write(path: &Path) -> impl FnOnce(io::Error) -> IdentityError {
+    let path = path.to_owned();
+    |cause| IdentityError::Write { path, cause }
+}
+
+fn parent_of(path: &Path) -> &Path {
+    let parent = path.parent().filter(|p| !p.as_os_str().is_empty());
+    parent.unwrap_or(Path::new("."))
+}
+
+/// Writes all of the files aside before it moves the first into place.
+pub(super) fn replace_all(files: &[NewFile<'_>]) -> Result<(), IdentityError> {
+    let draft_of = |file: &NewFile<'_>| {
+        let mut path = file.path.as_os_str().to_owned();
+        path.push(".new");
+        std::path::PathBuf::from(path)
+    };
+    for file in files {
+        let path = &draft_of(file);
+        // What an interrupted renewal left. If it stays, creating the file says why.
+        let _ = fs::remove_file(path);
+        let draft = || {
+            create(&NewFile { path, ..*file }, &mut Vec::new())?;
+            // A node reads its key as its own user, whoever renews it.
+            if let Ok(old) = fs::metadata(file.path) {
+                chown(path, Some(old.uid()), Some(old.gid()))?;
+                fs::set_permissions(path, old.permissions())?;
+            }
+            Ok(())
+        };
+        draft().map_err(cannot_write(path))?;
+    }
+    files.iter().try_for_each(|file| {
+        fs::rename(draft_of(file), file.path)
+            .and_then(|()| File::open(parent_of(file.path))?.sync_all())
+            .map_err(cannot_write(file.path))
+    })
 }
 
 pub(super) struct NewFile<'a> {
@@ -63,8 +131,7 @@ pub(super) fn create_all(files: &[NewFile<'_>]) -> Result<(), IdentityError> {
 }
 
 fn create<'a>(new: &NewFile<'a>, created: &mut Vec<&'a Path>) -> io::Result<()> {
-    let parent = new.path.parent().filter(|p| !p.as_os_str().is_empty());
-    let parent = parent.unwrap_or(Path::new("."));
+    let parent = parent_of(new.path);
     fs::create_dir_all(parent)?;
     let mut file = OpenOptions::new()
         .write(true)
@@ -72,8 +139,7 @@ fn create<'a>(new: &NewFile<'a>, created: &mut Vec<&'a Path>) -> io::Result<()> 
         .mode(new.mode)
         .open(new.path)?;
     created.push(new.path);
-    let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
-    file.write_all(pem::encode_config(&pem::Pem::new(new.label, new.der), config).as_bytes())?;
+    file.write_all(to_pem(new.label, new.der).as_bytes())?;
     file.sync_all()?;
     File::open(parent)?.sync_all()
 }

@@ -3,12 +3,14 @@
 mod authority;
 mod error;
 mod files;
+pub mod register;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use ring::{digest, hmac};
 use rustls::RootCertStore;
@@ -20,12 +22,33 @@ use rustls::sign::CertifiedKey;
 use serde::{Deserialize, Serialize};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-pub use self::authority::{Authority, Issued};
+pub use self::authority::{Authority, DEFAULT_VALIDITY, Issued};
 pub use self::error::IdentityError;
+pub use self::register::Register;
+use crate::inode::Timestamp;
 
 /// The one DNS name in every node's certificate and in no other, so that only a node can act as
 /// a server, and a node can change its address.
 pub(crate) const NODE_DNS_NAME: &str = "node.rdfs.invalid";
+
+/// The longest name of a node, a rack or a credential.
+pub const MAX_LABEL_BYTES: usize = 63;
+
+/// A name also names a directory, so it is kept as plain as a host name. The error says so.
+pub fn check_name(name: &str) -> Result<(), String> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    if name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.bytes().all(is_plain)
+        && name.len() <= MAX_LABEL_BYTES
+    {
+        Ok(())
+    } else {
+        Err(format!(
+            "use up to {MAX_LABEL_BYTES} of a-z, A-Z, 0-9, `-`, `_` and `.`, with a letter or \
+             digit first"
+        ))
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Role {
@@ -55,20 +78,41 @@ impl fmt::Display for Role {
     }
 }
 
+/// The start of the hash of a certificate's key, and so of its serial number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct CredentialId(pub u64);
+
+impl fmt::Display for CredentialId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
 /// What a certificate says of its holder.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Peer {
     pub role: Role,
     pub name: String,
+    pub credential: CredentialId,
+    pub expires: Timestamp,
 }
 
 impl Peer {
+    /// What a certificate file claims, whether or not it is still good.
+    pub fn read(path: &std::path::Path) -> Result<Self, IdentityError> {
+        Self::from_certificate(&files::read_certificate(path)?)
+            .ok_or_else(|| IdentityError::NoRole(path.to_owned()))
+    }
+
     /// Reads the subject. Checking the signature is the caller's task.
     pub(crate) fn from_certificate(certificate: &CertificateDer<'_>) -> Option<Self> {
         let (_, parsed) = X509Certificate::from_der(certificate).ok()?;
         let subject = parsed.subject();
         let unit = subject.iter_organizational_unit().next()?.as_str().ok()?;
+        let hash = fingerprint(&parsed.public_key().subject_public_key.data);
         Some(Self {
+            credential: CredentialId(u64::from_be_bytes(*hash.first_chunk()?)),
+            expires: expiry(certificate)?,
             role: Role::ALL.into_iter().find(|role| role.as_str() == unit)?,
             name: subject.iter_common_name().next()?.as_str().ok()?.to_owned(),
         })
@@ -83,11 +127,32 @@ pub struct Credentials {
     pub key: PathBuf,
 }
 
+impl Credentials {
+    fn roster_path(&self) -> PathBuf {
+        self.certificate.with_file_name("issued.pem")
+    }
+
+    /// Leaves a new cluster's certificates beside these, for the node that founds it to record.
+    pub fn save_roster(&self, issued: &[Issued]) -> Result<(), IdentityError> {
+        let certificates = issued.iter().map(|issued| issued.to_der().1);
+        files::create_list(&self.roster_path(), certificates)
+    }
+
+    /// Empty if there is none.
+    pub fn roster(&self) -> Vec<Peer> {
+        let certificates = files::read_list(&self.roster_path());
+        (certificates.iter().filter_map(Peer::from_certificate)).collect()
+    }
+}
+
 /// A certificate, its key and its authority, known to belong together.
 #[derive(Clone)]
 pub struct Identity {
     peer: Peer,
     cluster_id: [u8; 16],
+    authority_expires: Timestamp,
+    /// `None` for one that was never written to disk.
+    source: Option<Credentials>,
     secret: hmac::Key,
     pub(crate) roots: Arc<RootCertStore>,
     pub(crate) verifier: Arc<dyn ClientCertVerifier>,
@@ -99,7 +164,10 @@ impl Identity {
         let ca = files::read_certificate(&credentials.ca)?;
         let certificate = files::read_certificate(&credentials.certificate)?;
         let key = files::read_key(&credentials.key)?;
-        Self::assemble(ca, certificate, key, credentials)
+        Ok(Self {
+            source: Some(credentials.clone()),
+            ..Self::assemble(ca, certificate, key, credentials)?
+        })
     }
 
     /// An identity that was never written to disk.
@@ -122,6 +190,7 @@ impl Identity {
     ) -> Result<Self, IdentityError> {
         let not_authority = || IdentityError::NotAuthority(paths.ca.clone());
         let cluster_id = fingerprint(&authority_key(&ca).ok_or_else(not_authority)?);
+        let authority_expires = expiry(&ca).ok_or_else(not_authority)?;
         let mut roots = RootCertStore::empty();
         roots.add(ca).map_err(|_| not_authority())?;
         let roots = Arc::new(roots);
@@ -131,6 +200,10 @@ impl Identity {
 
         let peer = Peer::from_certificate(&certificate)
             .ok_or_else(|| IdentityError::NoRole(paths.certificate.clone()))?;
+        if peer.expires < SystemTime::now().into() {
+            let path = paths.certificate.clone();
+            return Err(IdentityError::Expired { path, holder: peer });
+        }
         verifier
             .verify_client_cert(&certificate, &[], UnixTime::now())
             .map_err(|cause| IdentityError::unverified(cause, paths))?;
@@ -149,6 +222,8 @@ impl Identity {
         Ok(Self {
             peer,
             cluster_id,
+            authority_expires,
+            source: None,
             secret,
             roots,
             verifier,
@@ -163,6 +238,25 @@ impl Identity {
     /// The same for every identity of one authority.
     pub fn cluster_id(&self) -> [u8; 16] {
         self.cluster_id
+    }
+
+    pub fn authority_expires(&self) -> Timestamp {
+        self.authority_expires
+    }
+
+    pub fn source(&self) -> Option<&Credentials> {
+        self.source.as_ref()
+    }
+
+    /// What its files hold now, if that is another credential that can take its place. It blocks.
+    pub(crate) fn successor(&self) -> Option<Self> {
+        let source = self.source.as_ref()?;
+        if Peer::read(&source.certificate).ok()?.credential == self.peer.credential {
+            return None;
+        }
+        // Files that are half copied do not load, and are tried again later.
+        let new = Self::load(source).ok()?;
+        (new.cluster_id == self.cluster_id && new.peer.role == self.peer.role).then_some(new)
     }
 
     /// A secret that only this identity's holder can make, the same after every restart.
@@ -191,6 +285,12 @@ fn authority_key(ca: &CertificateDer<'_>) -> Option<Vec<u8>> {
     let (_, parsed) = X509Certificate::from_der(ca).ok()?;
     let key = &parsed.public_key().subject_public_key.data;
     parsed.is_ca().then(|| key.to_vec())
+}
+
+fn expiry(certificate: &CertificateDer<'_>) -> Option<Timestamp> {
+    let (_, parsed) = X509Certificate::from_der(certificate).ok()?;
+    let seconds = parsed.validity().not_after.timestamp();
+    Some(Timestamp { seconds, nanos: 0 })
 }
 
 fn fingerprint(public_key: &[u8]) -> [u8; 16] {

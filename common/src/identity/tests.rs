@@ -31,8 +31,10 @@ fn a_reloaded_authority_issues_every_role_for_the_same_cluster() {
         let paths = paths(dir.path(), role.as_str());
         authority.issue(role, "zoë").save(&paths).unwrap();
         let identity = Identity::load(&paths).unwrap();
-        let name = "zoë".to_owned();
-        assert_eq!(identity.peer(), &Peer { role, name });
+        assert_eq!(
+            (identity.peer().role, &*identity.peer().name),
+            (role, "zoë")
+        );
         assert_eq!(identity.cluster_id(), cluster_id);
     }
     let other = Authority::generate().issue(Role::Node, "n1");
@@ -126,4 +128,27 @@ fn a_wrong_file_is_named_with_what_is_wrong_with_it() {
     }
     let mismatched = Authority::load(&ours.ca, &ours.key);
     assert!(matches!(mismatched, Err(IdentityError::KeyMismatch { .. })));
+}
+
+#[test]
+fn no_credential_outlasts_its_authority() {
+    let issued = Authority::generate().issue_for(Role::Mount, "a", std::time::Duration::MAX);
+    let identity = Identity::new(&issued);
+    assert_eq!(identity.peer().expires, identity.authority_expires());
+}
+
+#[test]
+fn only_a_credential_of_the_same_role_succeeds_another() {
+    let (dir, authority) = (tempfile::tempdir().unwrap(), Authority::generate());
+    let paths = saved(&authority, dir.path(), "a");
+    let first = Identity::load(&paths).unwrap();
+    assert!(first.successor().is_none());
+    authority.issue(Role::Admin, "a").replace(&paths).unwrap();
+    assert!(first.successor().is_none());
+
+    let renewed = authority.issue(Role::Mount, "a");
+    renewed.replace(&paths).unwrap();
+    assert_eq!(first.successor().unwrap().peer(), &renewed.holder());
+    let mode = fs::metadata(&paths.key).unwrap().permissions().mode();
+    assert_eq!(mode & 0o777, 0o600);
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::congestion::CubicConfig;
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
 use quinn::{
     ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig,
     VarInt,
@@ -37,9 +37,19 @@ const MAX_WAITING_HANDSHAKE_BYTES: usize = 8 * MIB;
 const CONNECTION_ID_BYTES: usize = 8;
 /// After a restart every peer needs a reset at about the same moment.
 const MIN_RESET_INTERVAL: Duration = Duration::from_micros(100);
+/// A node shakes hands with any version up to this, so that both ends can name the other's.
+const LAST_VERSION: u32 = 255;
 
-fn protocol_names(version: u32) -> Vec<Vec<u8>> {
-    vec![format!("rdfs/{version}").into_bytes()]
+fn protocol_name(version: u32) -> Vec<u8> {
+    format!("rdfs/{version}").into_bytes()
+}
+
+/// The version that the dialling end speaks.
+pub(super) fn caller_version(connection: &quinn::Connection) -> Option<u32> {
+    let handshake = connection.handshake_data()?;
+    let name = handshake.downcast::<HandshakeData>().ok()?.protocol?;
+    let name = String::from_utf8(name).ok()?;
+    name.strip_prefix("rdfs/")?.parse().ok()
 }
 
 fn tls_error(cause: impl ToString) -> TransportError {
@@ -55,7 +65,7 @@ pub(super) fn client_config(
         .map_err(tls_error)?
         .with_root_certificates(identity.roots.clone())
         .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.key.clone())));
-    tls.alpn_protocols = protocol_names(version);
+    tls.alpn_protocols = vec![protocol_name(version)];
     // All nodes share one name, under which tickets and tokens would be offered to the wrong node.
     tls.resumption = rustls::client::Resumption::disabled();
     let tls = QuicClientConfig::try_from(tls).map_err(tls_error)?;
@@ -75,7 +85,11 @@ pub(super) fn server_config(
         .map_err(tls_error)?
         .with_client_cert_verifier(identity.verifier.clone())
         .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity.key.clone())));
-    tls.alpn_protocols = protocol_names(version);
+    tls.alpn_protocols = [version]
+        .into_iter()
+        .chain(1..=LAST_VERSION)
+        .map(protocol_name)
+        .collect();
     tls.send_tls13_tickets = 0;
     let tls = QuicServerConfig::try_from(tls).map_err(tls_error)?;
     let mut config = ServerConfig::with_crypto(Arc::new(tls));

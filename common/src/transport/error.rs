@@ -6,6 +6,7 @@ use quinn::{ConnectionError, ReadError, TransportErrorCode, WriteError};
 use rustls::AlertDescription;
 use thiserror::Error;
 
+use super::dismissal::Dismissal;
 use super::frame::FrameError;
 use crate::address::Address;
 use crate::identity::Role;
@@ -35,7 +36,27 @@ pub enum TransportError {
     #[error("{0} does not have a node's certificate")]
     NotNode(Address),
     #[error("{0} does not speak version {PROTOCOL_VERSION} of the rdfs protocol")]
-    Version(Address),
+    OtherProtocol(Address),
+    #[error(
+        "node {node} at {address} speaks version {theirs} of the rdfs protocol, and this program \
+         version {ours}: upgrade the older of the two"
+    )]
+    Version {
+        address: Address,
+        node: String,
+        theirs: u32,
+        ours: u32,
+    },
+    #[error("this credential has been revoked: get a new one with `rdfs credential renew`")]
+    Revoked,
+    #[error(
+        "{0} refuses this credential as expired: run `rdfs credential renew`, or set its clock"
+    )]
+    Expired(Address),
+    #[error("the credential of the node at {0} has been revoked")]
+    RevokedServer(Address),
+    #[error("the credential of the node at {0} has expired, by this machine's clock")]
+    ExpiredServer(Address),
 
     #[error("{0} stopped answering")]
     Silent(Address),
@@ -65,7 +86,12 @@ impl TransportError {
                 | Self::ForeignServer(_)
                 | Self::ForeignClient(_)
                 | Self::NotNode(_)
-                | Self::Version(_)
+                | Self::OtherProtocol(_)
+                | Self::Version { .. }
+                | Self::Revoked
+                | Self::Expired(_)
+                | Self::RevokedServer(_)
+                | Self::ExpiredServer(_)
         )
     }
 
@@ -78,6 +104,7 @@ impl TransportError {
             Alert::CertificateUnknown,
         ];
         const VERSION: &[Alert] = &[Alert::NoApplicationProtocol];
+        const EXPIRED: &[Alert] = &[Alert::CertificateExpired];
         let is = |code, alerts: &[Alert]| {
             let mut codes = alerts.iter().map(|&a| TransportErrorCode::crypto(a.into()));
             codes.any(|alert| alert == code)
@@ -90,15 +117,42 @@ impl TransportError {
                 Self::ForeignServer(address)
             }
             ConnectionError::TransportError(e) if is(e.code, UNFIT) => Self::NotNode(address),
-            ConnectionError::TransportError(e) if is(e.code, VERSION) => Self::Version(address),
+            ConnectionError::TransportError(e) if is(e.code, VERSION) => {
+                Self::OtherProtocol(address)
+            }
+            ConnectionError::TransportError(e) if is(e.code, EXPIRED) => {
+                Self::ExpiredServer(address)
+            }
             // An alert that the other end raised.
             ConnectionError::ConnectionClosed(e) if is(e.error_code, FOREIGN) => {
                 Self::ForeignClient(address)
             }
             ConnectionError::ConnectionClosed(e) if is(e.error_code, VERSION) => {
-                Self::Version(address)
+                Self::OtherProtocol(address)
             }
-            ConnectionError::VersionMismatch => Self::Version(address),
+            ConnectionError::ConnectionClosed(e) if is(e.error_code, EXPIRED) => {
+                Self::Expired(address)
+            }
+            ConnectionError::ApplicationClosed(close) => match Dismissal::of(&close) {
+                Some(Dismissal::Revoked) => Self::Revoked,
+                Some(Dismissal::Expired) => Self::Expired(address),
+                Some(Dismissal::Disowned) => Self::RevokedServer(address),
+                Some(Dismissal::Version {
+                    node,
+                    node_version,
+                    caller_version,
+                }) => Self::Version {
+                    address,
+                    node,
+                    theirs: node_version,
+                    ours: caller_version,
+                },
+                Some(Dismissal::Renewed) | None => Self::Lost {
+                    address,
+                    cause: ConnectionError::ApplicationClosed(close).to_string(),
+                },
+            },
+            ConnectionError::VersionMismatch => Self::OtherProtocol(address),
             ConnectionError::TimedOut => Self::Silent(address),
             ConnectionError::Reset => Self::Restarted(address),
             ConnectionError::LocallyClosed => Self::Closed,

@@ -76,12 +76,15 @@ mod tests {
                 session: SessionId(3),
             },
             number: 9,
-            operations: vec![Operation::SetXattr {
-                ino: Ino::ROOT,
-                name: Bytes::from("user.colour"),
-                value: Some(Bytes::from("blue")),
-                must_exist: None,
-            }],
+            operations: vec![
+                Operation::SetXattr {
+                    ino: Ino::ROOT,
+                    name: Bytes::from("user.colour"),
+                    value: Some(Bytes::from("blue")),
+                    must_exist: None,
+                }
+                .into(),
+            ],
         };
         let setting = SetSetting {
             key: "copies".into(),

@@ -1,6 +1,7 @@
 //! QUIC with mutual TLS under the cluster's own authority.
 
 mod allowance;
+mod dismissal;
 mod endpoint;
 mod error;
 pub mod frame;
@@ -9,6 +10,7 @@ mod server;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod trust;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,13 +24,16 @@ use serde::de::DeserializeOwned;
 use self::allowance::Allowance;
 pub use self::error::TransportError;
 use self::pool::Pool;
+pub(crate) use self::pool::Shelf;
 pub use self::stream::{Receiver, Sender, Stream};
+use self::trust::Trust;
 use crate::address::Address;
-use crate::identity::{Identity, Peer, Role};
+use crate::identity::{CredentialId, Identity, Peer, Role};
 use crate::wire::{PROTOCOL_VERSION, Refusal, Request};
 
 /// Long enough for the goodbyes to leave. A peer that misses one finds out by its idle timeout.
 const CLOSE_GRACE: Duration = Duration::from_millis(25);
+const RENEWAL_POLL: Duration = Duration::from_secs(1);
 
 /// Each lane is a connection of its own, so control traffic never queues behind bulk data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -43,6 +48,10 @@ pub struct Transport {
     pool: Arc<Pool>,
     listener: Option<Endpoint>,
     allowance: Allowance,
+    trust: Arc<Trust>,
+    /// The one that it started with.
+    identity: Arc<Identity>,
+    version: u32,
 }
 
 impl Transport {
@@ -69,11 +78,60 @@ impl Transport {
         });
         let allowance = Allowance::default();
         let config = endpoint::client_config(identity, version)?;
+        let trust = Arc::new(Trust::new(identity.peer().credential));
         Ok(Self {
-            pool: Pool::new(config, allowance.clone()),
+            pool: Pool::new(config, trust.clone(), allowance.clone()),
             listener: listener.transpose()?,
             allowance,
+            trust,
+            identity: Arc::new(identity.clone()),
+            version,
         })
+    }
+
+    /// Takes up the credential in the identity's files whenever it is renewed, for as long as the
+    /// transport lives. It must be called within a tokio runtime.
+    pub fn follow_renewals(&self) {
+        let (pool, listener) = (Arc::downgrade(&self.pool), self.listener.clone());
+        let (mut identity, version) = (self.identity.clone(), self.version);
+        tokio::spawn(async move {
+            loop {
+                crate::beat::nap(RENEWAL_POLL).await;
+                let present = identity.clone();
+                let found = tokio::task::spawn_blocking(move || present.successor()).await;
+                let Some(pool) = pool.upgrade().filter(|pool| !pool.is_closed()) else {
+                    return;
+                };
+                if let Ok(Some(new)) = found
+                    && let Ok(client) = endpoint::client_config(&new, version)
+                    && let Ok(server) = endpoint::server_config(&new, version)
+                {
+                    if let Some(listener) = &listener {
+                        listener.set_server_config(Some(server));
+                    }
+                    pool.renew(client, new.peer().credential);
+                    tracing::info!("now using the credential {}", new.peer().credential);
+                    identity = Arc::new(new);
+                }
+            }
+        });
+    }
+
+    /// Cuts these off for good, as callers and as nodes.
+    pub fn revoke(&self, credentials: impl IntoIterator<Item = CredentialId>) {
+        if self.trust.revoke(credentials) {
+            self.pool.close_untrusted();
+        }
+    }
+
+    /// Those who have connected since the last call.
+    pub fn take_callers(&self) -> Vec<Peer> {
+        self.trust.take_callers()
+    }
+
+    /// The credential that a node is using.
+    pub async fn credential_at(&self, address: &Address) -> Result<CredentialId, TransportError> {
+        self.pool.credential_at(address).await
     }
 
     /// Where a server listens, with the port that the system chose if it was given 0.
@@ -84,6 +142,10 @@ impl Transport {
     /// A new stream, whose first frame must be a [`Request`].
     pub async fn open(&self, address: &Address, lane: Lane) -> Result<Stream, TransportError> {
         self.pool.open(address, lane).await
+    }
+
+    pub(crate) async fn shelf(&self, address: &Address) -> Result<Shelf, TransportError> {
+        self.pool.shelf(address).await
     }
 
     /// One request and its reply, for as long as the connection lives. Cancel-safe.
@@ -106,7 +168,13 @@ impl Transport {
         F: Future<Output = ()> + Send + 'static,
     {
         if let Some(listener) = &self.listener {
-            server::serve(listener, self.allowance.clone(), handler).await;
+            let host = server::Host {
+                name: self.identity.peer().name.clone(),
+                version: self.version,
+                trust: self.trust.clone(),
+                allowance: self.allowance.clone(),
+            };
+            server::serve(listener, host, handler).await;
         }
     }
 

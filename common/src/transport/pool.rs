@@ -14,25 +14,51 @@ use tokio::time::timeout;
 
 use super::allowance::Allowance;
 use super::stream::Remote;
+use super::trust::Trust;
 use super::{Lane, Stream, TransportError, endpoint, peer_of};
 use crate::address::Address;
-use crate::identity::{NODE_DNS_NAME, Role};
+use crate::identity::{CredentialId, NODE_DNS_NAME, Role};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_SOCKETS_PER_HOST: usize = 8;
+/// Each keeps a task on its node.
+const MAX_SHELVED_STREAMS: usize = 2;
 
 #[derive(Clone)]
 struct Link {
     connection: Connection,
     remote: Arc<Remote>,
+    ours: CredentialId,
+    theirs: CredentialId,
+    shelf: Shelf,
+}
+
+/// The streams of one connection that wait to read more blocks. They go when it does.
+#[derive(Clone, Default)]
+pub(crate) struct Shelf(Arc<Mutex<Vec<Stream>>>);
+
+impl Shelf {
+    pub fn take(&self) -> Option<Stream> {
+        self.0.lock().pop()
+    }
+
+    /// Only for a stream on which every request has had its whole answer.
+    pub fn put(&self, stream: Stream) {
+        let mut streams = self.0.lock();
+        if streams.len() < MAX_SHELVED_STREAMS {
+            streams.push(stream);
+        }
+    }
 }
 
 /// `None` until the dial has ended.
 type Dial = watch::Receiver<Option<Result<Link, TransportError>>>;
 
 pub(super) struct Pool {
-    config: ClientConfig,
+    /// With the credential that it shows.
+    config: Mutex<(ClientConfig, CredentialId)>,
+    trust: Arc<Trust>,
     allowance: Allowance,
     state: Mutex<State>,
 }
@@ -47,9 +73,10 @@ struct State {
 }
 
 impl Pool {
-    pub fn new(config: ClientConfig, allowance: Allowance) -> Arc<Self> {
+    pub fn new(config: ClientConfig, trust: Arc<Trust>, allowance: Allowance) -> Arc<Self> {
         Arc::new(Self {
-            config,
+            config: Mutex::new((config, trust.own())),
+            trust,
             allowance,
             state: Mutex::default(),
         })
@@ -60,17 +87,76 @@ impl Pool {
         address: &Address,
         lane: Lane,
     ) -> Result<Stream, TransportError> {
+        let link = self.link(address, lane).await?;
+        match link.connection.open_bi().await {
+            Ok(halves) => Ok(Stream::new(halves, &link.remote)),
+            Err(error) => Err(TransportError::from_connection(address, error)),
+        }
+    }
+
+    pub async fn shelf(self: &Arc<Self>, address: &Address) -> Result<Shelf, TransportError> {
+        Ok(self.link(address, Lane::Bulk).await?.shelf)
+    }
+
+    pub async fn credential_at(
+        self: &Arc<Self>,
+        address: &Address,
+    ) -> Result<CredentialId, TransportError> {
+        Ok(self.link(address, Lane::Control).await?.theirs)
+    }
+
+    pub fn renew(&self, config: ClientConfig, credential: CredentialId) {
+        *self.config.lock() = (config, credential);
+        self.trust.set_own(credential);
+        self.close_untrusted();
+    }
+
+    /// Closes the connections to revoked nodes, and those made with a credential that we gave up.
+    pub fn close_untrusted(&self) {
+        for dial in self.state.lock().dials.values() {
+            if let Some(Ok(link)) = &*dial.borrow() {
+                self.close_if_untrusted(link);
+            }
+        }
+    }
+
+    fn close_if_untrusted(&self, link: &Link) {
+        if self.trust.is_revoked(link.theirs) || link.ours != self.trust.own() {
+            link.connection
+                .close(0u32.into(), b"credentials have changed");
+        }
+    }
+
+    /// Learns from the way in which a connection ended.
+    fn mourn(&self, dial: &Dial) {
+        let error = match &*dial.borrow() {
+            Some(Ok(link)) => link.connection.close_reason().map(|reason| {
+                let error = TransportError::from_connection(&link.remote.address, reason);
+                if error == TransportError::Revoked {
+                    self.trust.revoke([link.ours]);
+                }
+                error
+            }),
+            Some(Err(error)) => Some(error.clone()),
+            None => None,
+        };
+        if let Some(error) = error.filter(TransportError::is_permanent) {
+            self.trust.complain(error.to_string());
+        }
+    }
+
+    async fn link(self: &Arc<Self>, address: &Address, lane: Lane) -> Result<Link, TransportError> {
         let mut dial = self.dial_for(address, lane)?;
         let ended = dial
             .wait_for(Option::is_some)
             .await
             .ok()
             .and_then(|d| d.clone());
-        let link = ended.ok_or(TransportError::Closed)??;
-        match link.connection.open_bi().await {
-            Ok(halves) => Ok(Stream::new(halves, &link.remote)),
-            Err(error) => Err(TransportError::from_connection(address, error)),
-        }
+        ended.ok_or(TransportError::Closed)?
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.state.lock().closed
     }
 
     /// Refuses new dials, and hands over the endpoints to be closed.
@@ -90,14 +176,25 @@ impl Pool {
         if let Some(dial) = state.dials.get(&key).filter(|dial| is_usable(dial)) {
             return Ok(dial.clone());
         }
-        state.dials.retain(|_, dial| is_usable(dial));
+        for (_, ended) in state.dials.extract_if(|_, dial| !is_usable(dial)) {
+            self.mourn(&ended);
+        }
+        if self.trust.is_revoked(self.trust.own()) {
+            self.trust.complain(TransportError::Revoked.to_string());
+            return Err(TransportError::Revoked);
+        }
         let (outcome, dial) = watch::channel(None);
         state.dials.insert(key, dial.clone());
         drop(state);
         // A task of its own, so that the dial outlives a caller who gives up.
         let (pool, address) = (self.clone(), address.clone());
         tokio::spawn(async move {
-            outcome.send_replace(Some(pool.dial(&address).await));
+            let dialled = pool.dial(&address).await;
+            outcome.send_replace(Some(dialled.clone()));
+            // A revocation or a renewal that came during the dial has not seen this link.
+            if let Ok(link) = dialled {
+                pool.close_if_untrusted(&link);
+            }
         });
         Ok(dial)
     }
@@ -126,9 +223,10 @@ impl Pool {
     }
 
     async fn connect(&self, address: &Address, socket: SocketAddr) -> Result<Link, TransportError> {
+        let (config, ours) = self.config.lock().clone();
         let connecting = self
             .endpoint_for(socket)?
-            .connect_with(self.config.clone(), socket, NODE_DNS_NAME)
+            .connect_with(config, socket, NODE_DNS_NAME)
             .map_err(|error| match error {
                 ConnectError::EndpointStopping => TransportError::Closed,
                 other => TransportError::Lost {
@@ -140,14 +238,24 @@ impl Pool {
             .await
             .map_err(|_| TransportError::NoAnswer(address.clone()))?
             .map_err(|error| TransportError::from_connection(address, error))?;
-        if peer_of(&connection).is_none_or(|peer| peer.role != Role::Node) {
-            return Err(TransportError::NotNode(address.clone()));
+        let node = peer_of(&connection).filter(|peer| peer.role == Role::Node);
+        let theirs = node
+            .ok_or_else(|| TransportError::NotNode(address.clone()))?
+            .credential;
+        if self.trust.is_revoked(theirs) {
+            return Err(TransportError::RevokedServer(address.clone()));
         }
         let remote = Arc::new(Remote {
             address: address.clone(),
             allowance: self.allowance.for_new_connection(),
         });
-        Ok(Link { connection, remote })
+        Ok(Link {
+            connection,
+            remote,
+            ours,
+            theirs,
+            shelf: Shelf::default(),
+        })
     }
 
     fn endpoint_for(&self, socket: SocketAddr) -> Result<Endpoint, TransportError> {

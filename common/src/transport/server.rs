@@ -9,11 +9,13 @@ use tokio::time::timeout;
 use tracing::debug;
 
 use super::allowance::Allowance;
-use super::endpoint::MAX_STREAMS_PER_CONNECTION;
+use super::dismissal::Dismissal;
+use super::endpoint::{MAX_STREAMS_PER_CONNECTION, caller_version};
 use super::stream::Remote;
+use super::trust::Trust;
 use super::{Stream, peer_of};
 use crate::address::Address;
-use crate::identity::Peer;
+use crate::identity::{CredentialId, Peer};
 use crate::wire::Request;
 
 const MAX_CONNECTIONS: usize = 2048;
@@ -24,20 +26,28 @@ const MAX_HANDSHAKES: usize = 256;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 
+/// The node that serves.
+pub(super) struct Host {
+    pub name: String,
+    pub version: u32,
+    pub trust: Arc<Trust>,
+    pub allowance: Allowance,
+}
+
 struct Server<H> {
     handler: H,
-    allowance: Allowance,
+    host: Host,
     streams: Arc<Semaphore>,
 }
 
-pub(super) async fn serve<H, F>(endpoint: &Endpoint, allowance: Allowance, handler: H)
+pub(super) async fn serve<H, F>(endpoint: &Endpoint, host: Host, handler: H)
 where
     H: Fn(Arc<Peer>, Request, Stream) -> F + Send + Sync + 'static,
     F: Future<Output = ()> + Send + 'static,
 {
     let server = Arc::new(Server {
         handler,
-        allowance,
+        host,
         streams: Arc::new(Semaphore::new(MAX_STREAMS)),
     });
     let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
@@ -55,10 +65,11 @@ where
         };
         let server = server.clone();
         tokio::spawn(async move {
+            let shown = server.host.trust.own();
             let accepted = handshake(incoming).await;
             drop(turn);
             if let Some((connection, peer)) = accepted {
-                server.accept_streams(&connection, Arc::new(peer)).await;
+                server.attend(&connection, Arc::new(peer), shown).await;
             }
         });
     }
@@ -80,10 +91,56 @@ where
     H: Fn(Arc<Peer>, Request, Stream) -> F + Send + Sync + 'static,
     F: Future<Output = ()> + Send + 'static,
 {
+    async fn attend(
+        self: Arc<Self>,
+        connection: &quinn::Connection,
+        peer: Arc<Peer>,
+        shown: CredentialId,
+    ) {
+        let Host {
+            name,
+            version,
+            trust,
+            ..
+        } = &self.host;
+        let refused = |why: &str| {
+            let (Peer { role, name, .. }, from) = (&*peer, connection.remote_address().ip());
+            trust.complain(format!(
+                "refused {role} {name} at {}: {why}",
+                from.to_canonical()
+            ));
+        };
+        let theirs = caller_version(connection).unwrap_or_default();
+        let dismissal = if theirs == *version {
+            trust.note_caller(&peer);
+            tokio::select! {
+                // So that not one request of a revoked caller is taken.
+                biased;
+                dismissal = trust.dismissal(&peer, shown) => dismissal,
+                () = self.clone().accept_streams(connection, peer.clone()) => return,
+            }
+        } else {
+            Dismissal::Version {
+                node: name.clone(),
+                node_version: *version,
+                caller_version: theirs,
+            }
+        };
+        match dismissal {
+            Dismissal::Revoked => refused("its credential is revoked"),
+            Dismissal::Expired => refused("its credential has expired"),
+            Dismissal::Version { .. } => refused(&format!(
+                "it speaks version {theirs} of the rdfs protocol, and this node version {version}"
+            )),
+            Dismissal::Disowned | Dismissal::Renewed => {}
+        }
+        dismissal.close(connection);
+    }
+
     async fn accept_streams(self: Arc<Self>, connection: &quinn::Connection, peer: Arc<Peer>) {
         let remote = Arc::new(Remote {
             address: Address::from(connection.remote_address()),
-            allowance: self.allowance.for_new_connection(),
+            allowance: self.host.allowance.for_new_connection(),
         });
         // QUIC's own limit is not enough: a handler may outlive its stream.
         let handlers = Arc::new(Semaphore::new(MAX_STREAMS_PER_CONNECTION as usize));

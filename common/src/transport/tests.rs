@@ -114,12 +114,67 @@ async fn only_a_nodes_certificate_can_serve() {
 }
 
 #[tokio::test]
-async fn another_protocol_version_is_named_as_the_cause() {
-    let node = identity(&Authority::generate(), Role::Node);
-    let address = start(&Transport::new(&node, PROTOCOL_VERSION + 1, Some(ANY_PORT)).unwrap());
-    let seen = role_seen(&Transport::client(&node).unwrap(), &address).await;
-    assert_eq!(seen, Err(TransportError::Version(address)));
-    assert!(seen.unwrap_err().is_permanent());
+async fn other_versions_refuse_each_other_by_name() {
+    let authority = Authority::generate();
+    let node = Identity::new(&authority.issue(Role::Node, "n7"));
+    for (theirs, ours) in [(2, 1), (1, 2)] {
+        let address = start(&Transport::new(&node, theirs, Some(ANY_PORT)).unwrap());
+        let client = Transport::new(&node, ours, None).unwrap();
+        let error = role_seen(&client, &address).await.unwrap_err();
+        assert!(error.is_permanent());
+        let said = format!(
+            "node n7 at {address} speaks version {theirs} of the rdfs protocol, and this program \
+             version {ours}"
+        );
+        assert!(error.to_string().starts_with(&said), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_revoked_caller_loses_its_connection_and_gets_no_other() {
+    let (server, address, client) = node_and_client(Role::Mount);
+    let mut stream = echo(&client, &address).await;
+    assert_eq!(role_seen(&client, &address).await, Ok(Role::Mount));
+    server.revoke([client.trust.own()]);
+    let cut = stream.receive.next_frame::<Bytes>().await;
+    assert_eq!(cut, Err(TransportError::Revoked));
+    let afresh = Transport::client(&client.identity).unwrap();
+    assert_eq!(
+        role_seen(&afresh, &address).await,
+        Err(TransportError::Revoked)
+    );
+    assert_eq!(role_seen(&server, &address).await, Ok(Role::Node));
+}
+
+#[tokio::test]
+async fn a_revoked_node_is_not_trusted_as_a_server() {
+    let (server, address, client) = node_and_client(Role::Mount);
+    let revoked = Err(TransportError::RevokedServer(address.clone()));
+    let mut stream = echo(&client, &address).await;
+    client.revoke([server.trust.own()]);
+    assert!(stream.receive.next_frame::<Bytes>().await.is_err());
+    assert_eq!(role_seen(&client, &address).await, revoked);
+
+    // Once it knows, it tells those who do not.
+    server.revoke([server.trust.own()]);
+    let unaware = Transport::client(&client.identity).unwrap();
+    assert_eq!(role_seen(&unaware, &address).await, revoked);
+}
+
+#[tokio::test]
+async fn a_connection_ends_when_its_credential_expires() {
+    let authority = Authority::generate();
+    let address = start(&Transport::server(&identity(&authority, Role::Node), ANY_PORT).unwrap());
+    let brief = authority.issue_for(Role::Mount, "brief", Duration::from_secs(4));
+    let client = Transport::client(&Identity::new(&brief)).unwrap();
+    let expired = TransportError::Expired(address.clone());
+    let cut = echo(&client, &address)
+        .await
+        .receive
+        .next_frame::<Bytes>()
+        .await;
+    assert_eq!(cut, Err(expired.clone()));
+    assert_eq!(role_seen(&client, &address).await, Err(expired));
 }
 
 #[tokio::test]

@@ -67,9 +67,13 @@ pub struct NodeReport {
     pub load: u64,
     /// It has taken the order to sleep.
     pub dozing: bool,
+    /// The shards have adopted what they need of the blocks that it had when it started.
+    pub has_offered_blocks: bool,
     pub leads: Vec<GroupId>,
     /// In the shards that it leads.
     pub inodes: u64,
+    pub measures: super::Measures,
+    pub vitals: super::Vitals,
 }
 
 /// Who leads a group, as far as the node knows.

@@ -73,4 +73,10 @@ pub enum FsError {
     /// An operation that spans shards is in the way. Nothing was done: try again.
     #[error("another operation is in the way")]
     Busy,
+    /// The directory is spread, and this part of it does not hold the name. Nothing was done.
+    #[error("the parts of a spread directory disagree")]
+    Misplaced,
+    /// The directory must be folded before it can be removed. Nothing was done.
+    #[error("the directory is spread over several shards")]
+    Spread,
 }

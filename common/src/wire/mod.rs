@@ -5,11 +5,15 @@
 //! [`PROTOCOL_VERSION`] for any other change.
 
 mod cluster;
+pub mod custody;
 mod error;
 mod gears;
 mod operation;
+mod policies;
 mod shard;
+mod spread;
 mod upkeep;
+mod vitals;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -18,8 +22,11 @@ pub use self::cluster::*;
 pub use self::error::*;
 pub use self::gears::*;
 pub use self::operation::*;
+pub use self::policies::*;
 pub use self::shard::*;
+pub use self::spread::*;
 pub use self::upkeep::*;
+pub use self::vitals::*;
 use crate::ids::ShardId;
 
 pub const PROTOCOL_VERSION: u32 = 1;
@@ -40,6 +47,8 @@ pub enum Request {
     Raft,
     /// One of the requests that only nodes know follows.
     Peer,
+    /// A request about credentials or backups follows, as `custody` describes.
+    Custody,
 }
 
 /// A request of the family `F`, which knows the type of its reply.

@@ -57,6 +57,44 @@ pub enum Operation {
         range: LockRange,
         mode: Option<LockMode>,
     },
+    /// Takes exclusive leases on those of these inodes that can have one, provided that the first
+    /// can. The mount may then change them by itself, and tell the shard afterwards.
+    Claim {
+        shard: ShardId,
+        /// For their entries.
+        directories: Vec<Ino>,
+        /// For their names too.
+        targets: Vec<Ino>,
+        /// So that the mount knows every row of the partition table.
+        map_version: u64,
+    },
+    /// Ends all of the session's exclusive leases in the shard.
+    Release {
+        shard: ShardId,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Order {
+    pub operation: Operation,
+    pub done: Option<Done>,
+}
+
+/// How the mount has already done an operation, under its exclusive leases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Done {
+    pub when: Timestamp,
+    /// The number that it gave to a new inode.
+    pub made: Option<Ino>,
+}
+
+impl From<Operation> for Order {
+    fn from(operation: Operation) -> Self {
+        Self {
+            operation,
+            done: None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,13 +119,75 @@ pub struct Rename {
     pub displaced: Option<Entry>,
     /// Whether `displaced` takes the old name, rather than losing its own.
     pub exchange: bool,
+    /// Where the two directories above are parts of spread ones, those.
+    pub wholes: Option<(Ino, Ino)>,
+}
+
+impl NewInode {
+    pub fn roots_directory(mode: u16) -> Self {
+        Self {
+            kind: Kind::Directory,
+            mode,
+            uid: 0,
+            gid: 0,
+            rdev: 0,
+            link_target: Name::new(),
+        }
+    }
+
+    /// Takes the group of a setgid directory.
+    pub fn inherit(&mut self, parent: &Attr) {
+        const SETGID: u16 = 0o2000;
+        if parent.mode & SETGID != 0 {
+            self.gid = parent.gid;
+            if self.kind == Kind::Directory {
+                self.mode |= SETGID;
+            }
+        }
+    }
+
+    /// As it is before its first version.
+    pub fn attr(&self, ino: Ino, parent: Ino, named: bool, now: Timestamp) -> Attr {
+        const DIRECTORY_BYTES: u64 = 4096;
+        let is_directory = self.kind == Kind::Directory;
+        Attr {
+            ino,
+            kind: self.kind,
+            mode: self.mode & 0o7777,
+            uid: self.uid,
+            gid: self.gid,
+            nlink: u32::from(named) + u32::from(is_directory),
+            rdev: self.rdev,
+            size: if is_directory {
+                DIRECTORY_BYTES
+            } else {
+                self.link_target.len() as u64
+            },
+            stored_bytes: 0,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            parent,
+            xattr_list_bytes: 0,
+            version: 0,
+            data_version: 0,
+            spread: None,
+        }
+    }
 }
 
 impl Rename {
+    /// The directories that it is from and to, as programs see them.
+    pub fn parents(&self) -> (Ino, Ino) {
+        self.wholes
+            .unwrap_or((self.from_directory, self.to_directory))
+    }
+
     /// Whether some directory gets a new parent, which could close a loop.
     pub fn reparents(&self) -> bool {
         let is_directory = |entry: Entry| entry.kind == Kind::Directory;
-        self.from_directory != self.to_directory
+        let (from, to) = self.parents();
+        from != to
             && (is_directory(self.moved)
                 || self.exchange && self.displaced.is_some_and(is_directory))
     }
@@ -101,6 +201,30 @@ pub struct AttrChange {
     pub size: Option<u64>,
     pub atime: Option<SetTime>,
     pub mtime: Option<SetTime>,
+}
+
+impl AttrChange {
+    /// All of it but the extents that a smaller size cuts off.
+    pub fn apply(self, attr: &mut Attr, now: Timestamp) {
+        if let Some(size) = self.size {
+            attr.size = size;
+            // Even if the size stays: `: > stamp` is how many a makefile marks a step as done.
+            attr.mtime = now;
+            attr.data_version += 1;
+        }
+        let moment = |time: SetTime| match time {
+            SetTime::Now => now,
+            SetTime::At(moment) => moment,
+        };
+        attr.mode = self.mode.map_or(attr.mode, |mode| mode & 0o7777);
+        attr.uid = self.uid.unwrap_or(attr.uid);
+        attr.gid = self.gid.unwrap_or(attr.gid);
+        attr.atime = self.atime.map_or(attr.atime, moment);
+        if let Some(mtime) = self.mtime {
+            attr.set_mtime(moment(mtime), now);
+        }
+        attr.ctime = now;
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -134,29 +258,58 @@ impl Operation {
     /// The shard to send this to, which coordinates any others.
     pub fn shard(&self) -> ShardId {
         match self {
-            Self::Create {
-                directory,
-                name: None,
-                ..
-            } => directory.shard(),
-            Self::Create {
-                directory,
-                name: Some(name),
-                ..
-            }
-            | Self::Link {
-                directory, name, ..
-            }
-            | Self::Remove {
-                directory, name, ..
-            } => directory.shard_of_entry(name),
+            Self::Create { directory, .. }
+            | Self::Link { directory, .. }
+            | Self::Remove { directory, .. } => directory.shard(),
             Self::Rename(rename) if rename.reparents() => ShardId::ROOT,
-            Self::Rename(rename) => rename.from_directory.shard_of_entry(&rename.from_name),
+            Self::Rename(rename) => rename.from_directory.shard(),
             Self::Write(Write { ino, .. })
             | Self::SetAttr { ino, .. }
             | Self::Allocate { ino, .. }
             | Self::SetXattr { ino, .. }
             | Self::SetLock { ino, .. } => ino.shard(),
+            Self::Claim { shard, .. } | Self::Release { shard } => *shard,
+        }
+    }
+
+    /// The existing inodes that it changes, or claims.
+    pub fn subjects(&self) -> Vec<Ino> {
+        match self {
+            Self::Create { directory, .. } => vec![*directory],
+            Self::Link {
+                directory, target, ..
+            }
+            | Self::Remove {
+                directory, target, ..
+            } => vec![*directory, target.ino],
+            Self::Rename(rename) => [rename.from_directory, rename.to_directory, rename.moved.ino]
+                .into_iter()
+                .chain(rename.displaced.map(|entry| entry.ino))
+                .collect(),
+            Self::Write(Write { ino, .. })
+            | Self::SetAttr { ino, .. }
+            | Self::Allocate { ino, .. }
+            | Self::SetXattr { ino, .. } => vec![*ino],
+            Self::Claim {
+                directories,
+                targets,
+                ..
+            } => [&directories[..], targets].concat(),
+            Self::SetLock { .. } | Self::Release { .. } => Vec::new(),
+        }
+    }
+
+    /// Those of its subjects that lose a name.
+    pub fn targets(&self) -> Vec<Ino> {
+        match self {
+            Self::Remove { target, .. } => vec![target.ino],
+            Self::Rename(rename) => [rename.moved]
+                .into_iter()
+                .chain(rename.displaced)
+                .map(|entry| entry.ino)
+                .collect(),
+            Self::Claim { targets, .. } => targets.clone(),
+            _ => Vec::new(),
         }
     }
 
@@ -178,6 +331,7 @@ impl Operation {
                     let (bytes, numbers) = match &write.block.location {
                         Location::Inline { data, checksums } => (data.len(), checksums.len()),
                         Location::Copies(copies) => (0, copies.len()),
+                        Location::Coded(stripe) => (0, 2 * stripe.fragments.len()),
                     };
                     let pieces = match &write.position {
                         Position::Append => 0,
@@ -185,7 +339,16 @@ impl Operation {
                     };
                     bytes + (numbers + pieces) * PER_NUMBER_PAIR
                 }
-                Self::SetAttr { .. } | Self::Allocate { .. } | Self::SetLock { .. } => 0,
+                // The reply has an inode for each.
+                Self::Claim {
+                    directories,
+                    targets,
+                    ..
+                } => (directories.len() + targets.len()) * FIXED,
+                Self::SetAttr { .. }
+                | Self::Allocate { .. }
+                | Self::SetLock { .. }
+                | Self::Release { .. } => 0,
             }
     }
 }

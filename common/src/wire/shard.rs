@@ -1,15 +1,20 @@
 //! Requests for a shard's leader.
 
 use std::fmt;
+use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{
-    Audit, Audited, CheckBlocks, Checked, DoubtCopy, GearRecord, Operation, Outcome, ReadGearLog,
-    Reconcile, Reflection, StartScrub,
+    Audit, Audited, CheckBlocks, Checked, CloseInterval, Closed, DoubtCopy, FoldTree, GearRecord,
+    GetTiering, ListSpread, Order, Outcome, PartReport, ReadGearLog, ReadPages, ReadPart, ReadPath,
+    ReadRange, Reconcile, Reflection, SetPolicy, StartScrub, Stretch, TierReport, Tiering,
+    WeighHeat, Weighed,
 };
+use crate::fat_btree::Page;
 use crate::ids::{DiskId, Ino, MountId, NodeId, SessionId, ShardId};
 use crate::inode::{Attr, Block, Entry, Extent, LockMode, LockRange, Name};
 use crate::limits::MAX_BATCH_OPERATIONS;
@@ -29,7 +34,7 @@ crate::calls! {
         GetXattr => Bytes,
         ListXattrs => XattrNames,
         TestLock => Option<(LockRange, LockMode)>,
-        PlaceBlock => Vec<DiskId>,
+        PlaceBlock => Places,
         Batch => Vec<Result<Vec<Held>, super::FsError>>,
         SetPlacing => (),
         GetShardReport => ShardReport,
@@ -39,6 +44,21 @@ crate::calls! {
         Audit => Vec<Audited>,
         ReadGearLog => Vec<GearRecord>,
         Reconcile => (),
+        SetPolicy => (),
+        GetTiering => Tiering,
+        WeighHeat => Weighed,
+        CloseInterval => Closed,
+        ReserveNumbers => Range<u64>,
+        RecallClaims => bool,
+        ReadSmallFiles => Vec<ExtentMap>,
+        ReadPath => Vec<Page>,
+        ReadPart => PartReport,
+        ReadRange => Stretch,
+        FoldTree => (),
+        ReadPages => Vec<Page>,
+        ListSpread => Vec<Ino>,
+        ReadSmallDirectories => Vec<Listing>,
+        ReadNames => NameHashes,
     }
 }
 
@@ -66,6 +86,7 @@ pub struct Caller {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CloseSession {
     pub caller: Caller,
+    pub accesses: Accesses,
 }
 
 /// Starts afresh with this leader. The mount caches nothing of the shard, and has `open` open.
@@ -95,13 +116,19 @@ pub struct Heartbeat {
     pub hold: bool,
     /// The mount will commit no more blocks with a lower sequence, so their strays can go.
     pub blocks_settled_below: u64,
+    pub accesses: Accesses,
 }
+
+/// How often each of these files has been read since the mount last said.
+pub type Accesses = Vec<(Ino, u32)>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Pulse {
     pub recalls: Vec<Recall>,
     /// False when more recalls wait than one reply carries.
     pub renewed: bool,
+    /// Someone waits for the mount to give up its exclusive leases.
+    pub release: bool,
     pub map_version: u64,
 }
 
@@ -213,6 +240,51 @@ pub struct ReadExtents {
     pub offset: u64,
 }
 
+/// The extent maps of as many of these files as fit in a reply, and can be read at once.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadSmallFiles {
+    pub caller: Option<Caller>,
+    pub inodes: Vec<Ino>,
+}
+
+/// Whole listings of as many of these directories as fit in a reply, and can be read at once.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadSmallDirectories {
+    pub caller: Option<Caller>,
+    pub directories: Vec<Ino>,
+}
+
+/// Enough of a listing to tell that a name is not in it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadNames {
+    pub caller: Option<Caller>,
+    pub directory: Ino,
+    pub after_cookie: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NameHashes {
+    pub directory: Held,
+    pub hashes: Vec<u32>,
+    /// Where to go on from.
+    pub through_cookie: u64,
+    pub complete: bool,
+}
+
+impl NameHashes {
+    pub fn hash(name: &[u8]) -> u32 {
+        crc32c::crc32c(name)
+    }
+}
+
+/// Inode numbers for a mount to give out under its exclusive leases.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReserveNumbers;
+
+/// Has every mount ship its work, and says whether that happened within a moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RecallClaims;
+
 /// Every extent that overlaps `start..end`, in order, and their blocks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ExtentMap {
@@ -226,11 +298,13 @@ pub struct ExtentMap {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReadLink {
+    pub caller: Option<Caller>,
     pub ino: Ino,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GetXattr {
+    pub caller: Option<Caller>,
     pub ino: Ino,
     pub name: Name,
 }
@@ -262,9 +336,20 @@ pub struct TestLock {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PlaceBlock {
     pub ino: Ino,
+    /// For a file that the shard has yet to hear of, a directory whose policy it inherits.
+    pub ancestor: Option<Ino>,
     pub stored: Vec<DiskId>,
     /// Where storing it has failed. These are chosen again only for want of others.
     pub failed: Vec<DiskId>,
+    /// The mount's own, which overrides any other.
+    pub deadline: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Places {
+    pub disks: Vec<DiskId>,
+    /// With these the block has all its copies, so there is no need to ask again.
+    pub is_enough: bool,
 }
 
 /// Operations to apply in order. A session has one batch in flight and numbers them from 1; the
@@ -275,15 +360,15 @@ pub struct Batch {
     pub caller: Caller,
     pub number: u64,
     #[serde(deserialize_with = "few_operations")]
-    pub operations: Vec<Operation>,
+    pub operations: Vec<Order>,
 }
 
 /// An operation is far larger in memory than on the wire, so the count is checked as they come.
-fn few_operations<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Operation>, D::Error> {
+fn few_operations<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Order>, D::Error> {
     struct Few;
 
     impl<'de> Visitor<'de> for Few {
-        type Value = Vec<Operation>;
+        type Value = Vec<Order>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
             write!(f, "at most {MAX_BATCH_OPERATIONS} operations")
@@ -316,6 +401,12 @@ pub enum Placing {
     Scatter,
     /// All of them to this shard.
     Shard(ShardId),
+    /// To the shard of their leaf in a Fat-Btree. Nothing else can be set after this.
+    Spread {
+        fan_out: u16,
+        /// New subdirectories are spread too.
+        is_inherited: bool,
+    },
 }
 
 /// Admins only.
@@ -349,4 +440,5 @@ pub struct ShardReport {
     pub reflection: Reflection,
     /// It was recovered from a survivor, and deletes nothing until `fsck` has been run.
     pub unreconciled: bool,
+    pub tiers: TierReport,
 }

@@ -1,9 +1,12 @@
 //! One cached inode.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
+use std::time::Instant;
 
+use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Name};
+use rdfs_common::wire::{Listed, Listing, NameHashes};
 
 use super::{KernelTrust, Window};
 
@@ -22,6 +25,31 @@ pub struct Cached {
     pub contents: Contents,
     pub kernel: KernelTrust,
     pub last_used: u64,
+    /// The claim that it was last part of; 0 for none.
+    pub claim: u64,
+    /// Its version then. Every later one is our own doing.
+    pub claimed_version: u64,
+    /// The last claim under which no other mount's kernel had a name for it.
+    pub names_claim: u64,
+    /// The number of the last operation that this mount did to it by itself.
+    pub last_done: u64,
+    /// The claimed directory that it was made under.
+    pub ancestor: Option<Ino>,
+    /// When a new claim may next be asked for, and how many in a row were refused or of little use.
+    pub unclaimable_until: Option<Instant>,
+    pub vain_claims: u32,
+}
+
+/// The hashes of a directory's names, up to a cookie. They outlive versions: a name that has gone
+/// since only costs a lookup, and a new one has a later cookie.
+#[derive(Default)]
+pub struct NameFilter {
+    pub hashes: HashSet<u32>,
+    pub through_cookie: u64,
+    /// Every name is here or among the entries.
+    pub is_current: bool,
+    /// A task is fetching more.
+    pub is_growing: bool,
 }
 
 #[derive(Default)]
@@ -31,6 +59,11 @@ pub struct Contents {
     entry_bytes: usize,
     /// A name that is not in `entries` is absent.
     pub complete: bool,
+    /// Of a spread directory, its other parts.
+    pub parts: Option<Arc<[Ino]>>,
+    /// Of a directory that one reply could list.
+    pub listing: Option<Arc<Listing>>,
+    pub filter: Option<Box<NameFilter>>,
     pub link_target: Option<Name>,
     pub xattr_names: Option<Arc<[Name]>>,
     pub windows: VecDeque<Arc<Window>>,
@@ -46,6 +79,13 @@ impl Cached {
             contents,
             kernel,
             last_used: 0,
+            claim: 0,
+            claimed_version: 0,
+            names_claim: 0,
+            last_done: 0,
+            ancestor: None,
+            unclaimable_until: None,
+            vain_claims: 0,
         }
     }
 
@@ -54,7 +94,7 @@ impl Cached {
         if attr.data_version != self.attr.data_version {
             self.contents.windows.clear();
         }
-        self.contents.xattr_names = None;
+        (self.contents.xattr_names, self.contents.listing) = (None, None);
         self.attr = attr;
     }
 
@@ -64,6 +104,8 @@ impl Cached {
             link_target,
             xattr_names,
             windows,
+            listing,
+            filter,
             ..
         } = &self.contents;
         let names = link_target
@@ -71,6 +113,12 @@ impl Cached {
             .chain(xattr_names.iter().flat_map(|names| names.iter()));
         2 * size_of::<Self>()
             + entry_bytes
+            + listing
+                .as_ref()
+                .map_or(0, |listing| listing.entries.len() * size_of::<Listed>())
+            + filter
+                .as_ref()
+                .map_or(0, |filter| filter.hashes.len() * 2 * size_of::<u32>())
             + names
                 .map(|name| NAME_OVERHEAD_BYTES + name.len())
                 .sum::<usize>()
@@ -84,10 +132,21 @@ impl Cached {
 impl Contents {
     /// `None` if we do not know.
     pub fn entry(&self, name: &[u8]) -> Option<Option<Entry>> {
-        self.entries
-            .get(name)
-            .copied()
-            .or(self.complete.then_some(None))
+        let excludes = |filter: &NameFilter| {
+            filter.is_current && !filter.hashes.contains(&NameHashes::hash(name))
+        };
+        self.entries.get(name).copied().or_else(|| {
+            (self.complete || self.filter.as_deref().is_some_and(excludes)).then_some(None)
+        })
+    }
+
+    /// Another entry would make it forget them all.
+    pub fn is_full(&self) -> bool {
+        self.entries.len() + 2 > MAX_ENTRIES
+    }
+
+    pub fn known_entries(&self) -> impl Iterator<Item = Entry> {
+        self.entries.values().flatten().copied()
     }
 
     pub fn set_entry(&mut self, name: &Name, entry: Option<Entry>) {
@@ -103,6 +162,10 @@ impl Contents {
     }
 
     pub fn forget_entries(&mut self) {
+        self.parts = None;
+        self.filter
+            .iter_mut()
+            .for_each(|filter| filter.is_current = false);
         (self.entries, self.entry_bytes, self.complete) = (HashMap::new(), 0, false);
     }
 

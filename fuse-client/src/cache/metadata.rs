@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rdfs_common::ids::{Ino, ShardId};
-use rdfs_common::inode::{Attr, Entry, Name};
-use rdfs_common::wire::{Attachment, Found, Held, Listing, Return, XattrNames};
+use rdfs_common::inode::{Attr, Entry, Kind, Name};
+use rdfs_common::limits::MAX_INLINE_BYTES;
+use rdfs_common::wire::{Attachment, Found, Held, PartReport, Return, Stretch, XattrNames};
 
 use super::Window;
+use super::claims::Claims;
 use super::inode::{Cached, Contents};
 
 /// Far below the number of holds that a shard allows one mount.
@@ -25,6 +27,7 @@ pub(super) struct Standing {
     pub kernel_until: Option<Instant>,
     /// Holds that eviction has let go of, and that the shard has yet to hear about.
     pub evicted: Vec<Return>,
+    pub claims: Claims,
 }
 
 pub struct Metadata {
@@ -49,26 +52,36 @@ impl Metadata {
         }
     }
 
-    /// Gives up every lease in a shard. Returns the inodes that are open there, and when the
+    /// Gives up every lease in a shard. Returns the inodes that are in use there, and when the
     /// kernel's own cache of it will have run out.
     pub fn detach(&mut self, shard: ShardId) -> (Vec<Ino>, Option<Instant>) {
         let standing = self.shards.entry(shard).or_default();
         *standing = Standing {
             kernel_until: standing.kernel_until,
+            claims: std::mem::take(&mut standing.claims),
             ..Standing::default()
         };
+        standing.claims.end();
+        let mut unshipped = Vec::new();
         for cached in self
             .inodes
             .values_mut()
             .filter(|cached| cached.attr.ino.shard() == shard)
         {
             (cached.leased, cached.hold) = (false, None);
+            unshipped.extend(
+                standing
+                    .claims
+                    .is_unshipped(cached)
+                    .then_some(cached.attr.ino),
+            );
         }
         (
             self.open
                 .keys()
                 .copied()
                 .filter(|ino| ino.shard() == shard)
+                .chain(unshipped)
                 .collect(),
             standing.kernel_until,
         )
@@ -77,6 +90,7 @@ impl Metadata {
     /// After a fence, when even the versions we remember may be of another history.
     pub fn forget_shard(&mut self, shard: ShardId) {
         self.detach(shard);
+        self.abandon_unshipped(shard);
         self.inodes.retain(|ino, _| ino.shard() != shard);
         self.weight_bytes = self
             .inodes
@@ -143,8 +157,23 @@ impl Metadata {
             .contents
             .windows
             .iter()
-            .find(|window| window.covers(offset))
+            .find(|window| window.covers(offset) && window.is_fresh(now))
             .cloned()
+    }
+
+    /// Small files after `ino` by number whose attributes we have, as after a listing, but not their data.
+    pub fn unread_after(&self, ino: Ino, count: u64) -> Vec<Ino> {
+        let is_unread = |cached: &Cached| {
+            cached.leased
+                && cached.attr.kind == Kind::File
+                && (1..=MAX_INLINE_BYTES as u64 * 32).contains(&cached.attr.size)
+                && cached.contents.windows.is_empty()
+                && cached.kernel.pages != Some(cached.attr.data_version)
+        };
+        let later = (1..=count).map(|step| Ino(ino.0.saturating_add(step)));
+        later
+            .filter(|ino| self.inodes.get(ino).is_some_and(|cached| is_unread(cached)))
+            .collect()
     }
 
     pub fn xattr_names(&mut self, ino: Ino, now: Instant) -> Option<Arc<[Name]>> {
@@ -207,28 +236,44 @@ impl Metadata {
     }
 
     pub fn absorb_found(&mut self, name: &Name, found: &Found) {
+        // Our own later changes are all in the cache, so the shard's word stands for any other name.
+        let directory = found.directory.attr.ino;
+        if self.is_claimed(directory) && self.is_current(&found.directory) {
+            self.edit(directory, |cached| {
+                if cached.contents.entry(name).is_none()
+                    && !cached.contents.is_full()
+                    && found.directory.attr.version >= cached.claimed_version
+                {
+                    cached.contents.set_entry(name, found.entry);
+                }
+            });
+        }
         self.absorb_with(&found.directory, |contents| {
             contents.set_entry(name, found.entry)
         });
         found.inode.iter().for_each(|held| self.absorb(held));
     }
 
-    pub fn absorb_listing(&mut self, from_start: bool, listing: &Listing) {
-        self.absorb_with(&listing.directory, |contents| {
-            if from_start && listing.complete {
-                contents.forget_entries();
-                contents.complete = true;
-            }
-            listing
-                .entries
-                .iter()
-                .for_each(|listed| contents.set_entry(&listed.name, Some(listed.entry)));
+    pub fn absorb_stretch(&mut self, stretch: &Stretch) {
+        let entries = stretch.entries.iter().map(|(_, listed)| listed);
+        self.absorb_with(&stretch.part, |contents| {
+            entries
+                .clone()
+                .for_each(|listed| contents.set_entry(&listed.name, Some(listed.entry)))
         });
-        listing
-            .entries
-            .iter()
+        entries
             .filter_map(|listed| listed.inode.as_ref())
             .for_each(|held| self.absorb(held));
+    }
+
+    pub fn parts(&mut self, directory: Ino, now: Instant) -> Option<Arc<[Ino]>> {
+        self.leased(directory, now)?.0.contents.parts.clone()
+    }
+
+    pub fn absorb_part(&mut self, report: &PartReport) {
+        self.absorb_with(&report.inode, |contents| {
+            contents.parts = Some(report.others.as_slice().into())
+        });
     }
 
     pub fn absorb_window(&mut self, held: &Held, window: &Arc<Window>) {
@@ -270,7 +315,13 @@ impl Metadata {
             {
                 break;
             }
-            self.edit(ino, |cached| cached.contents = Contents::default());
+            if self.unshipped(ino).is_some() {
+                continue;
+            }
+            // A reply that is on its way could bring back an entry that we have changed since.
+            self.edit(ino, |cached| {
+                (cached.contents, cached.claim) = (Contents::default(), 0)
+            });
             let in_use = self.open.contains_key(&ino)
                 || self
                     .inodes
@@ -338,6 +389,7 @@ mod tests {
             xattr_list_bytes: 0,
             version,
             data_version: 0,
+            spread: None,
         };
         Held {
             attr,
@@ -409,7 +461,11 @@ mod tests {
     fn a_name_that_the_kernel_trusts_keeps_its_inode_held() {
         let (mut cache, now) = attached(1 << 20);
         cache.absorb_found(&NAME, &found(1, 1));
-        assert!(!cache.lend_name(DIRECTORY, &NAME, CHILD.ino, now).is_zero());
+        assert!(
+            !cache
+                .lend_name((DIRECTORY, DIRECTORY), &NAME, CHILD.ino, now)
+                .is_zero()
+        );
         let change = Recall {
             ino: CHILD.ino,
             stamp: 2,
@@ -423,6 +479,54 @@ mod tests {
             ..change
         };
         assert_eq!(cache.recall(&unname, now).names, [(DIRECTORY, NAME)]);
+    }
+
+    #[test]
+    fn a_listed_file_is_lent_for_longer_but_never_past_the_lease() {
+        let lent = |kind, elapsed_millis| {
+            let ((mut cache, now), mut found) = (attached(1 << 20), found(1, 1));
+            found.inode.as_mut().unwrap().attr.kind = kind;
+            cache.absorb_found(&NAME, &found);
+            let now = now + Duration::from_millis(elapsed_millis);
+            let (_, term) = cache.lend_listed((DIRECTORY, DIRECTORY), &NAME, CHILD.ino, now)?;
+            let unname = Recall {
+                ino: CHILD.ino,
+                stamp: 2,
+                reason: RecallReason::Unname,
+            };
+            let duty = cache.recall(&unname, now);
+            assert!(duty.attr_until.min(duty.names_until) > Some(now + term));
+            Some(term.as_millis())
+        };
+        assert_eq!(lent(Kind::File, 0), Some(1000));
+        assert_eq!(lent(Kind::Directory, 0), Some(200));
+        assert_eq!(lent(Kind::File, 1000), Some(200));
+        assert_eq!(lent(Kind::File, 1800), None);
+    }
+
+    #[test]
+    fn attributes_that_were_taken_back_are_not_waited_for_again_unless_lent_anew() {
+        for is_lent_anew in [false, true] {
+            let (mut cache, now) = attached(1 << 20);
+            let lend = |cache: &mut Metadata, stamp| {
+                let held = held(CHILD.ino, 1, stamp);
+                cache.absorb(&held);
+                assert!(!cache.lend_attr(&held.attr, now).is_zero());
+            };
+            let recall = |stamp| Recall {
+                ino: CHILD.ino,
+                stamp,
+                reason: RecallReason::Change,
+            };
+            lend(&mut cache, 1);
+            assert!(cache.recall(&recall(2), now).attr_until.is_some());
+            if is_lent_anew {
+                lend(&mut cache, 3);
+            }
+            cache.answer(&recall(2), now);
+            let duty = cache.recall(&recall(4), now);
+            assert_eq!(duty.attr_until.is_some(), is_lent_anew);
+        }
     }
 
     #[test]

@@ -1,13 +1,17 @@
 //! What a mount remembers. No I/O happens here, and the time is always an argument.
 
+mod claims;
 pub mod dirty;
+mod forecast;
 mod inode;
 mod kernel;
+mod listings;
 mod metadata;
 mod outcomes;
 pub mod read_ahead;
 mod window;
 
+pub use self::claims::WORTHWHILE_CHANGES;
 pub use self::kernel::{Duty, KernelTrust};
 pub use self::metadata::Metadata;
 pub use self::window::Window;

@@ -88,7 +88,9 @@ impl Metadata {
                     contents.set_entry(name, *entry);
                 }
                 match made {
-                    Some(inode) if inode.kind == Kind::Directory => contents.complete = true,
+                    Some(inode) if inode.kind == Kind::Directory => {
+                        contents.complete = attr.spread.is_none()
+                    }
                     Some(inode) if inode.kind == Kind::Symlink => {
                         contents.link_target = Some(inode.link_target.clone())
                     }

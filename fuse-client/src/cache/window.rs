@@ -1,10 +1,14 @@
 //! A stretch of a file's extent map.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use rdfs_common::ids::BlockId;
 use rdfs_common::inode::{Block, Extent, Location};
 use rdfs_common::wire::ExtentMap;
+
+/// A new copy recalls no lease, so a busy reader learns of one only by asking again.
+const LOCATIONS_LIFETIME: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub struct Window {
@@ -14,10 +18,11 @@ pub struct Window {
     pub file_size: u64,
     extents: Vec<Extent>,
     blocks: HashMap<BlockId, Block>,
+    expires: Option<Instant>,
 }
 
-impl From<ExtentMap> for Window {
-    fn from(map: ExtentMap) -> Self {
+impl Window {
+    pub fn new(map: ExtentMap, now: Instant) -> Self {
         let ExtentMap {
             inode,
             start,
@@ -25,6 +30,8 @@ impl From<ExtentMap> for Window {
             extents,
             blocks,
         } = map;
+        let is_inline = |block: &Block| matches!(block.location, Location::Inline { .. });
+        let expires = (!blocks.iter().all(is_inline)).then(|| now + LOCATIONS_LIFETIME);
         let blocks = blocks.into_iter().map(|block| (block.id, block)).collect();
         Self {
             start,
@@ -32,11 +39,14 @@ impl From<ExtentMap> for Window {
             file_size: inode.attr.size,
             extents,
             blocks,
+            expires,
         }
     }
-}
 
-impl Window {
+    pub fn is_fresh(&self, now: Instant) -> bool {
+        self.expires.is_none_or(|expires| now < expires)
+    }
+
     pub fn covers(&self, offset: u64) -> bool {
         (self.start..self.end).contains(&offset)
     }
@@ -58,6 +68,7 @@ impl Window {
         let inline_bytes = |block: &Block| match &block.location {
             Location::Inline { data, .. } => data.len(),
             Location::Copies(_) => 0,
+            Location::Coded(stripe) => size_of_val(&stripe.fragments[..]),
         };
         let blocks: usize = self
             .blocks

@@ -13,12 +13,13 @@ use rdfs_common::wire::{
     Request, Usage,
 };
 
-use super::Fs;
+use super::{Fs, locations};
 use crate::error::{Error, Result};
 use crate::remote::Remote;
 
 const USAGE_LIFETIME: Duration = Duration::from_millis(500);
 const BYTES_PER_TRUNCATION: u64 = 16 << 30;
+static CAPABILITIES: Name = Name::from_static(b"security.capability");
 
 /// Keeps an inode alive, whatever happens to its names.
 pub struct Pin {
@@ -71,7 +72,7 @@ impl Fs {
     async fn fetch_attr(&self, ino: Ino) -> Result<(Attr, bool)> {
         let call = |caller| GetAttr { caller, ino };
         self.remote
-            .fetch(ino.shard(), call, |cache, held| {
+            .fetch(ino, call, |cache, held| {
                 cache.absorb(&held);
                 (held.attr, cache.is_current(&held))
             })
@@ -122,7 +123,10 @@ impl Fs {
         if let Some(growth) = growth {
             growth.apply(&mut attr);
         }
-        Ok(attr)
+        match attr.spread {
+            Some(_) => Box::pin(self.with_parts(attr)).await,
+            None => Ok(attr),
+        }
     }
 
     /// Changes a file once its earlier writes are in, so that none of them lands after the change.
@@ -147,13 +151,23 @@ impl Fs {
         } else {
             self.submit(operation).await?;
         }
+        if let Some(mtime) = change.mtime
+            && self.stored_attr(ino).await?.spread.is_some()
+        {
+            Box::pin(self.set_mtime_of_parts(ino, mtime)).await?;
+        }
         self.stat(ino).await
     }
 
     /// False only if the cache shows that [`Self::drop_privileges`] would do nothing.
-    pub fn may_have_privileges(&self, ino: Ino) -> bool {
-        let attr = self.remote.cache.lock().attr(ino, Instant::now());
-        attr.is_none_or(|attr| without_privileges(attr.mode) != attr.mode)
+    pub fn may_have_privileges(&self, ino: Ino, with_mode: bool) -> bool {
+        let (mut cache, now) = (self.remote.cache.lock(), Instant::now());
+        cache
+            .attr(ino, now)
+            .is_none_or(|attr| with_mode && without_privileges(attr.mode) != attr.mode)
+            || cache
+                .xattr_names(ino, now)
+                .is_none_or(|names| names.contains(&CAPABILITIES))
     }
 
     /// Takes a huge file most of the way down to `size`, since one step would stall its shard.
@@ -172,11 +186,17 @@ impl Fs {
         Ok(())
     }
 
-    /// What a write by an unprivileged user does to a file's mode.
-    pub async fn drop_privileges(self: &Arc<Self>, ino: Ino) -> Result<()> {
+    /// What a write does to a file's capabilities, and an unprivileged one to its mode too.
+    pub async fn drop_privileges(self: &Arc<Self>, ino: Ino, with_mode: bool) -> Result<()> {
+        if self.list_xattrs(ino).await?.contains(&CAPABILITIES) {
+            match self.set_xattr(ino, CAPABILITIES.clone(), None, None).await {
+                Err(Error::Fs(FsError::NoAttribute)) => {}
+                removed => removed?,
+            }
+        }
         let old = self.stored_attr(ino).await?.mode;
         let mode = without_privileges(old);
-        if mode != old {
+        if with_mode && mode != old {
             self.set_attr(
                 ino,
                 AttrChange {
@@ -199,8 +219,8 @@ impl Fs {
         }
         self.remote
             .fetch(
-                ino.shard(),
-                |_| ReadLink { ino },
+                ino,
+                |caller| ReadLink { caller, ino },
                 |cache, target| {
                     cache.absorb_link_target(ino, &target);
                     target
@@ -215,7 +235,7 @@ impl Fs {
         }
         self.remote
             .fetch(
-                ino.shard(),
+                ino,
                 |caller| ListXattrs { caller, ino },
                 |cache, listed| {
                     cache.absorb_xattr_names(&listed);
@@ -228,14 +248,20 @@ impl Fs {
     /// The kernel asks for one before every write, so an absent one must cost no round trip.
     pub async fn get_xattr(&self, ino: Ino, name: Name) -> Result<Bytes> {
         check_xattr_name(&name)?;
+        if let Some(offset) = locations::offset_named(&name) {
+            self.remote.link(ino.shard()).catch_up(ino).await;
+            return self.locations(ino, offset).await;
+        }
         if !self.list_xattrs(ino).await?.contains(&name) {
             return Err(FsError::NoAttribute.into());
         }
-        Ok(self
-            .remote
-            .router
-            .ask_shard(ino.shard(), GetXattr { ino, name })
-            .await?)
+        self.remote
+            .fetch_now(
+                ino.shard(),
+                |caller| GetXattr { caller, ino, name },
+                |_, value| value,
+            )
+            .await
     }
 
     /// With no value, removes the attribute.
@@ -247,6 +273,9 @@ impl Fs {
         must_exist: Option<bool>,
     ) -> Result<()> {
         check_xattr_name(&name)?;
+        if locations::offset_named(&name).is_some() {
+            return Err(FsError::NotPermitted.into());
+        }
         self.submit(Operation::SetXattr {
             ino,
             name,

@@ -1,17 +1,22 @@
 //! Listing directories.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rdfs_common::ids::Ino;
-use rdfs_common::inode::{Entry, Kind, Name};
-use rdfs_common::wire::{FIRST_COOKIE, FsError, ReadDirectory};
+use rdfs_common::inode::{Attr, Entry, Kind, Name};
+use rdfs_common::wire::{FIRST_COOKIE, FsError, Listing, ReadDirectory, ReadSmallDirectories};
 
 use super::attributes::Pin;
+use super::scan::{Resumed, Scan};
 use super::{Fs, HandleId};
+use crate::cache::Metadata;
 use crate::error::{Error, Result};
 
 /// More than the kernel takes in one reply.
-const ENTRIES_PER_READ: usize = 1024;
+pub const ENTRIES_PER_READ: usize = 1024;
+/// Listings that follow each other within this time are a program's, not a person's.
+const WALK_PACE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug)]
 pub struct DirectoryEntry {
@@ -25,7 +30,12 @@ pub struct OpenDirectory {
     ino: Ino,
     /// None for a working directory that was removed long ago.
     _pin: Option<Pin>,
-    page: tokio::sync::Mutex<Option<Page>>,
+    cursor: tokio::sync::Mutex<Option<Cursor>>,
+}
+
+enum Cursor {
+    Page(Page),
+    Scan(Scan),
 }
 
 struct Page {
@@ -34,6 +44,18 @@ struct Page {
     complete: bool,
     /// Later entries are left out, or a program that renames each entry it meets would never end.
     last_cookie: u64,
+}
+
+pub fn dots(directory: &Attr) -> Vec<DirectoryEntry> {
+    let dot = |cookie, name: &'static [u8], ino| DirectoryEntry {
+        cookie,
+        name: Name::from_static(name),
+        entry: Entry {
+            ino,
+            kind: Kind::Directory,
+        },
+    };
+    vec![dot(1, b".", directory.ino), dot(2, b"..", directory.parent)]
 }
 
 impl Page {
@@ -52,11 +74,21 @@ impl Fs {
         let directory = OpenDirectory {
             ino,
             _pin: pin,
-            page: tokio::sync::Mutex::default(),
+            cursor: tokio::sync::Mutex::default(),
         };
         let id = self.next_handle();
         self.directories.lock().insert(id, Arc::new(directory));
         Ok(id)
+    }
+
+    pub async fn sync_directory(&self, id: HandleId) -> Result<()> {
+        let ino = self
+            .directories
+            .lock()
+            .get(&id)
+            .ok_or(Error::BadHandle)?
+            .ino;
+        self.ensure_shipped(ino, id).await
     }
 
     pub fn release_directory(&self, id: HandleId) {
@@ -72,17 +104,87 @@ impl Fs {
             .get(&id)
             .cloned()
             .ok_or(Error::BadHandle)?;
-        let mut page = directory.page.lock().await;
+        let mut cursor = directory.cursor.lock().await;
         if cookie == 0 {
-            *page = None;
+            *cursor = None;
         }
         loop {
-            if let Some(rest) = page.as_ref().and_then(|page| page.after(cookie)) {
-                return Ok(rest.iter().take(ENTRIES_PER_READ).cloned().collect());
-            }
-            let last_cookie = page.as_ref().map(|page| page.last_cookie);
-            *page = Some(self.fetch_page(directory.ino, cookie, last_cookie).await?);
+            let last_cookie = match &mut *cursor {
+                Some(Cursor::Scan(scan)) => {
+                    return self.scan(scan, cookie).await.map_err(Error::in_directory);
+                }
+                Some(Cursor::Page(page)) => match page.after(cookie) {
+                    Some(rest) => return Ok(rest.iter().take(ENTRIES_PER_READ).cloned().collect()),
+                    None => Some(page.last_cookie),
+                },
+                None => None,
+            };
+            *cursor = Some(
+                self.fetch_page(directory.ino, cookie, last_cookie)
+                    .await
+                    .map_err(Error::in_directory)?,
+            );
         }
+    }
+
+    async fn listing(&self, directory: Ino, after_cookie: u64) -> Result<Arc<Listing>> {
+        let from_start = after_cookie < FIRST_COOKIE;
+        let cached =
+            || from_start.then(|| self.remote.cache.lock().listing(directory, Instant::now()))?;
+        if let Some(listing) = cached() {
+            return Ok(listing);
+        }
+        if from_start
+            && self.list_siblings(directory).await?
+            && let Some(listing) = cached()
+        {
+            return Ok(listing);
+        }
+        let call = |caller| ReadDirectory {
+            caller,
+            directory,
+            after_cookie,
+        };
+        self.remote
+            .fetch(directory, call, |cache, listing| {
+                cache.absorb_listing(from_start, listing)
+            })
+            .await
+    }
+
+    /// Says whether this looks like a walk of a tree, and so the next few were fetched along with it.
+    async fn list_siblings(&self, directory: Ino) -> Result<bool> {
+        let is_walk = self
+            .last_unlisted
+            .lock()
+            .replace(Instant::now())
+            .is_some_and(|last| last.elapsed() < WALK_PACE);
+        let mut directories = if is_walk {
+            self.remote.cache.lock().next_to_list(directory)
+        } else {
+            Vec::new()
+        };
+        if directories.is_empty() {
+            return Ok(false);
+        }
+        directories.insert(0, directory);
+        let absorb = |cache: &mut Metadata, listings: Vec<Listing>| {
+            listings
+                .into_iter()
+                .map(|listing| cache.absorb_listing(true, listing))
+                .count()
+                > 0
+        };
+        self.remote
+            .fetch(
+                directory,
+                |caller| ReadSmallDirectories {
+                    caller,
+                    directories,
+                },
+                absorb,
+            )
+            .await
     }
 
     async fn fetch_page(
@@ -90,31 +192,16 @@ impl Fs {
         directory: Ino,
         after_cookie: u64,
         last_cookie: Option<u64>,
-    ) -> Result<Page> {
-        let call = |caller| ReadDirectory {
-            caller,
-            directory,
-            after_cookie,
-        };
-        let listing = self
-            .remote
-            .fetch(directory.shard(), call, |cache, listing| {
-                cache.absorb_listing(after_cookie < FIRST_COOKIE, &listing);
-                listing
+    ) -> Result<Cursor> {
+        let listing = self.listing(directory, after_cookie).await?;
+        if listing.directory.attr.spread.is_some() {
+            let resumed = last_cookie.map(|last_cookie| Resumed {
+                after_cookie: after_cookie.min(last_cookie),
+                last_cookie,
             });
-        let listing = listing.await.map_err(Error::in_directory)?;
-        let dot = |cookie, name: &'static [u8], ino| DirectoryEntry {
-            cookie,
-            name: Name::from_static(name),
-            entry: Entry {
-                ino,
-                kind: Kind::Directory,
-            },
-        };
-        let mut entries = vec![
-            dot(1, b".", directory),
-            dot(2, b"..", listing.directory.attr.parent),
-        ];
+            return self.begin_scan(directory, resumed).await.map(Cursor::Scan);
+        }
+        let mut entries = dots(&listing.directory.attr);
         let last_cookie = last_cookie.unwrap_or(listing.last_cookie);
         let complete = listing.complete
             || listing
@@ -123,18 +210,18 @@ impl Fs {
                 .is_none_or(|last| last.cookie >= last_cookie);
         let listed = listing
             .entries
-            .into_iter()
+            .iter()
             .take_while(|listed| listed.cookie <= last_cookie);
         entries.extend(listed.map(|listed| DirectoryEntry {
             cookie: listed.cookie,
-            name: listed.name,
+            name: listed.name.clone(),
             entry: listed.entry,
         }));
-        Ok(Page {
+        Ok(Cursor::Page(Page {
             after_cookie,
             entries,
             complete,
             last_cookie,
-        })
+        }))
     }
 }

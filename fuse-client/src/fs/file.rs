@@ -82,6 +82,10 @@ impl Fs {
         self.files.lock().get(&ino)?.upgrade()
     }
 
+    pub fn is_open(&self, ino: Ino) -> bool {
+        self.files.lock().contains_key(&ino)
+    }
+
     pub(super) fn open_files(&self) -> Vec<Arc<OpenFile>> {
         self.files
             .lock()
@@ -118,7 +122,9 @@ impl Fs {
             .filter(|file| file.ino.shard() == shard)
         {
             let mut state = file.state.lock();
-            state.lost = !state.dirty.is_empty() || !state.lock_owners.is_empty();
+            state.lost = self.remote.cache.lock().has_unreported_loss(file.ino)
+                || !state.dirty.is_empty()
+                || !state.lock_owners.is_empty();
             if state.lost {
                 self.seal(file, &mut state);
                 drop(state);

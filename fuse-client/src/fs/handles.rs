@@ -2,17 +2,24 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rdfs_common::ids::Ino;
+use rdfs_common::inode::Attr;
+use rdfs_common::limits::MAX_INLINE_BYTES;
 
 use super::Fs;
 use super::file::OpenFile;
 use crate::cache::read_ahead::ReadAhead;
 use crate::error::{Error, Result};
+use crate::remote::Link;
 
 pub type HandleId = u64;
+
+/// A handle that goes on reading counts as one more access after each of these.
+const ACCESS_SPELL: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -38,6 +45,8 @@ pub struct Handle {
     /// does not count, since it may be a child process's, whose parent has yet to hear.
     synced_failures: AtomicU64,
     written_failures: AtomicU64,
+    /// When it last counted as an access to its file.
+    counted: Mutex<Option<Instant>>,
 }
 
 impl Handle {
@@ -86,6 +95,19 @@ impl Fs {
         Ok(handle)
     }
 
+    /// A file that is kept with its inode has no tier, so its reads are not worth reporting.
+    pub(super) fn note_access(self: &Arc<Self>, handle: &Handle, file_size: u64) {
+        let mut counted = handle.counted.lock();
+        if file_size > MAX_INLINE_BYTES as u64
+            && counted.is_none_or(|when| when.elapsed() >= ACCESS_SPELL)
+        {
+            *counted = Some(Instant::now());
+            self.remote
+                .link(handle.file.ino.shard())
+                .note_access(handle.file.ino);
+        }
+    }
+
     pub fn ensure_usable(&self, id: HandleId) -> Result<()> {
         self.handle(id).map(drop)
     }
@@ -98,7 +120,9 @@ impl Fs {
 
     pub async fn open(self: &Arc<Self>, ino: Ino, access: Access) -> Result<Opened> {
         let pin = self.pin(ino).await?;
-        let data_version = self.stored_attr(ino).await?.data_version;
+        let Attr {
+            data_version, size, ..
+        } = self.stored_attr(ino).await?;
         let (file, shared) = self.share_file(pin);
         let mut keep_pages = true;
         if !shared {
@@ -125,7 +149,12 @@ impl Fs {
             read_ahead: Mutex::default(),
             synced_failures,
             written_failures,
+            counted: Mutex::default(),
         };
+        // The kernel serves the pages that it has without a word to us.
+        if keep_pages && access == Access::Read {
+            self.note_access(&handle, size);
+        }
         let id = self.next_handle();
         self.handles.lock().insert(id, Arc::new(handle));
         Ok(Opened {
@@ -134,10 +163,11 @@ impl Fs {
         })
     }
 
-    /// Names are committed before their calls return, so only the data can be outstanding.
+    /// Whatever made or moved the names that lead to the file is in the same queue, or was waited for.
     pub async fn sync(self: &Arc<Self>, id: HandleId) -> Result<()> {
         let handle = self.handle(id)?;
         self.settle(&handle.file).await;
+        self.ensure_shipped(handle.file.ino, id).await?;
         handle.file.ensure_kept()?;
         handle.report(&handle.synced_failures)
     }
@@ -152,10 +182,22 @@ impl Fs {
                 .filter(|_| after != before)
                 .map_or(Ok(()), |(_, error)| Err(error))
         };
-        join_all(self.open_files().into_iter().map(sync))
-            .await
-            .into_iter()
-            .collect()
+        let written = join_all(self.open_files().into_iter().map(sync)).await;
+        let ship = |link: Arc<Link>| async move {
+            link.await_all_shipped().await;
+            if self
+                .remote
+                .cache
+                .lock()
+                .report_losses(link.shard, self.last_handle.load(Ordering::Relaxed))
+            {
+                Err(Error::Fenced)
+            } else {
+                Ok(())
+            }
+        };
+        let shipped = join_all(self.remote.links().into_iter().map(ship)).await;
+        written.into_iter().chain(shipped).collect()
     }
 
     /// For each `close`: publishes the writes, and frees the locks of the process that closes.
@@ -166,6 +208,13 @@ impl Fs {
             return Ok(());
         }
         self.settle(&handle.file).await;
+        if self.sync_close {
+            self.remote
+                .link(handle.file.ino.shard())
+                .catch_up(handle.file.ino)
+                .await;
+        }
+        self.report_loss(handle.file.ino, id)?;
         handle.file.ensure_kept()?;
         handle
             .failure_since(handle.synced_failures.load(Ordering::Relaxed))

@@ -6,20 +6,23 @@ mod attributes;
 mod directories;
 mod file;
 mod handles;
+mod locations;
 mod locks;
 mod names;
 mod read;
+mod scan;
 mod segments;
+mod spread;
 mod write;
 
-use std::collections::HashMap;
-use std::sync::atomic::AtomicU64;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{Ino, ShardId};
-use rdfs_common::inode::Attr;
+use rdfs_common::inode::{Attr, Kind};
 use rdfs_common::limits::{MAX_BLOCK_BYTES, MIB};
 use rdfs_common::router::Router;
 use rdfs_common::wire::{Operation, Usage};
@@ -33,7 +36,7 @@ pub use self::handles::{Access, HandleId, Opened};
 pub use self::names::RenameMode;
 pub use self::read::Seek;
 use self::segments::Segments;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::remote::Remote;
 
 pub const DEFAULT_CACHE_BYTES: usize = 192 * MIB;
@@ -50,11 +53,16 @@ pub struct Fs {
     usage: Mutex<Option<(Instant, Usage)>>,
     /// Wakes the upkeep task, which sleeps while no file is open.
     opened: Arc<Notify>,
+    sync_close: bool,
+    /// The last file whose extent map had to be fetched.
+    last_unread: Mutex<Ino>,
+    /// When a listing last had to be fetched.
+    last_unlisted: Mutex<Option<Instant>>,
 }
 
 impl Fs {
     /// `cache_bytes` is shared between metadata, dirty data and data read ahead.
-    pub fn new(router: Router, cache_bytes: usize) -> Arc<Self> {
+    pub fn new(router: Router, cache_bytes: usize, sync_close: bool) -> Arc<Self> {
         let quarter = (cache_bytes / 4).clamp(2 * MAX_BLOCK_BYTES, u32::MAX as usize);
         let fs = Arc::new_cyclic(|fs: &Weak<Self>| {
             let fs = fs.clone();
@@ -70,6 +78,9 @@ impl Fs {
                 segments: Segments::new(quarter),
                 usage: Mutex::default(),
                 opened: Arc::default(),
+                sync_close,
+                last_unread: Mutex::default(),
+                last_unlisted: Mutex::default(),
             }
         });
         tokio::spawn(Self::upkeep(Arc::downgrade(&fs), fs.opened.clone()));
@@ -77,8 +88,49 @@ impl Fs {
     }
 
     async fn submit(&self, operation: Operation) -> Result<Vec<Attr>> {
-        let link = self.remote.link(operation.shard());
-        link.submit(link.session().await.id, operation).await
+        let (shard, subjects) = (operation.shard(), operation.subjects());
+        let link = self.remote.link(shard);
+        let session = link.session().await.id;
+        let reparents = matches!(&operation, Operation::Rename(rename) if rename.reparents());
+        if reparents || subjects.iter().any(|ino| ino.shard() != shard) {
+            // A transaction reads each of its shards for itself.
+            for shard in subjects
+                .iter()
+                .map(|ino| ino.shard())
+                .collect::<BTreeSet<_>>()
+            {
+                self.remote.link(shard).surrender().await?;
+            }
+        }
+        let named = match &operation {
+            Operation::Rename(rename) => Some(rename.moved),
+            Operation::Link { target, .. } => Some(*target),
+            _ => None,
+        };
+        // A file must not be put in place as if whole, when a fence has taken some of it unnoticed.
+        if let Some(file) = named.filter(|entry| entry.kind == Kind::File) {
+            self.report_loss(file.ino, HandleId::MAX)?;
+        }
+        link.perform(session, operation).await
+    }
+
+    /// Returns once all that was done to the inode is stored, and says if a fence took any of it.
+    async fn ensure_shipped(&self, ino: Ino, handle: HandleId) -> Result<()> {
+        self.remote.link(ino.shard()).catch_up(ino).await;
+        self.report_loss(ino, handle)
+    }
+
+    fn report_loss(&self, ino: Ino, handle: HandleId) -> Result<()> {
+        let last_handle = self.last_handle.load(Ordering::Relaxed);
+        match self
+            .remote
+            .cache
+            .lock()
+            .report_loss(ino, handle, last_handle)
+        {
+            true => Err(Error::Fenced),
+            false => Ok(()),
+        }
     }
 
     /// Leaves the cluster. Call [`Self::sync_all`] first.

@@ -6,9 +6,11 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use rdfs_common::fat_btree::Search;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
 use rdfs_common::limits::MAX_NAME_BYTES;
+use rdfs_common::router::Backoff;
 use rdfs_common::wire::{FsError, Lookup, NewInode, Operation, Rename};
 
 use super::Fs;
@@ -33,32 +35,52 @@ fn check_length(name: &[u8]) -> Result<()> {
 }
 
 impl Fs {
-    async fn entry(&self, directory: Ino, name: &Name, cached: bool) -> Result<Option<Entry>> {
+    /// With the inode that holds the name: the directory, or one of its parts.
+    pub(super) async fn entry(
+        &self,
+        directory: Ino,
+        name: &Name,
+        cached: bool,
+    ) -> Result<(Ino, Option<Entry>)> {
         check_length(name)?;
-        if let Some(entry) = self
-            .remote
-            .cache
-            .lock()
-            .entry(directory, name, Instant::now())
-            .filter(|_| cached)
-        {
-            return Ok(entry);
+        let mut search = Search::new(&self.remote.router, directory, name);
+        loop {
+            match self.entry_in(search.holder, name, cached).await {
+                Err(Error::Fs(FsError::Gone)) if search.holder == directory => {
+                    return Ok((directory, None));
+                }
+                Err(Error::Fs(error)) => Box::pin(search.recover(error)).await?,
+                entry => return Ok((search.holder, entry?)),
+            }
         }
+    }
+
+    async fn entry_in(&self, directory: Ino, name: &Name, cached: bool) -> Result<Option<Entry>> {
+        let is_ours = {
+            let mut cache = self.remote.cache.lock();
+            if let Some(entry) = cache
+                .entry(directory, name, Instant::now())
+                .filter(|_| cached)
+            {
+                return Ok(entry);
+            }
+            cache.knows_own_changes(directory, name)
+        };
         let call = |caller| Lookup {
             caller,
             directory,
             name: name.clone(),
         };
-        let entry = self
-            .remote
-            .fetch(directory.shard_of_entry(name), call, |cache, found| {
+        let link = self.remote.link(directory.shard());
+        if !cached || !is_ours {
+            link.catch_up(directory).await;
+        }
+        self.remote
+            .fetch_now(directory.shard(), call, |cache, found| {
                 cache.absorb_found(name, &found);
                 found.entry
-            });
-        match entry.await {
-            Err(Error::Fs(FsError::Gone)) => Ok(None),
-            entry => entry,
-        }
+            })
+            .await
     }
 
     pub async fn lookup(self: &Arc<Self>, directory: Ino, name: &Name) -> Result<Attr> {
@@ -66,6 +88,7 @@ impl Fs {
             let entry = self
                 .entry(directory, name, tries == 0)
                 .await?
+                .1
                 .ok_or(FsError::NotFound)?;
             match self.stat(entry.ino).await {
                 Err(Error::Fs(FsError::Gone)) => {}
@@ -83,14 +106,16 @@ impl Fs {
         inode: NewInode,
     ) -> Result<Attr> {
         name.as_deref().map_or(Ok(()), check_length)?;
-        let changed = self
-            .submit(Operation::Create {
-                directory,
-                name,
-                inode,
-            })
-            .await
-            .map_err(Error::in_directory)?;
+        let operation = |directory| Operation::Create {
+            directory,
+            name: name.clone(),
+            inode: inode.clone(),
+        };
+        let changed = match &name {
+            Some(name) => self.add_name(directory, name, operation).await,
+            None => self.submit(operation(directory)).await,
+        };
+        let changed = changed.map_err(Error::in_directory)?;
         let made = *changed.first().ok_or(Error::Refused)?;
         self.remote
             .cache
@@ -102,25 +127,23 @@ impl Fs {
     pub async fn link(self: &Arc<Self>, ino: Ino, directory: Ino, name: Name) -> Result<Attr> {
         check_length(&name)?;
         let target = self.stored_attr(ino).await?.entry();
-        self.submit_after_writes(
-            ino,
-            Operation::Link {
-                directory,
-                name,
-                target,
-            },
-        )
+        if let Some(file) = self.open_file(ino) {
+            self.settle(&file).await;
+        }
+        self.add_name(directory, &name, |directory| Operation::Link {
+            directory,
+            name: name.clone(),
+            target,
+        })
         .await?;
         self.stat(ino).await
     }
 
     pub async fn remove(&self, directory: Ino, name: Name, is_directory: bool) -> Result<()> {
-        let mut cached = true;
+        let (mut cached, mut backoff) = (true, Backoff::default());
         loop {
-            let target = self
-                .entry(directory, &name, cached)
-                .await?
-                .ok_or(FsError::NotFound)?;
+            let (directory, target) = self.entry(directory, &name, cached).await?;
+            let target = target.ok_or(FsError::NotFound)?;
             match (is_directory, target.kind == Kind::Directory) {
                 (true, false) => return Err(FsError::NotDirectory.into()),
                 (false, true) => return Err(FsError::IsDirectory.into()),
@@ -134,7 +157,8 @@ impl Fs {
                 })
                 .await
             {
-                Err(Error::Fs(FsError::Changed)) => cached = false,
+                Err(Error::Fs(FsError::Changed | FsError::Misplaced)) => cached = false,
+                Err(Error::Fs(FsError::Spread)) => self.fold(target.ino, &mut backoff).await?,
                 Err(Error::Fs(FsError::Gone)) if cached => cached = false,
                 result => return result.map(drop),
             }
@@ -147,17 +171,14 @@ impl Fs {
         to: (Ino, Name),
         mode: RenameMode,
     ) -> Result<()> {
-        let ((from_directory, from_name), (to_directory, to_name)) = (from, to);
-        let mut cached = true;
+        let ((from, from_name), (to, to_name)) = (from, to);
+        let (mut cached, mut backoff) = (true, Backoff::default());
         loop {
-            let moved = self
-                .entry(from_directory, &from_name, cached)
-                .await?
-                .ok_or(FsError::NotFound)?;
-            let displaced = self.entry(to_directory, &to_name, cached).await?;
+            let (from_directory, moved) = self.entry(from, &from_name, cached).await?;
+            let moved = moved.ok_or(FsError::NotFound)?;
+            let (to_directory, displaced) = self.entry(to, &to_name, cached).await?;
             // Two names of one file, unless another mount has just made this very move.
-            if displaced == Some(moved)
-                && self.entry(from_directory, &from_name, false).await? != displaced
+            if displaced == Some(moved) && self.entry(from, &from_name, false).await?.1 != displaced
             {
                 cached = false;
                 continue;
@@ -178,6 +199,7 @@ impl Fs {
                 to_name,
                 displaced,
                 exchange,
+                wholes: Some((from, to)).filter(|wholes| *wholes != (from_directory, to_directory)),
             };
             self.follow_rename(&rename);
             // A file that is renamed into place is never there without the data written to it.
@@ -185,7 +207,13 @@ impl Fs {
                 .submit_after_writes(moved.ino, Operation::Rename(rename.clone()))
                 .await
             {
-                Err(Error::Fs(FsError::Changed | FsError::Exists)) => cached = false,
+                Err(Error::Fs(FsError::Changed | FsError::Exists | FsError::Misplaced)) => {
+                    cached = false
+                }
+                Err(Error::Fs(FsError::Spread)) => {
+                    self.fold(displaced.ok_or(Error::Refused)?.ino, &mut backoff)
+                        .await?
+                }
                 Err(Error::Fs(FsError::Gone)) if cached => cached = false,
                 result => return result.inspect(|()| self.follow_rename(&rename)),
             }
@@ -194,9 +222,10 @@ impl Fs {
 
     fn follow_rename(&self, rename: &Rename) {
         let (mut cache, now) = (self.remote.cache.lock(), Instant::now());
-        cache.follow_rename(rename.moved.ino, rename.to_directory, &rename.to_name, now);
+        let (from, to) = rename.parents();
+        cache.follow_rename(rename.moved.ino, to, &rename.to_name, now);
         if let Some(displaced) = rename.displaced.filter(|_| rename.exchange) {
-            cache.follow_rename(displaced.ino, rename.from_directory, &rename.from_name, now);
+            cache.follow_rename(displaced.ino, from, &rename.from_name, now);
         }
     }
 }

@@ -6,19 +6,20 @@ use std::time::Instant;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt, stream};
+use rdfs_common::block::Miss;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Block, Extent, Location};
 use rdfs_common::limits::KIB;
 use rdfs_common::router::Backoff;
-use rdfs_common::wire::ReadExtents;
+use rdfs_common::wire::{ExtentMap, ReadExtents, ReadSmallFiles};
 
 use super::{Fs, HandleId};
-use crate::cache::Window;
 use crate::cache::read_ahead::segments;
+use crate::cache::{Metadata, Window};
 use crate::error::{Error, Result};
-use crate::remote::Miss;
 
 const FETCHES_PER_READ: usize = 32;
+const NEIGHBOURS: u64 = 64;
 /// Smaller pieces would take a segment's place for little gain.
 const MIN_PREFETCH_BYTES: u32 = 64 * KIB as u32;
 
@@ -55,15 +56,21 @@ impl Fs {
         if let Some(window) = self.remote.cache.lock().window(ino, offset, Instant::now()) {
             return Ok(window);
         }
+        if offset == 0
+            && self.read_neighbours(ino).await?
+            && let Some(window) = self.remote.cache.lock().window(ino, offset, Instant::now())
+        {
+            return Ok(window);
+        }
         let window = self.remote.fetch(
-            ino.shard(),
+            ino,
             |caller| ReadExtents {
                 caller,
                 ino,
                 offset,
             },
             |cache, map| {
-                let (held, window) = (map.inode, Arc::new(Window::from(map)));
+                let (held, window) = (map.inode, Arc::new(Window::new(map, Instant::now())));
                 cache.absorb_window(&held, &window);
                 window
             },
@@ -71,6 +78,30 @@ impl Fs {
         Some(window.await?)
             .filter(|window| window.covers(offset))
             .ok_or(Error::Refused)
+    }
+
+    /// Programs that walk a tree read files much in the order that they were made. Says whether this
+    /// looks like one, and so the next few were fetched along with this file.
+    async fn read_neighbours(&self, ino: Ino) -> Result<bool> {
+        let last = std::mem::replace(&mut *self.last_unread.lock(), ino);
+        if !(1..=2 * NEIGHBOURS).contains(&ino.0.wrapping_sub(last.0)) {
+            return Ok(false);
+        }
+        let mut inodes = self.remote.cache.lock().unread_after(ino, NEIGHBOURS);
+        if inodes.is_empty() {
+            return Ok(false);
+        }
+        inodes.insert(0, ino);
+        let absorb = |cache: &mut Metadata, maps: Vec<ExtentMap>| {
+            for map in maps {
+                let held = map.inode;
+                cache.absorb_window(&held, &Arc::new(Window::new(map, Instant::now())));
+            }
+            true
+        };
+        self.remote
+            .fetch(ino, |caller| ReadSmallFiles { caller, inodes }, absorb)
+            .await
     }
 
     /// Shorter than asked only at the end of the file.
@@ -91,6 +122,7 @@ impl Fs {
             self.prefetch(file.ino, ahead);
         }
         let (mut pieces, size) = self.read_stored(file.ino, offset..end).await?;
+        self.note_access(&handle, size);
         pieces.extend(overlay);
         Ok(assemble(offset..end.min(size.max(dirty_end)), &pieces))
     }
@@ -181,7 +213,7 @@ impl Fs {
             let worthwhile = segment.offset >= range.start && segment.length >= MIN_PREFETCH_BYTES;
             if let Some(
                 block @ Block {
-                    location: Location::Copies(_),
+                    location: Location::Copies(_) | Location::Coded(_),
                     ..
                 },
             ) = window.block(segment.block).filter(|_| worthwhile)

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_FILE_BYTES, MIB};
+use rdfs_common::block::Sealed;
+use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_FILE_BYTES, MAX_QUEUED_WRITE_BYTES, MIB};
 use rdfs_common::router::Backoff;
 use rdfs_common::wire::{FsError, Operation, Write};
 use tokio::sync::OwnedSemaphorePermit;
@@ -162,6 +163,16 @@ impl Fs {
             return;
         };
         state.sealed += 1;
+        if !state.lost
+            && state.sealed == *file.retired.borrow() + 1
+            && state.sealed > state.failed_through
+            && self.store_at_once(file, &chunk)
+        {
+            state.dirty.retire();
+            state.open_chunk = None;
+            file.retired.send_replace(state.sealed);
+            return;
+        }
         let (fs, file, number, room) = (
             self.clone(),
             file.clone(),
@@ -193,6 +204,25 @@ impl Fs {
         });
     }
 
+    /// A small write to a file that is ours alone needs no waiting.
+    fn store_at_once(&self, file: &OpenFile, chunk: &Chunk) -> bool {
+        let link = self.remote.link(file.ino.shard());
+        let Some(session) = link
+            .present_session()
+            .filter(|_| chunk.data.len() <= MAX_QUEUED_WRITE_BYTES)
+        else {
+            return false;
+        };
+        let block = Sealed::new(link.new_block(session).id, chunk.data.clone()).into_inline();
+        let write = Write {
+            ino: file.ino,
+            block,
+            position: chunk.position.clone(),
+            mtime: chunk.mtime,
+        };
+        link.write_alone(session, write, chunk.data.clone())
+    }
+
     async fn store(&self, file: &OpenFile, number: u64, chunk: &Chunk) -> Result<()> {
         let link = self.remote.link(file.ino.shard());
         // The session comes first: a file that is not lost by now is not lost while it lives.
@@ -215,7 +245,12 @@ impl Fs {
                 position: chunk.position.clone(),
                 mtime: chunk.mtime,
             };
-            match link.submit(session.id, Operation::Write(write)).await {
+            let operation = Operation::Write(write);
+            if link.try_alone(session.id, &operation).is_some() {
+                link.keep_until_shipped(name, file.ino);
+                return Ok(());
+            }
+            match link.submit(session.id, operation).await {
                 // One of its nodes has left the cluster meanwhile.
                 Err(Error::Fs(FsError::Changed)) => backoff.pause().await,
                 result => return result.map(drop),
@@ -223,7 +258,7 @@ impl Fs {
         }
     }
 
-    /// Returns when every write so far is committed or has failed.
+    /// Returns when every write so far is committed, is queued under an exclusive lease, or has failed.
     pub(super) async fn settle(self: &Arc<Self>, file: &Arc<OpenFile>) {
         let sealed = {
             let mut state = file.state.lock();

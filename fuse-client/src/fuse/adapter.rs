@@ -9,9 +9,9 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags,
-    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
     ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
     WriteFlags,
 };
@@ -22,8 +22,9 @@ use rdfs_common::wire::{AttrChange, NewInode, Usage};
 use tokio::runtime::Handle;
 
 use super::convert::{self, Root, name};
-use super::kernel_fs::{KernelFs, Lent, OpenHandle, new_inode};
+use super::kernel_fs::{KernelFs, OpenHandle, new_inode};
 use super::patience::Patience;
+use super::replies::{GENERATION, Reply, attr, created, data, entry, ok, sized};
 use crate::error::Error;
 use crate::fs::{DirectoryEntry, RenameMode, Seek};
 
@@ -31,8 +32,8 @@ const MAX_BACKGROUND_REQUESTS: u16 = 64;
 const STATFS_UNIT_BYTES: u32 = 4096;
 /// Inodes are limited only by space; this is about what one takes.
 const INODE_BYTES: u64 = 512;
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
+/// What an entry takes in a listing with attributes, beside its name and with padding.
+const LISTED_BYTES: usize = 160;
 
 pub struct Adapter {
     fs: KernelFs,
@@ -41,70 +42,10 @@ pub struct Adapter {
     timeout: Option<Duration>,
 }
 
-trait Reply: Send + 'static {
-    fn fail(self, errno: Errno);
-}
-
-macro_rules! replies {
-    ($($reply:ty),*) => {
-        $(impl Reply for $reply {
-            fn fail(self, errno: Errno) {
-                self.error(errno);
-            }
-        })*
-    };
-}
-
-replies!(
-    ReplyAttr,
-    ReplyCreate,
-    ReplyData,
-    ReplyDirectory,
-    ReplyEmpty,
-    ReplyEntry,
-    ReplyLock
-);
-replies!(ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr);
-
 /// The kernel drops setuid by the mode that it has cached, which another mount may have changed
 /// since the file was opened.
 fn is_unprivileged(request: &Request) -> bool {
     request.uid().is_some_and(|uid| uid != 0)
-}
-
-fn ok(reply: ReplyEmpty, (): ()) {
-    reply.ok();
-}
-
-fn entry(reply: ReplyEntry, lent: Lent) {
-    reply.entry_with_ttls(&lent.attr_time, &lent.name_time, &lent.attr, GENERATION);
-}
-
-fn attr(reply: ReplyAttr, lent: Lent) {
-    reply.attr(&lent.attr_time, &lent.attr);
-}
-
-fn data(reply: ReplyData, data: Bytes) {
-    reply.data(&data);
-}
-
-fn created(reply: ReplyCreate, (lent, opened): (Lent, OpenHandle)) {
-    reply.created(
-        &lent.attr_time.min(lent.name_time),
-        &lent.attr,
-        GENERATION,
-        opened.handle,
-        opened.flags,
-    );
-}
-
-/// With no room, the caller asks only how much it needs.
-fn sized(room: u32) -> impl FnOnce(ReplyXattr, Bytes) {
-    move |reply, value| match room as usize {
-        0 => reply.size(value.len() as u32),
-        room if room < value.len() => reply.error(Errno::ERANGE),
-        _ => reply.data(&value),
-    }
 }
 
 impl Adapter {
@@ -201,6 +142,8 @@ impl Filesystem for Adapter {
         // A kernel that lacks one of the rest is only slower.
         for wish in [
             InitFlags::FUSE_PARALLEL_DIROPS,
+            InitFlags::FUSE_DO_READDIRPLUS,
+            InitFlags::FUSE_HANDLE_KILLPRIV_V2,
             InitFlags::FUSE_CACHE_SYMLINKS,
             InitFlags::FUSE_ASYNC_DIO,
             InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP,
@@ -245,7 +188,7 @@ impl Filesystem for Adapter {
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
         _flags: Option<BsdFileFlags>,
-        _kill_suid_gid: bool,
+        kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
         let (atime, mtime) = (atime.map(convert::set_time), mtime.map(convert::set_time));
@@ -258,12 +201,19 @@ impl Filesystem for Adapter {
             mtime,
         };
         let (ino, unprivileged) = (self.root.ino(node), is_unprivileged(request));
+        let caller = request.uid();
         self.answer(request, reply, attr, |fs| async move {
-            if let Some(handle) = handle.filter(|_| size.is_some()) {
-                fs.0.ensure_usable(handle.0)?;
-                if unprivileged {
-                    fs.0.drop_privileges(ino).await?;
-                }
+            let truncated = handle.filter(|_| size.is_some());
+            truncated.map_or(Ok(()), |handle| fs.0.ensure_usable(handle.0))?;
+            // All that arrives of `chown(path, -1, -1)`.
+            let kill_suid_gid = kill_suid_gid
+                || change == AttrChange::default() && {
+                    let attr = fs.0.stat(ino).await?;
+                    attr.kind != Kind::Directory && [Some(0), Some(attr.uid)].contains(&caller)
+                };
+            if kill_suid_gid || size.is_some() {
+                fs.0.drop_privileges(ino, kill_suid_gid || truncated.is_some() && unprivileged)
+                    .await?;
             }
             Ok(KernelFs::show(&fs.0.set_attr(ino, change).await?))
         });
@@ -475,10 +425,12 @@ impl Filesystem for Adapter {
         let (ino, length) = (self.root.ino(node), data.len() as u32);
         // On its direct path the kernel leaves both of these to us.
         let syncs = append && synced;
-        let unprivileged = (how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            || is_unprivileged(request))
-            && self.fs.0.may_have_privileges(ino);
-        if !syncs && !unprivileged {
+        let unprivileged =
+            how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) || is_unprivileged(request);
+        // The kernel's own write-back of a mapping must not wait for this, and takes nothing away.
+        let drops = !how.contains(WriteFlags::FUSE_WRITE_CACHE)
+            && self.fs.0.may_have_privileges(ino, unprivileged);
+        if !syncs && !drops {
             let _runtime = self.runtime.enter();
             match self.fs.0.try_write(handle.0, offset, append, data) {
                 Ok(true) => return reply.written(length),
@@ -488,8 +440,8 @@ impl Filesystem for Adapter {
         }
         let (fs, patience, data) = (self.fs.0.clone(), self.patience(request), data.to_vec());
         let work = async move {
-            if unprivileged {
-                patience.wait(fs.drop_privileges(ino)).await?;
+            if drops {
+                patience.wait(fs.drop_privileges(ino, unprivileged)).await?;
             }
             patience
                 .wait(fs.write(handle.0, offset, append, &data))
@@ -596,6 +548,42 @@ impl Filesystem for Adapter {
         });
     }
 
+    fn readdirplus(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        cookie: u64,
+        reply: ReplyDirectoryPlus,
+    ) {
+        let (fs, directory) = (self.fs.clone(), self.root.ino(node));
+        let send = move |mut reply: ReplyDirectoryPlus, entries: Vec<DirectoryEntry>| {
+            for listed in entries {
+                // A loan that never reaches the kernel would have to be waited out.
+                if reply.remaining_capacity() < LISTED_BYTES + listed.name.len() {
+                    break;
+                }
+                let (attr, time) = fs
+                    .lend_listed(directory, &listed)
+                    .unwrap_or((convert::no_attr(listed.entry), Duration::ZERO));
+                if reply.add(
+                    attr.ino,
+                    listed.cookie,
+                    OsStr::from_bytes(&listed.name),
+                    &time,
+                    &attr,
+                    GENERATION,
+                ) {
+                    break;
+                }
+            }
+            reply.ok();
+        };
+        self.answer(request, reply, send, |fs| async move {
+            fs.0.read_directory(handle.0, cookie).await
+        });
+    }
+
     fn releasedir(
         &self,
         _: &Request,
@@ -608,16 +596,17 @@ impl Filesystem for Adapter {
         reply.ok();
     }
 
-    /// Every change to a directory is committed before its call returns.
     fn fsyncdir(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         _data_only: bool,
         reply: ReplyEmpty,
     ) {
-        reply.ok();
+        self.answer(request, reply, ok, |fs| async move {
+            fs.0.sync_directory(handle.0).await
+        });
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -773,9 +762,7 @@ impl Filesystem for Adapter {
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
         let (ino, unprivileged) = (self.root.ino(node), is_unprivileged(request));
         self.answer(request, reply, ok, |fs| async move {
-            if unprivileged {
-                fs.0.drop_privileges(ino).await?;
-            }
+            fs.0.drop_privileges(ino, unprivileged).await?;
             fs.0.allocate(handle.0, offset, length, punch, keep_size)
                 .await
         });

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
 use rdfs_common::ids::Ino;
-use rdfs_common::inode::{Attr, Kind, LockMode, Name};
+use rdfs_common::inode::{Attr, Entry, Kind, LockMode, Name};
 use rdfs_common::limits::KIB;
 use rdfs_common::wire::{FsError, SetTime};
 
@@ -40,7 +40,8 @@ impl From<Error> for Errno {
                 FsError::Locked => Self::EAGAIN,
                 FsError::TooManyLocks => Self::ENOLCK,
                 FsError::Gone | FsError::Changed => Self::ESTALE,
-                FsError::Busy => Self::EBUSY,
+                FsError::Busy | FsError::Spread => Self::EBUSY,
+                FsError::Misplaced => Self::EIO,
             },
         }
     }
@@ -142,5 +143,28 @@ pub fn lock_type(mode: LockMode) -> i32 {
     match mode {
         LockMode::Shared => libc::F_RDLCK,
         LockMode::Exclusive => libc::F_WRLCK,
+    }
+}
+
+/// For a listed entry whose attributes are not at hand. The library has no way to leave them out,
+/// but the kernel lists an entry with an impossible size and takes in nothing else of it.
+pub fn no_attr(entry: Entry) -> FileAttr {
+    let never = std::time::UNIX_EPOCH;
+    FileAttr {
+        ino: INodeNo(entry.ino.0),
+        size: u64::MAX,
+        blocks: 0,
+        atime: never,
+        mtime: never,
+        ctime: never,
+        crtime: never,
+        kind: file_type(entry.kind),
+        perm: 0,
+        nlink: 0,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 0,
+        flags: 0,
     }
 }

@@ -8,13 +8,13 @@ use bytes::Bytes;
 use fuser::{Errno, FileAttr, FileHandle, FopenFlags, Owner};
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, LockMode, LockRange, Name};
-use rdfs_common::wire::{AttrChange, FsError, NewInode};
+use rdfs_common::wire::{AttrChange, FIRST_COOKIE, FsError, NewInode};
 use tokio::time::timeout;
 
 use super::convert::{file_attr, permissions};
 use super::patience::Patience;
 use crate::error::{Error, Result};
-use crate::fs::{Access, Fs, HandleId};
+use crate::fs::{Access, DirectoryEntry, Fs, HandleId};
 
 const RELEASE_DELAY: Duration = Duration::from_millis(100);
 
@@ -75,13 +75,29 @@ impl KernelFs {
     pub fn lend(&self, attr: &Attr, name: Option<(Ino, &Name)>) -> Lent {
         let (mut cache, now) = (self.0.remote.cache.lock(), Instant::now());
         let name_time = name.map_or(Duration::ZERO, |(directory, name)| {
-            cache.lend_name(directory, name, attr.ino, now)
+            let holder = self.0.remote.router.atlas().holder(directory, name);
+            cache.lend_name((directory, holder), name, attr.ino, now)
         });
         Lent {
             attr: file_attr(attr),
             attr_time: cache.lend_attr(attr, now),
             name_time,
         }
+    }
+
+    /// What a listing can tell the kernel of an entry at no cost, and for how long.
+    pub fn lend_listed(
+        &self,
+        directory: Ino,
+        listed: &DirectoryEntry,
+    ) -> Option<(FileAttr, Duration)> {
+        // The cache alone does not know what an open file has had written to it.
+        let ino = Some(listed.entry.ino)
+            .filter(|ino| listed.cookie >= FIRST_COOKIE && !self.0.is_open(*ino))?;
+        let holder = self.0.remote.router.atlas().holder(directory, &listed.name);
+        let (mut cache, now) = (self.0.remote.cache.lock(), Instant::now());
+        let (attr, time) = cache.lend_listed((directory, holder), &listed.name, ino, now)?;
+        Some((file_attr(&attr), time))
     }
 
     /// For the replies that the kernel takes in even if an invalidation has overtaken them.
@@ -158,6 +174,7 @@ impl KernelFs {
             return Err(FsError::Changed.into());
         }
         if flags & libc::O_TRUNC != 0 {
+            self.0.drop_privileges(attr.ino, owner.uid != 0).await?;
             attr = self
                 .0
                 .set_attr(

@@ -5,6 +5,7 @@ mod convert;
 mod invalidator;
 mod kernel_fs;
 mod patience;
+mod replies;
 
 pub use self::adapter::Adapter;
 pub use self::invalidator::Invalidator;

@@ -63,9 +63,12 @@ impl Patience {
     }
 
     /// A page fault that fails kills the process, which is not what its signal asked for.
-    fn is_in_page_fault(self) -> bool {
-        std::fs::read(format!("/proc/{}/syscall", self.thread))
-            .is_ok_and(|call| call.starts_with(b"-1 "))
+    ///
+    /// The read blocks while the process is in `execve`, which may be closing one of our files.
+    async fn is_in_page_fault(self) -> bool {
+        let path = format!("/proc/{}/syscall", self.thread);
+        let call = tokio::task::spawn_blocking(|| std::fs::read(path)).await;
+        matches!(call, Ok(Ok(call)) if call.starts_with(b"-1 "))
     }
 
     /// For work that waits for the cluster.
@@ -88,7 +91,7 @@ impl Patience {
                 if fatal != 0
                     || handled != 0
                         && start.elapsed() >= HANDLED_SIGNAL_GRACE
-                        && !self.is_in_page_fault()
+                        && !self.is_in_page_fault().await
                 {
                     return Errno::EINTR;
                 }

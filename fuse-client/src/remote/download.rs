@@ -1,4 +1,4 @@
-//! Reading part of a block from whichever copy is sound and answers.
+//! Reading part of a block from whichever copies or fragments are sound and answer.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use rdfs_common::block::{self, GetError};
-use rdfs_common::ids::{BlockCopy, DiskId};
-use rdfs_common::inode::{Block, Location};
+use rdfs_common::block::stripe::{self, Source};
+use rdfs_common::block::warmth::warm_copy;
+use rdfs_common::block::{self, GetError, Miss};
+use rdfs_common::ids::{BlockCopy, BlockId, DiskId};
+use rdfs_common::inode::{Block, Location, Stripe};
 use rdfs_common::limits::MIB;
 use rdfs_common::map::Power;
 use rdfs_common::wire::DoubtCopy;
@@ -22,30 +24,76 @@ const HEDGE_AFTER: Duration = Duration::from_millis(1000);
 const SUSPICION: Duration = Duration::from_secs(10);
 const MAX_DOUBTS: usize = 64;
 const REMEMBERED_BYTES: usize = 64 * MIB;
+/// A warm copy is preferred until its node has been asked for this much more than another.
+const WARM_LEAD_BYTES: usize = 12 * MIB;
 
-/// Why no copy served. The greater reason is the one with more hope in it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Miss {
-    /// Every copy is missing or corrupt.
-    Unsound,
-    /// Some copy is on a node that does not answer.
-    Unreachable,
+struct Fragments<'a> {
+    remote: &'a Remote,
+    block: &'a Block,
+    stripe: &'a Stripe,
+}
+
+impl Fragments<'_> {
+    fn disk(&self, index: usize) -> Option<DiskId> {
+        Some(self.stripe.fragments.get(index)?.copy.disk)
+    }
+}
+
+impl Source for Fragments<'_> {
+    async fn fetch(&self, index: usize, range: Range<u32>) -> Result<Bytes, Miss> {
+        let (disk, id) = (
+            self.disk(index).ok_or(Miss::Unsound)?,
+            self.block.id.fragment(index),
+        );
+        self.remote
+            .download_from(disk, id, self.block.file_length(), range)
+            .await
+    }
+
+    fn is_doubtful(&self, index: usize) -> bool {
+        let map = self.remote.router.map();
+        let suspects = self.remote.suspects.lock();
+        self.disk(index)
+            .and_then(|disk| map.holder(disk))
+            .is_none_or(|node| {
+                node.power != Power::Awake
+                    || suspects
+                        .get(&node.id)
+                        .is_some_and(|since| since.elapsed() < SUSPICION)
+            })
+    }
+
+    fn note_slow(&self, index: usize) {
+        self.disk(index)
+            .into_iter()
+            .for_each(|disk| self.remote.suspect(disk));
+    }
 }
 
 impl Remote {
     pub async fn download(&self, block: &Block, range: Range<u32>) -> Result<Bytes, Miss> {
         let copies = match &block.location {
             Location::Copies(copies) => copies,
+            Location::Coded(stripe) => {
+                let fragments = Fragments {
+                    remote: self,
+                    block,
+                    stripe,
+                };
+                return stripe::read(stripe.code, block.length, range, &fragments).await;
+            }
             Location::Inline { data, checksums } => {
                 return block::inline_range(block.id, data, checksums, range).ok_or(Miss::Unsound);
             }
         };
-        let mut untried = self.by_preference(copies, range.len()).into_iter();
+        let mut untried = self.by_preference(block, copies, range.len()).into_iter();
         let mut asks = FuturesUnordered::new();
         let mut miss = Miss::Unsound;
         loop {
             let asked = untried.next();
-            asks.extend(asked.map(|disk| self.download_from(disk, block, range.clone())));
+            asks.extend(
+                asked.map(|disk| self.download_from(disk, block.id, block.length, range.clone())),
+            );
             match timeout(HEDGE_AFTER, asks.next()).await {
                 Ok(Some(Ok(data))) => return Ok(data),
                 Ok(Some(Err(why))) => miss = miss.max(why),
@@ -57,10 +105,11 @@ impl Remote {
 
     /// The holder that we have asked least of comes first. The lowest gear holds more than its
     /// share of the copies, so taking them in turn would load it more.
-    fn by_preference(&self, copies: &[BlockCopy], bytes: usize) -> Vec<DiskId> {
+    fn by_preference(&self, block: &Block, copies: &[BlockCopy], bytes: usize) -> Vec<DiskId> {
         let map = self.router.map();
         let mut disks: Vec<DiskId> = copies.iter().map(|copy| copy.disk).collect();
         fastrand::shuffle(&mut disks);
+        let warm = warm_copy(block.id, block.length, copies).map(|copy| copy.disk);
         let (mut suspects, mut asked) = (self.suspects.lock(), self.asked_bytes.lock());
         suspects.retain(|_, since| since.elapsed() < SUSPICION);
         disks.sort_by_key(|disk| {
@@ -70,7 +119,8 @@ impl Remote {
             (
                 is_resting,
                 suspects.contains_key(&disk.node()),
-                asked.get(&disk.node()).copied().unwrap_or(0),
+                asked.get(&disk.node()).copied().unwrap_or(0)
+                    + usize::from(warm != Some(*disk)) * WARM_LEAD_BYTES,
             )
         });
         if let Some(first) = disks.first() {
@@ -102,7 +152,8 @@ impl Remote {
     async fn download_from(
         &self,
         disk: DiskId,
-        block: &Block,
+        id: BlockId,
+        length: u32,
         range: Range<u32>,
     ) -> Result<Bytes, Miss> {
         if self.router.map().holder(disk).is_none() {
@@ -114,21 +165,11 @@ impl Remote {
         }
         let map = self.router.map();
         let node = map.holder(disk).ok_or(Miss::Unsound)?;
-        let result = block::get(
-            self.router.transport(),
-            &node.address,
-            block.id,
-            block.length,
-            range,
-        )
-        .await;
+        let result = block::get(self.router.transport(), &node.address, id, length, range).await;
         result.map_err(|error| match error {
             GetError::Missing | GetError::Corrupt => {
-                tracing::debug!(block = %block.id, node = node.name, %error, "skipping a copy");
-                self.doubt(DoubtCopy {
-                    block: block.id,
-                    disk,
-                });
+                tracing::debug!(block = %id, node = node.name, %error, "skipping a copy");
+                self.doubt(DoubtCopy { block: id, disk });
                 Miss::Unsound
             }
             _ => {

@@ -1,15 +1,15 @@
 //! The mount's standing with one shard: its session, and the heartbeat that keeps its leases.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rdfs_common::ids::{BlockId, ShardId};
+use rdfs_common::ids::{BlockId, Ino, ShardId};
 use rdfs_common::limits::LEASE;
 use rdfs_common::wire::{
-    Attach, Attachment, Call, Caller, CloseSession, Heartbeat, OpenSession, Refusal, Session,
-    ShardRequest,
+    Accesses, Attach, Attachment, Call, Caller, CloseSession, Heartbeat, OpenSession, Refusal,
+    Session, ShardRequest,
 };
 use tokio::sync::watch;
 use tokio::time::{sleep, sleep_until};
@@ -18,21 +18,29 @@ use super::Remote;
 use super::queue::Queue;
 
 const REFUSAL_PAUSE: Duration = Duration::from_millis(500);
+/// Of the files read between two heartbeats, only so many are reported.
+const MAX_ACCESSED_FILES: usize = 16_384;
 
 pub struct Link {
     pub(super) remote: Arc<Remote>,
-    pub(super) shard: ShardId,
+    pub shard: ShardId,
     pub(super) queue: Queue,
     /// Set once the session has first attached.
     session: watch::Sender<Option<Session>>,
     closing: watch::Sender<bool>,
     blocks: Mutex<Blocks>,
+    accesses: Mutex<BTreeMap<Ino, u32>>,
+    /// How many of the operations that were done alone are committed or lost.
+    pub(super) shipped: watch::Sender<u64>,
+    pub(super) last_removal: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
 struct Blocks {
     next: u64,
     unsettled: BTreeSet<u64>,
+    /// Those whose commit is queued, each with the operation that it waits for.
+    queued: Vec<(u64, u64)>,
 }
 
 /// The name of a block that may yet be committed. Until it is dropped, no copy counts as a stray.
@@ -57,6 +65,9 @@ impl Link {
             session,
             closing,
             blocks,
+            accesses: Mutex::default(),
+            shipped: watch::Sender::new(0),
+            last_removal: Mutex::default(),
         });
         let running = link.clone();
         tokio::spawn(async move {
@@ -78,6 +89,10 @@ impl Link {
             // The sender is ours, so this cannot fail.
             let _ = sessions.changed().await;
         }
+    }
+
+    pub fn present_session(&self) -> Option<Session> {
+        *self.session.borrow()
     }
 
     pub async fn caller(&self) -> Caller {
@@ -113,9 +128,35 @@ impl Link {
         }
     }
 
+    pub fn note_access(&self, ino: Ino) {
+        let mut accesses = self.accesses.lock();
+        if accesses.len() < MAX_ACCESSED_FILES || accesses.contains_key(&ino) {
+            let count = accesses.entry(ino).or_default();
+            *count = count.saturating_add(1);
+        }
+    }
+
+    fn take_accesses(&self) -> Accesses {
+        Vec::from_iter(std::mem::take(&mut *self.accesses.lock()))
+    }
+
+    /// For a block whose write was done alone: its copies must outlast the wait in the queue.
+    pub fn keep_until_shipped(&self, block: NewBlock<'_>, ino: Ino) {
+        let unshipped = self.remote.cache.lock().unshipped(ino);
+        self.blocks
+            .lock()
+            .queued
+            .extend(unshipped.map(|number| (block.id.sequence, number)));
+    }
+
     fn blocks_settled_below(&self) -> u64 {
-        let blocks = self.blocks.lock();
-        blocks.unsettled.first().copied().unwrap_or(blocks.next)
+        let (shipped, mut blocks) = (*self.shipped.borrow(), self.blocks.lock());
+        blocks.queued.retain(|(_, number)| *number > shipped);
+        let queued = blocks.queued.iter().map(|(sequence, _)| *sequence);
+        queued
+            .chain(blocks.unsettled.first().copied())
+            .min()
+            .unwrap_or(blocks.next)
     }
 
     pub(super) async fn ask<C: Call<ShardRequest>>(&self, call: C) -> Result<C::Reply, Refusal> {
@@ -129,6 +170,7 @@ impl Link {
             let _ = self
                 .ask(CloseSession {
                     caller: self.caller_in(session),
+                    accesses: self.take_accesses(),
                 })
                 .await;
         }
@@ -156,8 +198,21 @@ impl Link {
             }
             tracing::warn!(shard = %self.shard, "this mount was fenced; its locks and unwritten data there are lost");
             self.session.send_replace(None);
-            self.remote.cache.lock().forget_shard(self.shard);
+            let done = {
+                let mut cache = self.remote.cache.lock();
+                cache.forget_shard(self.shard);
+                self.queue.clear();
+                cache.last_done(self.shard)
+            };
             (self.remote.on_fenced)(self.shard);
+            self.shipped.send_replace(done);
+            // If it was we who gave up, the shard must not hand us the same session again.
+            let _ = self
+                .ask(CloseSession {
+                    caller: self.caller_in(session),
+                    accesses: Vec::new(),
+                })
+                .await;
         }
     }
 
@@ -179,6 +234,7 @@ impl Link {
     async fn attach(self: &Arc<Self>, session: Session, attempt: u64) -> Refusal {
         // Attaching tells a new leader that it need not wait for our old leases.
         let (open, kernel_until) = self.remote.cache.lock().detach(self.shard);
+        self.release(session.id);
         if let Some(until) = kernel_until {
             sleep_until(until.into()).await;
         }
@@ -214,6 +270,7 @@ impl Link {
                     seen,
                     hold,
                     blocks_settled_below: self.blocks_settled_below(),
+                    accesses: self.take_accesses(),
                 })
                 .await
             {
@@ -223,6 +280,9 @@ impl Link {
             seen = pulse.recalls.last().map_or(seen, |last| last.stamp);
             // The recalls come first: the renewal must not revive what they end.
             self.honour(caller, attachment, pulse.recalls);
+            if pulse.release {
+                self.end_turn(caller.session);
+            }
             if pulse.renewed {
                 self.remote
                     .cache

@@ -1,9 +1,11 @@
 //! The mount's side of the protocol: a link to each shard, and blocks to and from their nodes.
 
+mod behind;
 mod download;
 mod link;
 mod queue;
 mod recalls;
+mod turn;
 mod upload;
 
 use std::collections::{HashMap, HashSet};
@@ -18,7 +20,6 @@ use rdfs_common::router::Router;
 use rdfs_common::wire::{Call, Caller, ShardRequest};
 use tokio::sync::oneshot;
 
-pub use self::download::Miss;
 pub use self::link::Link;
 use crate::cache::Metadata;
 use crate::error::Result;
@@ -41,6 +42,8 @@ pub struct Remote {
     pub router: Router,
     pub cache: Mutex<Metadata>,
     pub kernel: OnceLock<Arc<dyn Kernel>>,
+    /// For the placement of this mount's blocks.
+    pub deadline: OnceLock<Duration>,
     mount: MountId,
     links: RwLock<HashMap<ShardId, Arc<Link>>>,
     /// Called between the end of one session and the start of the next.
@@ -64,6 +67,7 @@ impl Remote {
             router,
             cache: Mutex::new(Metadata::new(cache_bytes)),
             kernel: OnceLock::new(),
+            deadline: OnceLock::new(),
             mount,
             links: RwLock::default(),
             on_fenced,
@@ -85,8 +89,23 @@ impl Remote {
             .clone()
     }
 
-    /// Reads from a shard as its session's holder, and takes the reply into the cache.
+    /// Reads an inode from its shard, once that has all that we did to it.
     pub async fn fetch<C: Call<ShardRequest>, T>(
+        self: &Arc<Self>,
+        ino: Ino,
+        call: impl FnOnce(Option<Caller>) -> C,
+        absorb: impl FnOnce(&mut Metadata, C::Reply) -> T,
+    ) -> Result<T> {
+        self.link(ino.shard()).catch_up(ino).await;
+        self.fetch_now(ino.shard(), call, absorb).await
+    }
+
+    pub fn links(&self) -> Vec<Arc<Link>> {
+        self.links.read().values().cloned().collect()
+    }
+
+    /// Reads from a shard as its session's holder, and takes the reply into the cache.
+    pub async fn fetch_now<C: Call<ShardRequest>, T>(
         self: &Arc<Self>,
         shard: ShardId,
         call: impl FnOnce(Option<Caller>) -> C,

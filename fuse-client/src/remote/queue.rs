@@ -1,58 +1,188 @@
 //! The operations waiting for one shard. One batch is in flight at a time, so they apply in
 //! order, and whatever gathers meanwhile shares the next commit.
 
-use std::collections::VecDeque;
-use std::time::Instant;
+use std::collections::{HashMap, VecDeque};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rdfs_common::ids::SessionId;
-use rdfs_common::inode::Attr;
-use rdfs_common::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS};
+use rdfs_common::ids::{BlockId, Ino, SessionId};
+use rdfs_common::inode::{Attr, Block};
+use rdfs_common::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS, MAX_BEHIND_BYTES};
 use rdfs_common::router::Backoff;
-use rdfs_common::wire::{Batch, Caller, FsError, Operation, Refusal};
+use rdfs_common::wire::{Batch, Caller, FsError, Held, Operation, Order, Refusal};
 use tokio::sync::{Notify, oneshot};
+use tokio::time::{sleep, timeout};
 
 use super::Link;
+use super::turn::Turn;
+use crate::cache::Metadata;
 use crate::error::{Error, Result};
 
-/// Bounded by the calls that wait: an operation whose caller has given up is dropped unsent.
+/// How long work that nobody waits for may gather. A commit costs far more than an operation.
+const LINGER: Duration = Duration::from_millis(20);
+/// A claim is given up after this long unused, so that a mount which dies seldom has one.
+const IDLE: Duration = Duration::from_millis(250);
+
+/// Bounded by `MAX_BEHIND_BYTES` and by the calls that wait: an operation whose caller has given
+/// up is dropped unsent. Its lock comes after the cache's.
 #[derive(Default)]
 pub struct Queue {
-    waiting: Mutex<VecDeque<Waiting>>,
+    pub(super) line: Mutex<Line>,
     arrived: Notify,
+    urged: Notify,
 }
 
-struct Waiting {
-    session: SessionId,
-    operation: Operation,
-    reply: oneshot::Sender<Result<Vec<Attr>>>,
+#[derive(Default)]
+pub(super) struct Line {
+    waiting: VecDeque<Waiting>,
+    /// Inodes that an operation is about to change in a way that only the shard can tell.
+    unsettled: HashMap<Ino, usize>,
+    behind_bytes: usize,
+    /// Somebody waits for something in the queue.
+    is_urgent: bool,
+    /// The shard may count us as having a claim.
+    pub has_claimed: bool,
+    pub turn: Turn,
+}
+
+pub(super) struct Waiting {
+    pub session: SessionId,
+    pub order: Order,
+    /// For a claim, the one that was present when it was asked for.
+    pub claim: u64,
+    pub reply: Option<oneshot::Sender<Result<Vec<Attr>>>>,
+    /// A write whose block is being stored.
+    pub is_held_up: bool,
+}
+
+impl Waiting {
+    fn is_abandoned(&self) -> bool {
+        self.reply.as_ref().is_some_and(oneshot::Sender::is_closed)
+    }
+}
+
+impl Line {
+    /// Whether the mount may do this operation by itself, as far as the queue goes.
+    pub fn admits(&self, operation: &Operation) -> bool {
+        self.behind_bytes + operation.weight_bytes() <= MAX_BEHIND_BYTES
+            && (self.unsettled.is_empty()
+                || operation
+                    .subjects()
+                    .iter()
+                    .all(|ino| !self.unsettled.contains_key(ino)))
+    }
+
+    fn count(&mut self, Order { operation, done }: &Order, entering: bool) {
+        let step = |count: usize, by: usize| {
+            if entering {
+                count + by
+            } else {
+                count.saturating_sub(by)
+            }
+        };
+        if done.is_some() {
+            self.behind_bytes = step(self.behind_bytes, operation.weight_bytes());
+            return;
+        }
+        for ino in operation.subjects() {
+            match step(self.unsettled.get(&ino).copied().unwrap_or(0), 1) {
+                0 => self.unsettled.remove(&ino),
+                count => self.unsettled.insert(ino, count),
+            };
+        }
+    }
+
+    fn drop_where(&mut self, is_void: impl Fn(&Waiting) -> bool) {
+        if self.waiting.iter().any(&is_void) {
+            let (void, kept): (VecDeque<_>, _) = std::mem::take(&mut self.waiting)
+                .into_iter()
+                .partition(is_void);
+            void.iter()
+                .for_each(|waiting| self.count(&waiting.order, false));
+            self.waiting = kept;
+        }
+    }
+
+    fn take_batch(&mut self, session: SessionId) -> VecDeque<Waiting> {
+        // What was asked before a fence may have relied on a lock that the fence took.
+        self.drop_where(|waiting| waiting.session != session || waiting.is_abandoned());
+        let (mut bytes, mut is_behind) = (0, false);
+        let ready = self
+            .waiting
+            .iter()
+            .take(MAX_BATCH_OPERATIONS)
+            .take_while(|waiting| !waiting.is_held_up);
+        let fitting = ready.take_while(|Waiting { order, .. }| {
+            let first = bytes == 0;
+            bytes += order.operation.weight_bytes();
+            is_behind |= order.done.is_some();
+            // Our holds on the inodes come with the reply, and must be there before others can change them.
+            let must_wait = is_behind && matches!(order.operation, Operation::Release { .. });
+            first || bytes <= MAX_BATCH_BYTES && !must_wait
+        });
+        let count = fitting.count();
+        self.is_urgent = self
+            .waiting
+            .get(count)
+            .is_some_and(|next| self.is_urgent || !next.is_held_up);
+        self.waiting.drain(..count).collect()
+    }
 }
 
 impl Queue {
-    fn push(&self, waiting: Waiting) {
-        let mut queue = self.waiting.lock();
-        if queue.len() >= MAX_BATCH_OPERATIONS && queue.len() == queue.capacity() {
-            queue.retain(|waiting| !waiting.reply.is_closed());
+    pub(super) fn push(&self, line: &mut Line, waiting: Waiting) {
+        if line.waiting.len() >= MAX_BATCH_OPERATIONS
+            && line.waiting.len() == line.waiting.capacity()
+        {
+            line.drop_where(Waiting::is_abandoned);
         }
-        queue.push_back(waiting);
+        line.count(&waiting.order, true);
+        let is_urgent =
+            waiting.order.done.is_none() || line.waiting.len() + 1 >= MAX_BATCH_OPERATIONS;
+        line.waiting.push_back(waiting);
+        if is_urgent {
+            self.urge(line);
+        }
         self.arrived.notify_one();
     }
 
-    fn take_batch(&self, session: SessionId) -> VecDeque<Waiting> {
-        let mut queue = self.waiting.lock();
-        // What was asked before a fence may have relied on a lock that the fence took.
-        queue.retain(|waiting| waiting.session == session && !waiting.reply.is_closed());
-        let mut bytes = 0;
-        let fitting = queue
+    pub(super) fn urge(&self, line: &mut Line) {
+        if !line.waiting.is_empty() && !std::mem::replace(&mut line.is_urgent, true) {
+            self.urged.notify_waiters();
+        }
+    }
+
+    pub(super) fn has_work_beside(&self, ino: Ino) -> bool {
+        self.line
+            .lock()
+            .waiting
             .iter()
-            .take(MAX_BATCH_OPERATIONS)
-            .take_while(|waiting| {
-                let first = bytes == 0;
-                bytes += waiting.operation.weight_bytes();
-                first || bytes <= MAX_BATCH_BYTES
-            });
-        let count = fitting.count();
-        queue.drain(..count).collect()
+            .any(|waiting| waiting.order.operation.subjects() != [ino])
+    }
+
+    /// Lets the write of the `inline` block go on, with `stored` in its place if there is one.
+    pub(super) fn let_go(&self, inline: BlockId, stored: Option<Block>) {
+        let line = &mut *self.line.lock();
+        for waiting in line.waiting.iter_mut().filter(|waiting| waiting.is_held_up) {
+            let before = waiting.order.operation.weight_bytes();
+            if let Operation::Write(write) = &mut waiting.order.operation
+                && write.block.id == inline
+            {
+                if let Some(block) = stored {
+                    write.block = block;
+                }
+                waiting.is_held_up = false;
+                line.behind_bytes = (line.behind_bytes + waiting.order.operation.weight_bytes())
+                    .saturating_sub(before);
+                break;
+            }
+        }
+        self.arrived.notify_one();
+    }
+
+    /// For the end of a session, and with it of all that was asked in it.
+    pub(super) fn clear(&self) {
+        *self.line.lock() = Line::default();
     }
 }
 
@@ -62,32 +192,80 @@ impl Link {
     pub async fn submit(&self, session: SessionId, operation: Operation) -> Result<Vec<Attr>> {
         let mut backoff = Backoff::default();
         loop {
-            let (reply, outcome) = oneshot::channel();
-            self.queue.push(Waiting {
-                session,
-                operation: operation.clone(),
-                reply,
-            });
-            match outcome.await.unwrap_or(Err(Error::Fenced)) {
+            match self
+                .enqueue(session, operation.clone())
+                .await
+                .unwrap_or(Err(Error::Fenced))
+            {
                 Err(Error::Fs(FsError::Busy)) => backoff.pause().await,
                 outcome => return outcome,
             }
         }
     }
 
-    /// Returns when the session has been fenced.
+    pub(super) fn enqueue(
+        &self,
+        session: SessionId,
+        operation: Operation,
+    ) -> oneshot::Receiver<Result<Vec<Attr>>> {
+        let (reply, outcome) = oneshot::channel();
+        let mut cache = self.remote.cache.lock();
+        let (claim, mut line) = (cache.present_claim(self.shard), self.queue.line.lock());
+        if matches!(operation, Operation::Claim { .. }) {
+            line.has_claimed = true;
+            // A request to let go can overtake the grant.
+            line.turn.note_preparing(Instant::now());
+        }
+        if matches!(operation, Operation::Release { .. }) {
+            cache.end_claim(self.shard);
+        }
+        self.queue.push(
+            &mut line,
+            Waiting {
+                session,
+                order: operation.into(),
+                claim,
+                reply: Some(reply),
+                is_held_up: false,
+            },
+        );
+        outcome
+    }
+
+    async fn next_batch(&self, session: SessionId) -> VecDeque<Waiting> {
+        loop {
+            let urged = self.queue.urged.notified();
+            let (is_ready, is_urgent, is_unused) = {
+                let line = self.queue.line.lock();
+                (
+                    line.waiting.front().is_some_and(|first| !first.is_held_up),
+                    line.is_urgent,
+                    line.has_claimed && line.waiting.is_empty(),
+                )
+            };
+            if !is_ready {
+                tokio::select! {
+                    () = self.queue.arrived.notified() => {}
+                    () = sleep(IDLE), if is_unused => self.release(session),
+                }
+                continue;
+            }
+            if !is_urgent {
+                let _ = timeout(LINGER, urged).await;
+            }
+            let batch = self.queue.line.lock().take_batch(session);
+            if !batch.is_empty() {
+                return batch;
+            }
+        }
+    }
+
+    /// Returns when the session has been fenced, or must be given up.
     pub(super) async fn ship(&self, caller: Caller) {
         for number in 1.. {
-            let mut batch = self.queue.take_batch(caller.session);
-            while batch.is_empty() {
-                self.queue.arrived.notified().await;
-                batch = self.queue.take_batch(caller.session);
-            }
-            let operations = batch
-                .iter()
-                .map(|waiting| waiting.operation.clone())
-                .collect();
-            let outcomes = match self
+            let mut batch = self.next_batch(caller.session).await;
+            let operations = batch.iter().map(|waiting| waiting.order.clone()).collect();
+            let outcomes: Vec<Result<Vec<Held>>> = match self
                 .ask(Batch {
                     caller,
                     number,
@@ -95,37 +273,73 @@ impl Link {
                 })
                 .await
             {
-                Ok(outcomes) => outcomes,
+                Ok(outcomes) => outcomes.into_iter().map(|outcome| Ok(outcome?)).collect(),
                 Err(Refusal::Fenced) => return,
-                Err(refusal) => {
-                    let error = Error::from(refusal);
-                    batch
-                        .into_iter()
-                        .for_each(|waiting| drop(waiting.reply.send(Err(error))));
-                    continue;
-                }
+                Err(refusal) => vec![Err(refusal.into()); batch.len()],
             };
             let mut cache = self.remote.cache.lock();
-            cache.trim(Instant::now());
+            let mut line = self.queue.line.lock();
             for outcome in outcomes {
-                let Some(Waiting {
-                    operation, reply, ..
-                }) = batch.pop_front()
-                else {
+                let Some(waiting) = batch.pop_front() else {
                     break;
                 };
-                if let Ok(changed) = &outcome {
-                    cache.absorb_outcome(&operation, changed, !reply.is_closed());
+                line.count(&waiting.order, false);
+                let now = Instant::now();
+                if matches!(waiting.order.operation, Operation::Claim { .. }) {
+                    match outcome {
+                        Ok(_) => line.turn.note_granted(now),
+                        Err(_) => line.turn.note_ready(now),
+                    }
                 }
-                let attrs = outcome.map(|changed| changed.iter().map(|held| held.attr).collect());
-                // Nobody listens if the call was abandoned.
-                let _ = reply.send(attrs.map_err(Error::from));
+                if !self.absorb(&mut cache, waiting, outcome, line.turn.is_handing_over(now)) {
+                    return;
+                }
             }
-            let mut queue = self.queue.waiting.lock();
+            line.is_urgent |= !batch.is_empty();
             batch
                 .into_iter()
                 .rev()
-                .for_each(|unanswered| queue.push_front(unanswered));
+                .for_each(|unanswered| line.waiting.push_front(unanswered));
+            cache.trim(Instant::now());
         }
+    }
+
+    /// False if the shard has refused what we have already done.
+    fn absorb(
+        &self,
+        cache: &mut Metadata,
+        waiting: Waiting,
+        outcome: Result<Vec<Held>>,
+        is_handing_over: bool,
+    ) -> bool {
+        let operation = &waiting.order.operation;
+        match (&outcome, waiting.order.done) {
+            (Err(_), Some(_)) => return false,
+            (Ok(changed), Some(_)) => drop(
+                self.shipped
+                    .send_replace(cache.absorb_shipped(self.shard, changed)),
+            ),
+            // These are asked again, so the claim was not yet in vain.
+            (Err(Error::Fs(FsError::Busy)), None) => {}
+            (Err(Error::Fs(FsError::Locked)), None) if is_handing_over => {}
+            (granted, None) if matches!(operation, Operation::Claim { .. }) => {
+                cache.absorb_claim(
+                    operation,
+                    waiting.claim,
+                    granted.as_deref().unwrap_or_default(),
+                    Instant::now(),
+                );
+            }
+            (Ok(changed), None) => {
+                cache.absorb_outcome(operation, changed, !waiting.is_abandoned())
+            }
+            (Err(_), None) => {}
+        }
+        if let Some(reply) = waiting.reply {
+            // Nobody listens if the call was abandoned.
+            let _ =
+                reply.send(outcome.map(|changed| changed.iter().map(|held| held.attr).collect()));
+        }
+        true
     }
 }

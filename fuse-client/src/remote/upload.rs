@@ -7,7 +7,7 @@ use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino};
 use rdfs_common::inode::{Block, Location};
 use rdfs_common::limits::MAX_INLINE_BYTES;
 use rdfs_common::router::Backoff;
-use rdfs_common::wire::PlaceBlock;
+use rdfs_common::wire::{PlaceBlock, Places};
 
 use super::Remote;
 use crate::error::{Error, Result};
@@ -19,10 +19,7 @@ impl Remote {
         let length = data.len() as u32;
         let sealed = Sealed::new(id, data);
         let location = if sealed.data.len() <= MAX_INLINE_BYTES {
-            Location::Inline {
-                data: sealed.data,
-                checksums: sealed.checksums,
-            }
+            sealed.into_inline().location
         } else {
             let disks = self.store_copies(ino, &sealed).await?;
             Location::Copies(
@@ -46,21 +43,25 @@ impl Remote {
     async fn store_copies(&self, ino: Ino, sealed: &Sealed) -> Result<Vec<DiskId>> {
         let mut call = PlaceBlock {
             ino,
+            ancestor: self.cache.lock().ancestor(ino),
             stored: Vec::new(),
             failed: Vec::new(),
+            deadline: self.deadline.get().copied(),
         };
         let mut backoff = Backoff::default();
         let mut wanted = usize::MAX;
         while call.stored.len() < wanted {
-            let disks = self.router.ask_shard(ino.shard(), call.clone()).await?;
+            let Places { disks, is_enough } =
+                self.router.ask_shard(ino.shard(), call.clone()).await?;
             if disks.is_empty() && !call.stored.is_empty() {
                 break;
             }
             let map = self.router.map();
-            wanted = map
-                .wanted_copies()
-                .max(call.stored.len() + disks.len())
-                .max(1);
+
+            wanted = match call.stored.len() + disks.len() {
+                offered if is_enough => offered,
+                _ => usize::MAX,
+            };
             let address =
                 |disk: &DiskId| map.holder(*disk).map(|node| (*disk, node.address.clone()));
             let Some(chain) = disks

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use super::log::READ_BYTES;
 use super::replica::Replica;
 use super::types::Command;
-use super::{ConsensusError, GroupError, Members, StateView};
+use super::{ConsensusError, Export, GroupError, Members, StateView};
 use crate::table::Machine;
 
 /// The largest encoded command. An append that ends with one still fits a frame.
@@ -119,12 +119,12 @@ impl<M: Machine> Group<M> {
 
     /// Whether this replica leads, and a majority has answered it lately.
     pub fn has_majority(&self) -> bool {
-        let voters = self.members().voters;
-        voters
-            .iter()
-            .filter(|disk| self.replica.has_answered(**disk))
-            .count()
-            > voters.len() / 2
+        self.replica.has_recent_majority()
+    }
+
+    /// The table as it is at one moment.
+    pub fn export(&self) -> Export {
+        Export::of(self.replica.state.clone())
     }
 
     /// Hands over to a voter that has caught up, and returns once it leads.

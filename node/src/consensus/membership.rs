@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::GroupError;
 use super::replica::Replica;
-use super::timing::{MAJORITY_TIMEOUT, RECENT, TRANSFER_TIMEOUT};
+use super::timing::{RECENT, TRANSFER_TIMEOUT};
 use super::types::RaftMembership;
 
 /// A replica that lacks more committed entries than this is still catching up.
@@ -23,6 +23,8 @@ pub struct Members {
     pub learners: Vec<DiskId>,
     /// A change of voters is half done. If its leader has died, `set_voters` finishes it.
     pub joint: bool,
+    /// A leader needs a majority of each: the old voters and the new.
+    pub electorates: Vec<Vec<DiskId>>,
 }
 
 impl From<&RaftMembership> for Members {
@@ -32,6 +34,11 @@ impl From<&RaftMembership> for Members {
             voters: voters.into_iter().map(DiskId).collect(),
             learners: membership.learner_ids().map(DiskId).collect(),
             joint: membership.get_joint_config().len() > 1,
+            electorates: membership
+                .get_joint_config()
+                .iter()
+                .map(|set| set.iter().copied().map(DiskId).collect())
+                .collect(),
         }
     }
 }
@@ -54,17 +61,6 @@ impl Replica {
 
     pub fn committed_members(&self) -> Members {
         self.with_metrics(|metrics| metrics.committed_membership_config.membership().into())
-    }
-
-    pub fn has_answered(&self, disk: DiskId) -> bool {
-        let Ok(term) = self.with_metrics(|metrics| self.leading_term(metrics)) else {
-            return false;
-        };
-        disk == self.me
-            || self
-                .contact
-                .heard(term, disk)
-                .is_some_and(|sent| sent.elapsed() < MAJORITY_TIMEOUT)
     }
 
     pub fn is_caught_up(&self, disk: DiskId) -> bool {

@@ -2,6 +2,7 @@
 
 mod contact;
 mod error;
+mod export;
 mod floor;
 mod group;
 mod log;
@@ -13,6 +14,7 @@ mod pipeline;
 mod pulse;
 mod records;
 mod replica;
+pub mod restoration;
 mod retention;
 mod seizure;
 mod serve;
@@ -33,9 +35,9 @@ use parking_lot::Mutex;
 use rdfs_common::address::Address;
 use rdfs_common::ids::{DiskId, GroupId};
 use rdfs_common::transport::{Stream, Transport};
-use tokio::time::Instant;
 
 pub use self::error::{ConsensusError, GroupError};
+pub use self::export::{Export, Exported};
 pub use self::group::{Group, Leadership, MAX_COMMAND_BYTES};
 use self::machine::Apply;
 pub use self::membership::Members;
@@ -58,7 +60,6 @@ struct Shared {
     database: Database,
     me: DiskId,
     dialer: Dialer,
-    started: Instant,
     replicas: Arc<Replicas>,
     /// Two replicas of one group would vote twice.
     opening: tokio::sync::Mutex<()>,
@@ -75,7 +76,6 @@ impl Consensus {
                 transport,
                 addresses,
             },
-            started: Instant::now(),
             replicas: Arc::default(),
             opening: tokio::sync::Mutex::default(),
         }))

@@ -8,40 +8,29 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use openraft::errors::Fatal;
-use tokio::time::{Instant, MissedTickBehavior, interval_at};
+use rdfs_common::beat;
 
-use super::timing::HEARTBEAT;
 use super::types::{Raft, Types};
 
+#[derive(Default)]
 pub struct Pulse {
-    /// The same for all of a node's replicas.
-    origin: Instant,
     has_heard_leader: AtomicBool,
 }
 
 impl Pulse {
-    pub fn new(origin: Instant) -> Self {
-        Self {
-            origin,
-            has_heard_leader: AtomicBool::new(false),
-        }
-    }
-
     pub fn heard_leader(&self) {
         self.has_heard_leader.store(true, Relaxed);
     }
 
     pub async fn run(&self, raft: &Raft) -> Result<(), Fatal<Types>> {
-        let mut beats = interval_at(self.origin, HEARTBEAT);
-        beats.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
-            beats.tick().await;
             let has_heard_leader = self.has_heard_leader.swap(false, Relaxed);
             let leads = raft.is_leader();
             raft.runtime_config().tick(!leads && !has_heard_leader);
             if leads {
                 raft.trigger().heartbeat().await?;
             }
+            beat::next().await;
         }
     }
 }

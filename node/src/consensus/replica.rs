@@ -88,7 +88,7 @@ impl Replica {
             term: vote.map_or(0, |vote| vote.term),
             leader: None,
         });
-        let pulse = Arc::new(Pulse::new(node.started));
+        let pulse = Arc::new(Pulse::default());
         let upkeep = Upkeep {
             pulse: pulse.clone(),
             raft: raft.clone(),
@@ -225,6 +225,14 @@ impl Replica {
                 }
             })?;
         }
+    }
+
+    pub fn has_recent_majority(&self) -> bool {
+        let now = Instant::now();
+        let since = now.checked_sub(MAJORITY_TIMEOUT).unwrap_or(now);
+        self.with_metrics(|metrics| {
+            self.leading_term(metrics).is_ok() && self.has_majority(metrics, since)
+        })
     }
 
     /// Raft must know of the answers too, since that is what stops this replica from voting for

@@ -27,18 +27,32 @@ pub fn seize<C: serde::Serialize>(
     me: DiskId,
     command: &C,
 ) -> Result<(), DatabaseError> {
-    let log = Log::unmeasured(database, group);
-    let Some(last) = log.last()? else {
+    let Some(last) = Log::unmeasured(database, group).last()? else {
         return Ok(());
     };
-    let term = last.term.max(log.vote()?.map_or(0, |vote| vote.term)) + TERM_LEAP;
-    let command =
-        postcard::to_stdvec(command).map_err(|error| DatabaseError::Failed(error.to_string()))?;
     let mut batch = WriteBatch::default();
-    for (index, payload) in (last.index + 1..).zip([
-        Payload::Membership(Membership::alone(me)),
-        Payload::Command(command.into()),
-    ]) {
+    add_seizure(&mut batch, database, group, me, last, [command])?;
+    database.write_blocking(batch)
+}
+
+/// Adds to `batch` the entries that follow `last`, and the vote of their term.
+pub(super) fn add_seizure<C: serde::Serialize>(
+    batch: &mut WriteBatch,
+    database: &Database,
+    group: GroupId,
+    me: DiskId,
+    last: LogId,
+    commands: impl IntoIterator<Item = C>,
+) -> Result<(), DatabaseError> {
+    let voted = Log::unmeasured(database, group).vote()?;
+    let term = last.term.max(voted.map_or(0, |vote| vote.term)) + TERM_LEAP;
+    let mut payloads = vec![Payload::Membership(Membership::alone(me))];
+    for command in commands {
+        let bytes = postcard::to_stdvec(&command)
+            .map_err(|error| DatabaseError::Failed(error.to_string()))?;
+        payloads.push(Payload::Command(bytes.into()));
+    }
+    for (index, payload) in (last.index + 1..).zip(payloads) {
         let entry = Entry {
             id: LogId { term, index },
             payload,
@@ -49,13 +63,11 @@ pub fn seize<C: serde::Serialize>(
             records::encode(&entry)?,
         );
     }
-    batch.put(
-        keys::vote(group),
-        records::encode(&Vote {
-            term,
-            candidate: me,
-            won: false,
-        })?,
-    );
-    database.write_blocking(batch)
+    let vote = Vote {
+        term,
+        candidate: me,
+        won: false,
+    };
+    batch.put(keys::vote(group), records::encode(&vote)?);
+    Ok(())
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rdfs_common::limits::KIB;
+use rdfs_common::wire::custody::Digest;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
@@ -47,23 +48,6 @@ impl SnapshotData {
 pub enum Part {
     Rows(Vec<(Bytes, Bytes)>),
     End(Position, Digest),
-}
-
-#[derive(Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Digest {
-    rows: u64,
-    checksum: u32,
-}
-
-impl Digest {
-    fn add(&mut self, key: &[u8], value: &[u8]) {
-        self.rows += 1;
-        for field in [key, value] {
-            let length = (field.len() as u64).to_le_bytes();
-            self.checksum = crc32c::crc32c_append(self.checksum, &length);
-            self.checksum = crc32c::crc32c_append(self.checksum, field);
-        }
-    }
 }
 
 /// Reads a table as it is at one moment, on a thread that may block.

@@ -7,9 +7,10 @@
 use std::time::Duration;
 
 use openraft::{Config, SnapshotPolicy};
+use rdfs_common::beat::BEAT;
 use rdfs_common::ids::GroupId;
 
-pub const HEARTBEAT: Duration = Duration::from_millis(300);
+pub const HEARTBEAT: Duration = BEAT;
 const ELECTION_MIN: Duration = Duration::from_millis(600);
 const ELECTION_MAX: Duration = Duration::from_millis(900);
 

@@ -1,12 +1,13 @@
 //! Owners, modes, times, sizes and extended attributes.
 
 use bytes::Bytes;
+use rdfs_common::fat_btree::FAN_OUTS;
 use rdfs_common::ids::Ino;
-use rdfs_common::inode::{Attr, Kind, Name, Timestamp};
+use rdfs_common::inode::{Attr, Kind, Name};
 use rdfs_common::limits::{
     MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_XATTR_LIST_BYTES, MAX_XATTR_VALUE_BYTES,
 };
-use rdfs_common::wire::{AttrChange, FsError, Placing, SetTime};
+use rdfs_common::wire::{AttrChange, FsError, Placing};
 
 use super::data::ensure_file;
 use super::state::{State, ensure};
@@ -22,23 +23,8 @@ impl State<'_> {
             if size < attr.size {
                 self.punch(attr, size, u64::MAX)?;
             }
-            attr.size = size;
-            // Even if the size stays: `: > stamp` is how many a makefile marks a step as done.
-            attr.mtime = self.now;
-            attr.data_version += 1;
         }
-        let moment = |time: SetTime| -> Timestamp {
-            match time {
-                SetTime::Now => self.now,
-                SetTime::At(moment) => moment,
-            }
-        };
-        attr.mode = change.mode.map_or(attr.mode, |mode| mode & 0o7777);
-        attr.uid = change.uid.unwrap_or(attr.uid);
-        attr.gid = change.gid.unwrap_or(attr.gid);
-        attr.atime = change.atime.map_or(attr.atime, moment);
-        attr.mtime = change.mtime.map_or(attr.mtime, moment);
-        attr.ctime = self.now;
+        change.apply(attr, self.now);
         Ok(self.save(inode)?)
     }
 
@@ -88,11 +74,20 @@ impl State<'_> {
         self.delete(keys::xattr(ino, name));
     }
 
-    /// No mount caches this, so the version stays.
+    /// Mounts cache only whether a directory is spread, so otherwise the version stays.
     pub fn set_placing(&mut self, directory: Ino, placing: Placing) -> Result<(), Failure> {
         let mut inode = self.inode(directory)?;
         ensure(inode.attr.kind == Kind::Directory, FsError::NotDirectory)?;
+        self.ensure_unclaimed([directory], None)?;
+        ensure(inode.attr.spread.is_none(), FsError::Spread)?;
+        ensure(inode.attr.nlink > 0, FsError::NotFound)?;
         inode.placing = placing;
+        if let Placing::Spread { fan_out, .. } = placing {
+            ensure(FAN_OUTS.contains(&fan_out), FsError::Invalid)?;
+            self.plant(&mut inode)?;
+            self.put(keys::spread().number(directory.0), &directory)?;
+            inode.attr.version += 1;
+        }
         Ok(self.put(keys::inode(directory), &inode)?)
     }
 }

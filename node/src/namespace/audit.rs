@@ -2,21 +2,22 @@
 
 use std::collections::HashMap;
 
-use rdfs_common::ids::{BlockId, DiskId};
+use rdfs_common::ids::BlockId;
 use rdfs_common::inode::Kind;
 use rdfs_common::wire::Flaw;
 
 use super::data::is_well_formed;
-use super::{Inode, keys, query};
+use super::fat_btree::query::leaves_agree;
+use super::{Inode, StoredBlock, keys, query};
 use crate::table::{TableError, View};
 
 const RECORDS_PER_PAGE: usize = 1024;
 
-/// `judge` says what is wrong with a block whose sound copies are on these disks.
+/// `judge` says what is wrong with a block's copies or fragments.
 pub fn flaws(
     view: &dyn View,
     inode: &Inode,
-    judge: &dyn Fn(&[DiskId]) -> Option<Flaw>,
+    judge: &dyn Fn(&StoredBlock) -> Option<Flaw>,
 ) -> Result<Vec<Flaw>, TableError> {
     let attr = &inode.attr;
     let mut flaws = Vec::new();
@@ -24,7 +25,13 @@ pub fn flaws(
         flaws.push(Flaw::OrphanList);
     }
     match attr.kind {
-        Kind::Directory if !entries_agree(view, inode)? => flaws.push(Flaw::Entries),
+        Kind::Directory if attr.is_part() && attr.nlink == 0 => {}
+        Kind::Directory
+            if !entries_agree(view, inode)?
+                || attr.spread.is_some() && !leaves_agree(view, inode)? =>
+        {
+            flaws.push(Flaw::Entries)
+        }
         Kind::File => check_data(view, inode, judge, &mut flaws)?,
         _ => {}
     }
@@ -59,7 +66,7 @@ fn entries_agree(view: &dyn View, inode: &Inode) -> Result<bool, TableError> {
 fn check_data(
     view: &dyn View,
     inode: &Inode,
-    judge: &dyn Fn(&[DiskId]) -> Option<Flaw>,
+    judge: &dyn Fn(&StoredBlock) -> Option<Flaw>,
     flaws: &mut Vec<Flaw>,
 ) -> Result<(), TableError> {
     let attr = &inode.attr;
@@ -95,8 +102,8 @@ fn check_data(
             {
                 Some(Flaw::Extents)
             }
-            Some(stored) if stored.copies().is_empty() => None,
-            Some(stored) => judge(&stored.sound_holders()),
+            Some(stored) if stored.files().is_empty() => None,
+            Some(stored) => judge(&stored),
             None => Some(Flaw::LostData),
         };
         flaws.extend(flaw.filter(|flaw| !flaws.contains(flaw)));

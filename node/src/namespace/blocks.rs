@@ -2,9 +2,11 @@
 
 use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino};
 use rdfs_common::inode::{Block, Location};
+use rdfs_common::tier::Want;
 
 use super::state::State;
 use super::{CopyId, StoredBlock, keys};
+use crate::policy::stripes::Layout;
 use crate::table::TableError;
 
 /// The disks of these copies, sorted, each once.
@@ -16,19 +18,50 @@ pub fn holders(copies: &[BlockCopy]) -> Vec<DiskId> {
 }
 
 impl StoredBlock {
-    /// None for a block that is kept inline.
+    /// None for a block that is kept inline, or coded.
     pub fn copies(&self) -> &[BlockCopy] {
         match &self.block.location {
-            Location::Inline { .. } => &[],
+            Location::Inline { .. } | Location::Coded(_) => &[],
             Location::Copies(copies) => copies,
         }
     }
 
-    /// Sorted.
+    /// Its copies or its fragments.
+    pub fn files(&self) -> Vec<CopyId> {
+        self.block
+            .files()
+            .into_iter()
+            .map(|(block, copy)| CopyId { block, copy })
+            .collect()
+    }
+
+    /// No disk has more than one.
+    pub fn file_on(&self, disk: DiskId) -> Option<CopyId> {
+        self.files().into_iter().find(|file| file.copy.disk == disk)
+    }
+
+    /// Of plain copies. Sorted.
     pub fn sound_holders(&self) -> Vec<DiskId> {
         let mut disks = holders(self.copies());
         disks.retain(|disk| !self.damaged.contains(disk));
         disks
+    }
+
+    /// `None` unless it is coded.
+    pub fn layout(&self) -> Option<Layout> {
+        let stripe = self.block.stripe()?;
+        let disks = holders(&Vec::from_iter(
+            stripe.fragments.iter().map(|fragment| fragment.copy),
+        ));
+        let (damaged, sound) = disks
+            .into_iter()
+            .partition(|disk| self.damaged.contains(disk));
+        Some(Layout {
+            code: stripe.code,
+            copies: self.want.copies,
+            sound,
+            damaged,
+        })
     }
 
     /// Rewriting the live part would give back more than it takes.
@@ -38,13 +71,14 @@ impl StoredBlock {
 }
 
 impl State<'_> {
-    pub fn add_block(&mut self, owner: Ino, block: Block) -> Result<(), TableError> {
+    pub fn add_block(&mut self, owner: Ino, want: Want, block: Block) -> Result<(), TableError> {
         let stored = StoredBlock {
             live_bytes: block.length,
             damaged: Vec::new(),
             owed_to: Vec::new(),
             block,
             owner,
+            want,
         };
         self.index_holders(&stored, true)?;
         self.put(keys::blocks().block(stored.block.id), &stored)
@@ -65,33 +99,9 @@ impl State<'_> {
         self.index_holders(&stored, false)?;
         stored.owed_to.iter().for_each(|disk| self.unlog(id, *disk));
         stored
-            .copies()
-            .iter()
-            .try_for_each(|&copy| self.discard(CopyId { block: id, copy }))
-    }
-
-    pub fn index_holders(&mut self, stored: &StoredBlock, present: bool) -> Result<(), TableError> {
-        let (id, disks) = (stored.block.id, stored.sound_holders());
-        if stored.copies().is_empty() {
-            return Ok(());
-        }
-        match (stored.damaged.is_empty(), present) {
-            (true, _) => {}
-            (false, true) => self.put(keys::damaged().block(id), &id)?,
-            (false, false) => self.delete(keys::damaged().block(id)),
-        }
-        let key = keys::holder_count(&disks);
-        let count = key.get(self.view())?.map_or(0, |(_, count)| count);
-        if present {
-            self.put(keys::held_by(&disks).block(id), &id)?;
-            return self.put(key, &(disks, count + 1));
-        }
-        self.delete(keys::held_by(&disks).block(id));
-        if count > 1 {
-            return self.put(key, &(disks, count - 1));
-        }
-        self.delete(key);
-        Ok(())
+            .files()
+            .into_iter()
+            .try_for_each(|file| self.discard(file))
     }
 
     /// Queues a copy to be dropped from its disk.

@@ -2,10 +2,14 @@
 
 use rdfs_common::ids::{BlockId, DiskId, Ino, MountId, SessionId, ShardId};
 use rdfs_common::inode::{Attr, Block, Extent, Timestamp};
-use rdfs_common::wire::{BatchOutcome, Caller, FsError, Offload, Operation, Placing, Session};
+use rdfs_common::wire::{
+    BatchOutcome, Caller, Done, FsError, Offload, Operation, Placing, PolicyChange, Session,
+};
 use serde::{Deserialize, Serialize};
 
-use super::{CopyId, Scrub, Step, TransactionId};
+use super::fat_btree::Reshape;
+use super::{CopyId, Cut, Misfit, Scrub, Step, TransactionId};
+use crate::policy::heat::Turn;
 
 /// A command with the leader's clock reading, so that every replica stamps the same times.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -80,11 +84,8 @@ pub enum Command {
     SettleCopies {
         attempts: Vec<(CopyId, bool)>,
     },
-    /// Drops the copy on `disk` of each block whose sound copies are on just these `holders`.
     Trim {
-        blocks: Vec<BlockId>,
-        holders: Vec<DiskId>,
-        disk: DiskId,
+        cuts: Vec<Cut>,
     },
     /// Each with whether it is damaged.
     MarkCopies {
@@ -119,6 +120,24 @@ pub enum Command {
     Recovered,
     /// An operator has seen what the recovery lost.
     Reconciled,
+    SetPolicy {
+        inodes: Vec<Ino>,
+        change: PolicyChange,
+    },
+    /// Part of the end of this heat interval.
+    Temper {
+        interval: u64,
+        turns: Vec<(Ino, Turn)>,
+    },
+    /// Gives the blocks the count of copies that their files now want, and then takes these files
+    /// off the queue of misfits.
+    Refit {
+        blocks: Vec<BlockId>,
+        done: Vec<Misfit>,
+    },
+    ReserveNumbers,
+    /// Changes a spread directory's tree, by a transaction if other shards hold any of the pages.
+    Reshape(Reshape),
 }
 
 /// An operation with the leader's choices made.
@@ -130,6 +149,7 @@ pub struct Planned {
     pub refusal: Option<FsError>,
     /// For a write in low gear, its records in the gear log.
     pub offloads: Vec<Offload>,
+    pub done: Option<Done>,
 }
 
 /// Where an inode goes if the operation makes one, and where it will put its own.
@@ -150,6 +170,8 @@ pub enum Applied {
     Answer(Answer),
     Verdict(Verdict),
     Generation(u64),
+    /// Empty once the shard has used up its inode numbers.
+    Numbers(std::ops::Range<u64>),
 }
 
 /// How a numbered batch stands.

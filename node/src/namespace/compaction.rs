@@ -42,9 +42,21 @@ impl State<'_> {
         if query::block(self.view(), id)?.is_some() {
             return Ok(());
         }
-        self.add_block(ino, block)?;
+        let inode = query::inode_as_is(self.view(), ino)?;
+        let (heat, policy) = inode
+            .as_ref()
+            .map(|inode| (inode.heat, inode.policy))
+            .unwrap_or_default();
+        // The file may have changed its tier while the block was being stored.
+        if heat
+            .wants_code(policy)
+            .is_some_and(|coded| coded != block.stripe().is_some())
+        {
+            self.queue_misfit(ino)?;
+        }
+        self.add_block(ino, heat.want(policy), block)?;
         let mut live_bytes = 0;
-        if let Some(mut inode) = query::inode_as_is(self.view(), ino)? {
+        if let Some(mut inode) = inode {
             let mut new: Vec<Extent> = Vec::new();
             let mut block_offset = 0;
             for was in old {

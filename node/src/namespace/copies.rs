@@ -7,38 +7,63 @@ use rdfs_common::ids::{BlockCopy, BlockId, DiskId};
 use rdfs_common::inode::Location;
 
 use super::state::State;
-use super::{CopyId, StoredBlock, keys, query};
+use super::{CopyId, Cut, StoredBlock, keys, query};
 use crate::table::TableError;
 
 impl StoredBlock {
-    /// Records a sound copy.
-    fn list(&mut self, copy: BlockCopy) {
-        self.unlist(copy.disk);
-        if let Location::Copies(copies) = &mut self.block.location {
-            copies.push(copy);
-        }
+    fn lists(&self, file: BlockId, disk: DiskId) -> bool {
+        self.file_on(disk)
+            .is_some_and(|listed| listed.block == file)
     }
 
-    fn unlist(&mut self, disk: DiskId) {
+    /// Records a sound file, and returns the one that is then left over: a fragment's earlier
+    /// file, or this one if it has no place.
+    fn list(&mut self, file: CopyId) -> Option<CopyId> {
+        let (CopyId { block, copy }, disk) = (file, file.copy.disk);
+        if self
+            .file_on(disk)
+            .is_some_and(|listed| listed.block != block)
+        {
+            return Some(file);
+        }
+        let displaced = match (&mut self.block.location, block.fragment_index()) {
+            (Location::Copies(copies), None) => {
+                copies.retain(|old| old.disk != disk);
+                copies.push(copy);
+                None
+            }
+            (Location::Coded(stripe), Some(index)) if index < stripe.fragments.len() => {
+                Some(std::mem::replace(&mut stripe.fragments[index].copy, copy))
+            }
+            _ => return Some(file),
+        };
+        self.damaged
+            .retain(|damaged| *damaged != disk && displaced.is_none_or(|old| old.disk != *damaged));
+        displaced
+            .filter(|old| old.disk != disk)
+            .map(|copy| CopyId { block, copy })
+    }
+
+    fn unlist(&mut self, disk: DiskId) -> Option<CopyId> {
+        let file = self.file_on(disk);
+        let Location::Copies(copies) = &mut self.block.location else {
+            return None;
+        };
+        copies.retain(|copy| copy.disk != disk);
         self.damaged.retain(|damaged| *damaged != disk);
-        if let Location::Copies(copies) = &mut self.block.location {
-            copies.retain(|copy| copy.disk != disk);
-        }
-    }
-
-    pub fn copy_on(&self, disk: DiskId) -> Option<BlockCopy> {
-        self.copies().iter().copied().find(|copy| copy.disk == disk)
+        file
     }
 }
 
 impl State<'_> {
-    /// Changes a block that has copies, if it still exists, and keeps the indexes in step.
-    fn edit_block<T>(
+    /// Changes the block that a file belongs to, if it still exists, and keeps the indexes in step.
+    pub fn edit_block<T>(
         &mut self,
-        id: BlockId,
+        file: BlockId,
         edit: impl FnOnce(&mut StoredBlock) -> T,
     ) -> Result<Option<T>, TableError> {
-        let Some(old) = query::block(self.view(), id)?.filter(|stored| !stored.copies().is_empty())
+        let id = file.whole();
+        let Some(old) = query::block(self.view(), id)?.filter(|stored| !stored.files().is_empty())
         else {
             return Ok(None);
         };
@@ -68,7 +93,8 @@ impl State<'_> {
         Ok(generation)
     }
 
-    /// Ends attempts. One that is not known to have worked may have left a file all the same.
+    /// Ends attempts. After one that is not known to have worked, the disk may have a sound file all
+    /// the same, even from before. It is left to the sweep, which reads it if the block needs it.
     pub fn settle_copies(&mut self, attempts: &[(CopyId, bool)]) -> Result<(), TableError> {
         for &(attempt, worked) in attempts {
             let CopyId { block, copy } = attempt;
@@ -76,64 +102,65 @@ impl State<'_> {
                 continue;
             }
             self.delete(keys::attempt(block, copy.disk));
-            let listed = self.edit_block(block, |stored| {
-                let (was_listed, was_damaged) = (
-                    stored.copy_on(copy.disk).is_some(),
-                    stored.damaged.contains(&copy.disk),
-                );
-                if worked || was_listed {
-                    stored.list(copy);
-                    stored
-                        .damaged
-                        .extend((was_damaged && !worked).then_some(copy.disk));
+            let left_over = self.edit_block(block, |stored| {
+                if !worked && !stored.lists(block, copy.disk) {
+                    return None;
                 }
-                worked || was_listed
+                let stays_damaged = !worked && stored.damaged.contains(&copy.disk);
+                let left_over = stored.list(attempt);
+                stored.damaged.extend(stays_damaged.then_some(copy.disk));
+                left_over
             })?;
             if worked {
                 self.settle_offload(block, copy.disk)?;
             }
-            if listed != Some(true) {
-                self.discard(attempt)?;
+            if let Some(file) = left_over.unwrap_or(Some(attempt)) {
+                self.discard(file)?;
             }
         }
         Ok(())
     }
 
-    /// Drops each block's copy on `disk`, but only while the block's sound copies are still
-    /// exactly the `holders` that the safety rule was asked about.
     pub fn trim(
         &mut self,
-        blocks: &[BlockId],
-        holders: &[DiskId],
-        disk: DiskId,
+        Cut {
+            block,
+            want,
+            holders,
+            drops,
+        }: &Cut,
     ) -> Result<(), TableError> {
-        for &block in blocks
-            .iter()
-            .filter(|_| holders.iter().any(|holder| *holder != disk))
-        {
+        if holders.iter().all(|holder| drops.contains(holder)) {
+            return Ok(());
+        }
+        for &disk in drops {
             // The drop would wait behind the attempt's higher generation, or be undone by it.
-            if keys::attempt(block, disk).get(self.view())?.is_some() {
-                continue;
-            }
-            let dropped = self.edit_block(block, |stored| {
-                let copy = stored
-                    .copy_on(disk)
-                    .filter(|_| stored.sound_holders() == holders)?;
-                stored.unlist(disk);
-                Some(copy)
-            })?;
-            if let Some(copy) = dropped.flatten() {
-                self.discard(CopyId { block, copy })?;
+            if keys::attempt(*block, disk).get(self.view())?.is_some() {
+                return Ok(());
             }
         }
-        Ok(())
+        // The count may have been raised, with the file still waiting its turn.
+        self.refit(&[*block], &[])?;
+        let dropped = self.edit_block(*block, |stored| {
+            let is_as_seen = stored.want == *want && stored.sound_holders() == *holders;
+            Vec::from_iter(
+                drops
+                    .iter()
+                    .filter(|_| is_as_seen)
+                    .filter_map(|disk| stored.unlist(*disk)),
+            )
+        })?;
+        dropped
+            .into_iter()
+            .flatten()
+            .try_for_each(|file| self.discard(file))
     }
 
     /// A damaged copy stays on its disk until it is replaced or surplus: most of it may be good.
     pub fn mark_copies(&mut self, marks: &[(CopyId, bool)]) -> Result<(), TableError> {
         for &(CopyId { block, copy }, damaged) in marks {
             self.edit_block(block, |stored| {
-                if stored.copy_on(copy.disk) == Some(copy) {
+                if stored.file_on(copy.disk) == Some(CopyId { block, copy }) {
                     stored.damaged.retain(|disk| *disk != copy.disk);
                     stored.damaged.extend(damaged.then_some(copy.disk));
                 }
@@ -155,8 +182,13 @@ impl State<'_> {
             generation: self.header.last_generation,
         };
         for &block in adopt {
-            if query::is_stray(self.view(), block, disk)? {
-                self.edit_block(block, |stored| stored.list(copy))?;
+            let file = CopyId { block, copy };
+            // One that cannot be listed stays on its disk, as the stripe may yet need it.
+            if query::is_stray(self.view(), block, disk)?
+                && let Some(Some(left_over)) = self.edit_block(block, |stored| stored.list(file))?
+                && left_over != file
+            {
+                self.discard(left_over)?;
             }
         }
         for &block in drop {

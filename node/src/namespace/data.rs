@@ -5,6 +5,7 @@ use rdfs_common::ids::{Ino, SessionId};
 use rdfs_common::inode::{Attr, Block, Extent, Kind, Location};
 use rdfs_common::limits::{
     MAX_BLOCK_BYTES, MAX_COPIES, MAX_FILE_BYTES, MAX_INLINE_BYTES, MAX_PIECES_PER_WRITE,
+    MAX_QUEUED_WRITE_BYTES,
 };
 use rdfs_common::wire::{FsError, Position, Write};
 
@@ -12,6 +13,7 @@ use super::blocks::holders;
 use super::state::{State, ensure};
 use super::{Failure, keys, query};
 use crate::policy::compaction::FRAGMENT_BYTES;
+use crate::policy::heat::Rest;
 use crate::table::TableError;
 
 /// Most writes overlap an extent or two, so a punch starts by reading few.
@@ -43,11 +45,16 @@ pub fn is_well_formed(block: &Block) -> bool {
                 checksums: sums,
             } => {
                 data.len() == length
-                    && length <= MAX_INLINE_BYTES
+                    && length <= MAX_QUEUED_WRITE_BYTES
                     && *sums == checksums(block.id, data)
             }
             Location::Copies(copies) => {
                 (1..=MAX_COPIES).contains(&copies.len()) && holders(copies).len() == copies.len()
+            }
+            Location::Coded(stripe) => {
+                let copies = Vec::from_iter(stripe.fragments.iter().map(|fragment| fragment.copy));
+                stripe.code.is_valid()
+                    && [copies.len(), holders(&copies).len()] == [stripe.code.fragments(); 2]
             }
         }
 }
@@ -81,6 +88,7 @@ impl State<'_> {
             mtime,
         } = write;
         let mut inode = self.inode(ino)?;
+        let want = inode.heat.want(inode.policy);
         let attr = &mut inode.attr;
         ensure_file(attr)?;
         // A block of an ended session may have been collected already.
@@ -91,7 +99,9 @@ impl State<'_> {
             FsError::Invalid,
         )?;
         ensure(
-            is_well_formed(&block) && query::block(self.view(), id)?.is_none(),
+            is_well_formed(&block)
+                && block.stripe().is_none()
+                && query::block(self.view(), id)?.is_none(),
             FsError::Invalid,
         )?;
         let extents = match &position {
@@ -100,11 +110,12 @@ impl State<'_> {
         };
 
         inode.fragments += u32::from(extents.iter().any(|extent| extent.length < FRAGMENT_BYTES));
-        if inode.fragments >= FRAGMENTS_PER_COMPACTION {
+        if inode.fragments >= FRAGMENTS_PER_COMPACTION || block.is_oversized() {
             inode.fragments = 0;
             self.queue_compaction(ino)?;
         }
-        self.add_block(ino, block)?;
+        let has_files = !block.files().is_empty();
+        self.add_block(ino, want, block)?;
         for extent in extents {
             self.map_extent(attr, extent)?;
         }
@@ -112,6 +123,12 @@ impl State<'_> {
         attr.mtime = mtime;
         attr.ctime = attr.ctime.max(mtime);
         attr.data_version += 1;
+        if has_files
+            || attr.stored_bytes > MAX_INLINE_BYTES as u64
+            || inode.heat.rest != Rest::Untiered
+        {
+            self.retier(&mut inode, |inode| inode.heat.rest = Rest::Written)?;
+        }
         Ok(self.save(inode)?)
     }
 

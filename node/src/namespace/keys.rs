@@ -3,16 +3,20 @@
 use std::marker::PhantomData;
 
 use bytes::Bytes;
+use rdfs_common::fat_btree::Page;
 use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId, ShardId};
 use rdfs_common::inode::{Entry, Extent, Name};
+use rdfs_common::tier::Want;
 use rdfs_common::wire::GearRecord;
 use serde::de::DeserializeOwned;
 
 use super::Answer;
 use super::records::{
-    CopyId, Header, Inode, Intent, Lock, Part, StoredBlock, StoredEntry, StoredSession,
-    TransactionId,
+    Claim, CopyId, Header, Inode, Intent, Lock, Misfit, Part, StoredBlock, StoredEntry,
+    StoredSession, TransactionId,
 };
+use crate::policy::repair::Class;
+use crate::policy::stripes::{Layout, StripeClass};
 use crate::table::{TableError, View};
 
 /// The key of a record of type `T`, or a prefix that such keys share.
@@ -38,6 +42,28 @@ impl<T> Key<T> {
         self.bytes(&block.to_bytes())
     }
 
+    fn want(self, want: Want) -> Self {
+        self.bytes(&[want.copies.unwrap_or(0), want.extra])
+    }
+
+    fn disks(self, disks: &[DiskId]) -> Self {
+        disks
+            .iter()
+            .fold(self.bytes(&[disks.len() as u8]), |key, disk| {
+                key.number(disk.0)
+            })
+    }
+
+    fn layout(self, layout: &Layout) -> Self {
+        self.bytes(&[
+            layout.code.data,
+            layout.code.parity,
+            layout.copies.unwrap_or(0),
+        ])
+        .disks(&layout.sound)
+        .disks(&layout.damaged)
+    }
+
     pub fn into_bytes(self) -> Vec<u8> {
         self.0
     }
@@ -54,6 +80,22 @@ impl<T> Key<T> {
 }
 
 impl<T: DeserializeOwned> Key<T> {
+    /// The first `limit` records from `low` on and below `high`, each with the rest of its key.
+    pub fn list_named(
+        &self,
+        view: &dyn View,
+        low: &[u8],
+        high: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<(Name, T)>, TableError> {
+        let end = high.map_or_else(|| self.prefix_end(), |high| [&self.0, high].concat());
+        let rows = view.scan(&[&self.0, low].concat(), &end, limit)?;
+        let name = |key: &[u8]| Name::copy_from_slice(key.get(self.0.len()..).unwrap_or_default());
+        rows.iter()
+            .map(|(key, value)| Ok((name(key), decode(key, value)?)))
+            .collect()
+    }
+
     pub fn get(&self, view: &dyn View) -> Result<Option<T>, TableError> {
         view.get(&self.0)?
             .map(|value| decode(&self.0, &value))
@@ -134,26 +176,52 @@ pub fn blocks() -> Key<StoredBlock> {
     Key::tagged(b'B')
 }
 
-/// For each sorted set of disks, how many blocks have their sound copies on exactly those.
-pub fn holder_counts() -> Key<(Vec<DiskId>, u64)> {
+/// How many blocks with plain copies there are of each sort.
+pub fn classes() -> Key<Class> {
     Key::tagged(b'Q')
 }
 
-pub fn holder_count(holders: &[DiskId]) -> Key<(Vec<DiskId>, u64)> {
-    with_holders(holder_counts(), holders)
+pub fn class(want: Want, holders: &[DiskId]) -> Key<Class> {
+    classes().want(want).disks(holders)
 }
 
-/// The blocks that are on exactly these disks, by id.
-pub fn held_by(holders: &[DiskId]) -> Key<BlockId> {
-    with_holders(Key::tagged(b'R'), holders)
+/// The blocks whose sound copies are on exactly these disks, by id.
+pub fn held_by(want: Want, holders: &[DiskId]) -> Key<BlockId> {
+    Key::tagged(b'R').want(want).disks(holders)
 }
 
-fn with_holders<T>(key: Key<T>, holders: &[DiskId]) -> Key<T> {
-    holders
-        .iter()
-        .fold(key.bytes(&[holders.len() as u8]), |key, disk| {
-            key.number(disk.0)
-        })
+/// How many coded blocks there are of each layout.
+pub fn stripe_classes() -> Key<StripeClass> {
+    Key::tagged(b'q')
+}
+
+pub fn stripe_class(layout: &Layout) -> Key<StripeClass> {
+    stripe_classes().layout(layout)
+}
+
+/// By id.
+pub fn laid_out(layout: &Layout) -> Key<BlockId> {
+    Key::tagged(b'r').layout(layout)
+}
+
+/// Files written in this heat interval, by number.
+pub fn written() -> Key<Ino> {
+    Key::tagged(b'w')
+}
+
+/// Files that are not yet cold, by the interval since which they have rested, then number.
+pub fn resting() -> Key<(u64, Ino)> {
+    Key::tagged(b'c')
+}
+
+/// Files that were hot in the last interval or still have a copy for it, by number.
+pub fn hot() -> Key<Ino> {
+    Key::tagged(b'h')
+}
+
+/// By number.
+pub fn misfits() -> Key<Misfit> {
+    Key::tagged(b'm')
 }
 
 /// Files that await compaction, by number.
@@ -207,6 +275,11 @@ pub fn sessions() -> Key<StoredSession> {
     Key::tagged(b'S')
 }
 
+/// By session.
+pub fn claims() -> Key<Claim> {
+    Key::tagged(b'K')
+}
+
 /// The number of a session's last batch, and how it stands.
 pub fn answer(session: SessionId) -> Key<(u64, Answer)> {
     Key::tagged(b'A').number(session.0)
@@ -238,4 +311,28 @@ pub fn gear_log() -> Key<GearRecord> {
 
 pub fn gear_record(intended: DiskId, block: BlockId) -> Key<GearRecord> {
     gear_log().number(intended.0).block(block)
+}
+
+/// An upper bound as a key: no bound sorts after every name.
+pub fn bound(high: Option<&[u8]>) -> Vec<u8> {
+    high.map_or(vec![1], |name| [&[0], name].concat())
+}
+
+/// A part's pages by level and then by upper bound, so that a scan from a name meets its page.
+pub fn pages(part: Ino) -> Key<Page> {
+    Key::tagged(b'Z').number(part.0)
+}
+
+pub fn page(part: Ino, level: u8, high: Option<&[u8]>) -> Key<Page> {
+    pages(part).bytes(&[level]).bytes(&bound(high))
+}
+
+/// Leaves that are overfull or empty, each by its part and its lowest name.
+pub fn unshapely() -> Key<(Ino, Name)> {
+    Key::tagged(b'U')
+}
+
+/// Directories that an operator has spread, by number.
+pub fn spread() -> Key<Ino> {
+    Key::tagged(b'z')
 }

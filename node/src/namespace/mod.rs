@@ -6,11 +6,14 @@
 mod attributes;
 pub mod audit;
 mod blocks;
+mod claims;
 mod command;
 mod compaction;
 mod copies;
 mod data;
+pub mod fat_btree;
 mod gear_log;
+mod holdings;
 mod keys;
 mod locks;
 mod names;
@@ -19,11 +22,14 @@ mod reclaim;
 mod records;
 mod sessions;
 mod state;
+mod tiers;
 mod transactions;
 
 pub use self::command::{Answer, Applied, Birthplace, Command, Logged, Planned, Verdict};
 pub use self::names::{Step, steps_of, touched_by, touched_by_steps};
-pub use self::records::{CopyId, Header, Inode, Intent, Scrub, StoredBlock, TransactionId};
+pub use self::records::{
+    Claim, CopyId, Cut, Header, Inode, Intent, Misfit, Scrub, StoredBlock, TransactionId,
+};
 pub use self::state::Failure;
 use self::state::State;
 use crate::table::{Machine, Table, TableError};
@@ -77,11 +83,7 @@ impl State<'_> {
                 self.intend_copies(&copies).map(Applied::Generation)
             }
             Command::SettleCopies { attempts } => self.settle_copies(&attempts).map(done),
-            Command::Trim {
-                blocks,
-                holders,
-                disk,
-            } => self.trim(&blocks, &holders, disk).map(done),
+            Command::Trim { cuts } => cuts.iter().try_for_each(|cut| self.trim(cut)).map(done),
             Command::MarkCopies { marks } => self.mark_copies(&marks).map(done),
             Command::SettleStrays { disk, adopt, drop } => {
                 self.settle_strays(disk, &adopt, &drop).map(done)
@@ -100,6 +102,14 @@ impl State<'_> {
                 .into_iter()
                 .try_for_each(|(block, disk)| self.settle_offload(block, disk))
                 .map(done),
+            Command::SetPolicy { inodes, change } => self.set_policy(&inodes, change).map(done),
+            Command::Temper { interval, turns } => self.temper(interval, &turns).map(done),
+            Command::Refit {
+                blocks,
+                done: files,
+            } => self.refit(&blocks, &files).map(done),
+            Command::ReserveNumbers => Ok(Applied::Numbers(self.reserve_numbers())),
+            Command::Reshape(order) => self.reshape(&order).map(Applied::Answer),
             Command::Recovered => self.recovered().map(done),
             Command::Reconciled => {
                 self.header.unreconciled = false;

@@ -1,21 +1,18 @@
 //! Create, link, unlink and rename, each written once as a list of steps. Every step concerns
 //! one inode, so the same list serves within one shard and across several.
 
-use rdfs_common::ids::{Ino, ShardId};
+use rdfs_common::ids::{Ino, SessionId, ShardId};
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
 use rdfs_common::limits::{MAX_LINKS, MAX_NAME_BYTES, MAX_SYMLINK_BYTES};
-use rdfs_common::wire::{
-    FIRST_COOKIE, FsError, NewInode, Operation, Placing, RecallReason, Rename,
-};
+use rdfs_common::tier::Policy;
+use rdfs_common::wire::{FsError, NewInode, Operation, Placing, RecallReason, Rename};
 use serde::{Deserialize, Serialize};
 
+use super::fat_btree::{self, Surgery};
 use super::records::StoredEntry;
 use super::state::{State, ensure};
-use super::{Birthplace, Failure, Inode, Planned, Scrub, keys};
+use super::{Birthplace, Claim, Failure, Inode, Planned, Scrub, keys};
 use crate::table::TableError;
-
-const SETGID: u16 = 0o2000;
-const DIRECTORY_BYTES: u64 = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Step {
@@ -24,6 +21,7 @@ pub enum Step {
         directory: Ino,
         inode: NewInode,
         named: bool,
+        policy: Policy,
     },
     SetEntry {
         directory: Ino,
@@ -39,6 +37,10 @@ pub enum Step {
     },
     /// Takes the cluster's one turn to give a directory a new parent.
     TakeTurn,
+    Reshape {
+        part: Ino,
+        surgery: Surgery,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,9 +55,10 @@ impl Step {
     pub fn shard(&self) -> ShardId {
         match self {
             Self::Make { birthplace, .. } => birthplace.shard,
-            Self::SetEntry {
-                directory, name, ..
-            } => directory.shard_of_entry(name),
+            Self::SetEntry { directory, .. }
+            | Self::Reshape {
+                part: directory, ..
+            } => directory.shard(),
             Self::AddName(target) | Self::DropName(target) | Self::MoveName { target, .. } => {
                 target.ino.shard()
             }
@@ -67,7 +70,10 @@ impl Step {
     pub fn subject(&self) -> Option<(Ino, RecallReason)> {
         match self {
             Self::Make { .. } | Self::TakeTurn => None,
-            Self::SetEntry { directory, .. } => Some((*directory, RecallReason::Change)),
+            Self::SetEntry { directory, .. }
+            | Self::Reshape {
+                part: directory, ..
+            } => Some((*directory, RecallReason::Change)),
             Self::AddName(target) => Some((target.ino, RecallReason::Change)),
             Self::DropName(target) | Self::MoveName { target, .. } => {
                 Some((target.ino, RecallReason::Unname))
@@ -89,6 +95,7 @@ pub fn steps_of(planned: &Planned) -> Vec<Step> {
                 directory: *directory,
                 inode: inode.clone(),
                 named: name.is_some(),
+                policy: Policy::default(),
             };
             let entry = name
                 .iter()
@@ -142,6 +149,7 @@ fn rename_steps(rename: &Rename) -> Vec<Step> {
         // POSIX: renaming a file onto another of its own names does nothing.
         return Vec::new();
     }
+    let (from_parent, to_parent) = rename.parents();
     let left = displaced
         .filter(|_| exchange)
         .map_or(Target::Nothing, Target::Existing);
@@ -155,13 +163,13 @@ fn rename_steps(rename: &Rename) -> Vec<Step> {
         ),
         Step::MoveName {
             target: moved,
-            directory: to_directory,
+            directory: to_parent,
         },
     ];
     steps.extend(displaced.map(|target| match exchange {
         true => Step::MoveName {
             target,
-            directory: from_directory,
+            directory: from_parent,
         },
         false => Step::DropName(target),
     }));
@@ -185,6 +193,16 @@ pub fn touched_by(planned: &Planned, shard: ShardId) -> Vec<(Ino, RecallReason)>
         Operation::SetAttr { ino, .. }
         | Operation::Allocate { ino, .. }
         | Operation::SetXattr { ino, .. } => vec![(*ino, RecallReason::Change)],
+        Operation::Claim {
+            directories,
+            targets,
+            ..
+        } => {
+            let entries = directories.iter().map(|ino| (*ino, RecallReason::Change));
+            entries
+                .chain(targets.iter().map(|ino| (*ino, RecallReason::Unname)))
+                .collect()
+        }
         _ => touched_by_steps(&steps_of(planned), shard),
     }
 }
@@ -235,26 +253,23 @@ impl State<'_> {
         self.header.founded = true;
         self.header.shard = shard;
         self.header.scrub = Scrub::Done(self.now);
+        self.header.interval = (0, self.now);
         if shard == ShardId::ROOT {
-            let kind = Kind::Directory;
-            let root = NewInode {
-                kind,
-                mode: 0o755,
-                uid: 0,
-                gid: 0,
-                rdev: 0,
-                link_target: Name::new(),
-            };
+            let root = NewInode::roots_directory(0o755);
             let birthplace = Birthplace {
                 shard,
                 placing: Placing::Scatter,
             };
-            self.make(&[Step::Make {
-                birthplace,
-                directory: Ino::ROOT,
-                inode: root,
-                named: true,
-            }])?;
+            self.make(
+                &[Step::Make {
+                    birthplace,
+                    directory: Ino::ROOT,
+                    inode: root,
+                    named: true,
+                    policy: Policy::default(),
+                }],
+                None,
+            )?;
         }
         Ok(())
     }
@@ -265,27 +280,35 @@ impl State<'_> {
         let mut steps = steps_of(planned);
         for step in &mut steps {
             if let Step::Make {
-                directory, inode, ..
+                directory,
+                inode,
+                policy,
+                ..
             } = step
             {
-                let parent = self.inode(*directory)?.attr;
+                let Inode {
+                    attr: parent,
+                    policy: inherited,
+                    ..
+                } = self.inode(*directory)?;
+                *policy = inherited;
                 ensure(parent.kind == Kind::Directory, FsError::NotDirectory)?;
-                if parent.mode & SETGID != 0 {
-                    inode.gid = parent.gid;
-                    if inode.kind == Kind::Directory {
-                        inode.mode |= SETGID;
-                    }
-                }
+                inode.inherit(&parent);
+                *directory = parent.whole();
             }
         }
         Ok(steps)
     }
 
-    pub fn change_names(&mut self, planned: &Planned) -> Result<Vec<Attr>, Failure> {
+    pub fn change_names(
+        &mut self,
+        session: SessionId,
+        planned: &Planned,
+    ) -> Result<Vec<Attr>, Failure> {
         let steps = self.expand(planned)?;
         ensure(!steps.contains(&Step::TakeTurn), FsError::Invalid)?;
         self.check(&steps)?;
-        let made = self.make(&steps)?;
+        let made = self.make(&steps, self.chosen(session, planned.done)?)?;
         let changed = self.perform(&steps, made.map(|attr| attr.ino))?;
         Ok(made.into_iter().chain(changed).collect())
     }
@@ -307,8 +330,10 @@ impl State<'_> {
                 ..
             } => {
                 check_name(name)?;
-                let attr = self.inode(*directory)?.attr;
+                let directory_inode = self.inode(*directory)?;
+                let attr = directory_inode.attr;
                 ensure(attr.kind == Kind::Directory, FsError::NotDirectory)?;
+                fat_btree::query::ensure_holds(self.view(), &directory_inode, name)?;
                 ensure(attr.nlink > 0, FsError::NotFound)?;
                 let present = keys::entry(*directory, name)
                     .get(self.view())?
@@ -327,9 +352,12 @@ impl State<'_> {
                 ensure(inode.attr.nlink < MAX_LINKS, FsError::TooManyLinks)?;
             }
             Step::DropName(target) => {
-                ensure(self.inode(target.ino)?.entries == 0, FsError::NotEmpty)?;
+                let inode = self.inode(target.ino)?;
+                ensure(inode.entries == 0, FsError::NotEmpty)?;
+                self.ensure_folded(&inode)?;
             }
             Step::MoveName { target, .. } => drop(self.inode(target.ino)?),
+            Step::Reshape { part, surgery } => self.check_surgery(*part, surgery)?,
         }
         Ok(())
     }
@@ -343,7 +371,11 @@ impl State<'_> {
     }
 
     /// Takes the `Make` step, if there is one.
-    pub fn make(&mut self, steps: &[Step]) -> Result<Option<Attr>, TableError> {
+    pub fn make(
+        &mut self,
+        steps: &[Step],
+        chosen: Option<(Ino, Claim)>,
+    ) -> Result<Option<Attr>, TableError> {
         let make = steps.iter().find(|step| matches!(step, Step::Make { .. }));
         let (
             Some(Step::Make {
@@ -351,51 +383,27 @@ impl State<'_> {
                 directory,
                 inode,
                 named,
+                policy,
             }),
             Some(ino),
-        ) = (make, self.next_ino())
+        ) = (make, chosen.map(|(ino, _)| ino).or(self.next_ino()))
         else {
-            return Ok(None);
+            return self.make_part(steps);
         };
-        self.header.last_inode += 1;
+        self.header.last_inode += u64::from(chosen.is_none());
         self.header.inodes += 1;
-        let is_directory = inode.kind == Kind::Directory;
-        let attr = Attr {
-            ino,
-            kind: inode.kind,
-            mode: inode.mode & 0o7777,
-            uid: inode.uid,
-            gid: inode.gid,
-            nlink: u32::from(*named) + u32::from(is_directory),
-            rdev: inode.rdev,
-            size: if is_directory {
-                DIRECTORY_BYTES
-            } else {
-                inode.link_target.len() as u64
-            },
-            stored_bytes: 0,
-            atime: self.now,
-            mtime: self.now,
-            ctime: self.now,
-            parent: *directory,
-            xattr_list_bytes: 0,
-            version: 0,
-            data_version: 0,
-        };
+        let attr = inode.attr(ino, *directory, *named, self.now);
         if !named {
             self.orphan(ino)?;
         }
-        let inode = Inode {
-            attr,
+        let mut inode = Inode {
             link_target: inode.link_target.clone(),
-            awaits_name: !named,
-            entries: 0,
-            last_cookie: FIRST_COOKIE - 1,
-            subdirectories_made: 0,
-            placing: birthplace.placing,
-            fragments: 0,
-            reserved_by: None,
+            claim: chosen.map(|(_, claim)| claim),
+            ..Inode::new(attr, birthplace.placing, *policy)
         };
+        if matches!(inode.placing, Placing::Spread { .. }) {
+            self.plant(&mut inode)?;
+        }
         self.save(inode).map(Some)
     }
 
@@ -411,7 +419,9 @@ impl State<'_> {
                 None => keys::inode(ino).require(self.view())?,
             };
             self.perform_step(step, &mut inode, made)?;
-            inode.attr.ctime = self.now;
+            if !matches!(step, Step::Reshape { .. }) {
+                inode.attr.ctime = self.now;
+            }
             inode.reserved_by = None;
             changed.push(inode);
         }
@@ -433,7 +443,9 @@ impl State<'_> {
                     Target::Made(kind) => made.map(|ino| Entry { ino, kind }),
                 };
                 inode.subdirectories_made += u64::from(*target == Target::Made(Kind::Directory));
-                self.set_entry(inode, name, entry)?;
+                let change = self.store_entry(inode, name, entry, None)?;
+                self.count_in_leaf(inode, name, change)?;
+                inode.attr.set_mtime(self.now, self.now);
             }
             Step::AddName(target) => {
                 if std::mem::take(&mut inode.awaits_name) {
@@ -449,20 +461,24 @@ impl State<'_> {
                     inode.attr.nlink.saturating_sub(1)
                 };
                 if inode.attr.nlink == 0 {
+                    self.uproot(inode)?;
                     self.orphan(target.ino)?;
                 }
             }
             Step::MoveName { directory, .. } => inode.attr.parent = *directory,
+            Step::Reshape { surgery, .. } => self.operate(inode, surgery)?,
         }
         Ok(())
     }
 
-    fn set_entry(
+    /// Returns by how much the count of entries has changed.
+    pub fn store_entry(
         &mut self,
         directory: &mut Inode,
         name: &Name,
         new: Option<Entry>,
-    ) -> Result<(), TableError> {
+        birth: Option<(Ino, u64)>,
+    ) -> Result<i64, TableError> {
         let ino = directory.attr.ino;
         let old = keys::entry(ino, name).get(self.view())?;
         if let Some(old) = old {
@@ -481,13 +497,20 @@ impl State<'_> {
             self.header.entries += 1;
             let subdirectories = u32::from(entry.kind == Kind::Directory);
             directory.attr.nlink = directory.attr.nlink.saturating_add(subdirectories);
-            self.put(keys::entry(ino, name), &StoredEntry { entry, cookie })?;
+            let birth = old.map_or(birth, |old| old.birth);
+            self.put(
+                keys::entry(ino, name),
+                &StoredEntry {
+                    entry,
+                    cookie,
+                    birth,
+                },
+            )?;
             self.put(
                 keys::listing(ino).number(cookie),
                 &(cookie, name.clone(), entry),
             )?;
         }
-        directory.attr.mtime = self.now;
-        Ok(())
+        Ok(i64::from(new.is_some()) - i64::from(old.is_some()))
     }
 }

@@ -10,7 +10,11 @@ use rdfs_common::wire::{Caller, FsError, GearRecord};
 
 use super::records::Part;
 use super::sessions::MAX_SESSIONS;
-use super::{Answer, CopyId, Failure, Header, Inode, Intent, StoredBlock, TransactionId, keys};
+use super::{
+    Answer, Claim, CopyId, Failure, Header, Inode, Intent, Misfit, StoredBlock, TransactionId, keys,
+};
+use crate::policy::repair::Class;
+use crate::policy::stripes::{Layout, StripeClass};
 use crate::table::{TableError, View};
 
 const EXTENTS_PER_WINDOW: usize = 512;
@@ -120,20 +124,33 @@ pub fn blocks(
     )
 }
 
-/// Blocks whose sound copies are on exactly these disks.
-pub fn held_by(
+pub fn blocks_of_class(
     view: &dyn View,
-    holders: &[DiskId],
+    class: &Class,
     after: Option<BlockId>,
     limit: usize,
 ) -> Result<Vec<BlockId>, TableError> {
-    keys::held_by(holders).list_after(
+    keys::held_by(class.want, &class.holders).list_after(
         view,
         after.map(BlockId::to_bytes).as_ref().map(|id| &id[..]),
         limit,
     )
 }
 
+pub fn blocks_laid_out(
+    view: &dyn View,
+    layout: &Layout,
+    after: Option<BlockId>,
+    limit: usize,
+) -> Result<Vec<BlockId>, TableError> {
+    keys::laid_out(layout).list_after(
+        view,
+        after.map(BlockId::to_bytes).as_ref().map(|id| &id[..]),
+        limit,
+    )
+}
+
+/// Those with plain copies.
 pub fn damaged_blocks(view: &dyn View, limit: usize) -> Result<Vec<StoredBlock>, TableError> {
     keys::damaged()
         .list(view, limit)?
@@ -146,13 +163,17 @@ pub fn attempts(view: &dyn View, limit: usize) -> Result<Vec<CopyId>, TableError
     keys::attempts().list(view, limit)
 }
 
+pub fn is_listed(view: &dyn View, id: BlockId, disk: DiskId) -> Result<bool, TableError> {
+    Ok(block(view, id.whole())?
+        .and_then(|stored| stored.file_on(disk))
+        .is_some_and(|listed| listed.block == id))
+}
+
 /// Whether the shard knows nothing of a copy: not listed, not being made, not being dropped.
 pub fn is_stray(view: &dyn View, id: BlockId, disk: DiskId) -> Result<bool, TableError> {
-    Ok(
-        block(view, id)?.is_none_or(|stored| stored.copy_on(disk).is_none())
-            && keys::attempt(id, disk).get(view)?.is_none()
-            && keys::garbage_on(id, disk).get(view)?.is_none(),
-    )
+    Ok(!is_listed(view, id, disk)?
+        && keys::attempt(id, disk).get(view)?.is_none()
+        && keys::garbage_on(id, disk).get(view)?.is_none())
 }
 
 /// Files that await compaction.
@@ -163,7 +184,7 @@ pub fn untidy(view: &dyn View, limit: usize) -> Result<Vec<Ino>, TableError> {
     }
 }
 
-/// Extents that end after `offset`, each with whether its block is mostly dead.
+/// Extents that end after `offset`, each with whether its block is mostly dead or oversized.
 pub fn extents_with_waste(
     view: &dyn View,
     ino: Ino,
@@ -171,13 +192,8 @@ pub fn extents_with_waste(
     limit: usize,
 ) -> Result<Vec<(Extent, bool)>, TableError> {
     let with_waste = |extent: Extent| {
-        Ok((
-            extent,
-            keys::blocks()
-                .block(extent.block)
-                .require(view)?
-                .is_wasteful(),
-        ))
+        let stored = keys::blocks().block(extent.block).require(view)?;
+        Ok((extent, stored.is_wasteful() || stored.block.is_oversized()))
     };
     extents_from(view, ino, offset, limit)?
         .into_iter()
@@ -185,9 +201,37 @@ pub fn extents_with_waste(
         .collect()
 }
 
-/// How many blocks are on each set of disks.
-pub fn holder_counts(view: &dyn View) -> Result<Vec<(Vec<DiskId>, u64)>, TableError> {
-    keys::holder_counts().list(view, usize::MAX)
+pub fn classes(view: &dyn View) -> Result<Vec<Class>, TableError> {
+    keys::classes().list(view, usize::MAX)
+}
+
+pub fn stripe_classes(view: &dyn View) -> Result<Vec<StripeClass>, TableError> {
+    keys::stripe_classes().list(view, usize::MAX)
+}
+
+pub fn written_files(view: &dyn View, after: Ino, limit: usize) -> Result<Vec<Ino>, TableError> {
+    keys::written().list_after(view, Some(&after.0.to_be_bytes()), limit)
+}
+
+pub fn hot_files(view: &dyn View, after: Ino, limit: usize) -> Result<Vec<Ino>, TableError> {
+    keys::hot().list_after(view, Some(&after.0.to_be_bytes()), limit)
+}
+
+/// Each with the interval since which it has rested, the earliest first.
+pub fn resting_files(
+    view: &dyn View,
+    (interval, ino): (u64, Ino),
+    limit: usize,
+) -> Result<Vec<(u64, Ino)>, TableError> {
+    keys::resting().list_after(
+        view,
+        Some(&[interval.to_be_bytes(), ino.0.to_be_bytes()].concat()),
+        limit,
+    )
+}
+
+pub fn misfits(view: &dyn View, after: Ino, limit: usize) -> Result<Vec<Misfit>, TableError> {
+    keys::misfits().list_after(view, Some(&after.0.to_be_bytes()), limit)
 }
 
 /// Copies to drop, of the first disk from `from` on that has any.
@@ -245,6 +289,39 @@ pub fn session(view: &dyn View, session: SessionId) -> Result<Option<Caller>, Ta
         mount: stored.mount,
         session,
     }))
+}
+
+pub fn claim(view: &dyn View, session: SessionId) -> Result<Option<Claim>, TableError> {
+    keys::claims().number(session.0).get(view)
+}
+
+pub fn claims(view: &dyn View) -> Result<Vec<Claim>, TableError> {
+    keys::claims().list(view, MAX_SESSIONS)
+}
+
+/// The session that has an exclusive lease on the inode. What is stored of it may then be behind.
+pub fn claimant(view: &dyn View, inode: &Inode) -> Result<Option<SessionId>, TableError> {
+    let Some(last) = inode.claim else {
+        return Ok(None);
+    };
+    Ok((claim(view, last.session)? == Some(last)).then_some(last.session))
+}
+
+/// The first of these inodes that a session other than `except` has claimed.
+pub fn claimed(
+    view: &dyn View,
+    inodes: impl IntoIterator<Item = Ino>,
+    except: Option<SessionId>,
+) -> Result<Option<(Ino, SessionId)>, TableError> {
+    for ino in inodes {
+        if let Some(inode) = inode_as_is(view, ino)?
+            && let Some(session) = claimant(view, &inode)?
+            && Some(session) != except
+        {
+            return Ok(Some((ino, session)));
+        }
+    }
+    Ok(None)
 }
 
 pub fn is_in_session(view: &dyn View, caller: Caller) -> Result<bool, TableError> {
@@ -321,17 +398,30 @@ pub fn prepared_parts(
         .collect())
 }
 
-/// The disks that hold damaged copies of blocks with no sound one. Most of such a copy may be good.
-pub fn remnants(view: &dyn View) -> Result<Vec<DiskId>, TableError> {
-    let (mut disks, mut after) = (BTreeSet::new(), None);
-    loop {
-        let page = held_by(view, &[], after, EXTENTS_PER_WINDOW)?;
-        let Some(&last) = page.last() else {
-            return Ok(Vec::from_iter(disks));
-        };
-        for id in page {
-            disks.extend(keys::blocks().block(id).require(view)?.damaged);
+/// The disks with damaged files of blocks that have too few sound ones. Most of such a file may be good.
+pub fn remnants(
+    view: &dyn View,
+    exists: impl Fn(&DiskId) -> bool,
+) -> Result<Vec<DiskId>, TableError> {
+    let mut disks = BTreeSet::new();
+    for class in classes(view)?
+        .iter()
+        .filter(|class| !class.holders.iter().any(&exists))
+    {
+        let mut after = None;
+        loop {
+            let page = blocks_of_class(view, class, after, EXTENTS_PER_WINDOW)?;
+            let Some(&last) = page.last() else { break };
+            for id in page {
+                disks.extend(keys::blocks().block(id).require(view)?.damaged);
+            }
+            after = Some(last);
         }
-        after = Some(last);
     }
+    for StripeClass { layout, .. } in stripe_classes(view)? {
+        if layout.sound.iter().filter(|disk| exists(disk)).count() < layout.code.data.into() {
+            disks.extend(layout.damaged);
+        }
+    }
+    Ok(Vec::from_iter(disks))
 }

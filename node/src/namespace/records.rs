@@ -2,10 +2,12 @@
 
 use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino, MountId, SessionId, ShardId};
 use rdfs_common::inode::{Attr, Block, Entry, LockMode, LockRange, Name, Timestamp};
-use rdfs_common::wire::{Caller, Placing};
+use rdfs_common::tier::{Policy, Want};
+use rdfs_common::wire::{Caller, FIRST_COOKIE, Placing, TierSpace};
 use serde::{Deserialize, Serialize};
 
 use super::{Planned, Step, Verdict};
+use crate::policy::heat::Heat;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
@@ -32,6 +34,17 @@ pub struct Header {
     pub unreconciled: bool,
     /// The time of the last change.
     pub changed: Timestamp,
+    /// The last heat interval that was logged, and when it ended.
+    pub interval: (u64, Timestamp),
+    /// Files that are, or have been, too large to keep with their inode.
+    pub tiered_files: u64,
+    /// Files whose blocks may not be as their tier and their policy ask.
+    pub misfits: u64,
+    pub last_misfit_ticket: u64,
+    pub last_claim: u64,
+    pub space: TierSpace,
+    /// Leaves that may have to be split or merged.
+    pub unshapely: u64,
 }
 
 /// Where the background scrub stands.
@@ -67,12 +80,37 @@ pub struct Inode {
     pub fragments: u32,
     /// While this is set the inode is neither read nor changed: its fate is being decided.
     pub reserved_by: Option<TransactionId>,
+    pub policy: Policy,
+    pub heat: Heat,
+    /// Its last exclusive lease, which holds while the session still has that claim.
+    pub claim: Option<Claim>,
+}
+
+impl Inode {
+    pub fn new(attr: Attr, placing: Placing, policy: Policy) -> Self {
+        Self {
+            attr,
+            link_target: Name::new(),
+            awaits_name: attr.nlink == 0,
+            entries: 0,
+            last_cookie: FIRST_COOKIE - 1,
+            subdirectories_made: 0,
+            placing,
+            fragments: 0,
+            reserved_by: None,
+            policy,
+            heat: Heat::default(),
+            claim: None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StoredEntry {
     pub entry: Entry,
     pub cookie: u64,
+    /// If it has moved between parts, the one that it was made in and its cookie there.
+    pub birth: Option<(Ino, u64)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,9 +124,36 @@ pub struct StoredBlock {
     pub damaged: Vec<DiskId>,
     /// The disks that have a record of this block in the gear log.
     pub owed_to: Vec<DiskId>,
+    /// Its file's, as of the last time that the block was looked at.
+    pub want: Want,
 }
 
-/// One copy of one block.
+/// All of a session's exclusive leases in the shard. They end together, at the cost of one record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claim {
+    pub session: SessionId,
+    pub number: u64,
+}
+
+/// A file in the queue of those to bring in line. Each change gives it a new ticket, so that one
+/// which comes during the work is not lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Misfit {
+    pub ino: Ino,
+    pub ticket: u64,
+}
+
+/// Drops a block's copies on some disks, if it is still as the safety rule saw it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cut {
+    pub block: BlockId,
+    pub want: Want,
+    /// The sound ones.
+    pub holders: Vec<DiskId>,
+    pub drops: Vec<DiskId>,
+}
+
+/// One copy of one block, or one fragment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CopyId {
     pub block: BlockId,
@@ -118,8 +183,8 @@ pub struct TransactionId {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Intent {
     pub id: TransactionId,
-    pub caller: Caller,
-    pub operation: Planned,
+    /// `None` for the shard's own work.
+    pub request: Option<(Caller, Planned)>,
     pub steps: Vec<Step>,
     pub verdict: Option<Verdict>,
 }

@@ -36,26 +36,37 @@ impl State<'_> {
     }
 
     pub fn end_session(&mut self, session: SessionId) -> Result<(), TableError> {
-        if fault::is_on(fault::NO_FENCING) {
-            return self.free_locks(session);
+        if !fault::is_on(fault::NO_FENCING) {
+            self.delete(keys::sessions().number(session.0));
+            self.delete(keys::answer(session));
         }
-        self.delete(keys::sessions().number(session.0));
-        self.delete(keys::answer(session));
+        self.release(session);
         self.free_locks(session)
     }
 
     /// Nothing that the lost history may have named is named again, and no mount of it goes on.
+    ///
+    /// The counters leap by the clock too, since one backup may be restored twice with nothing
+    /// left to show which incarnation the first time took.
     pub fn recovered(&mut self) -> Result<(), TableError> {
-        const LEAP: u64 = 1 << 40;
+        const CLOCK_BITS: u32 = 52;
+        const START_OF_2025: i64 = 1_735_689_600;
+        /// For 68 years, this leaves half of an incarnation's inode numbers or more.
+        const INODES_PER_SECOND: u64 = 1 << 12;
+        let seconds = self.now.seconds.saturating_sub(START_OF_2025);
+        let seconds = seconds.clamp(0, i32::MAX.into()) as u64;
+        let microseconds = seconds * 1_000_000 + u64::from(self.now.nanos / 1000);
         let header = &mut self.header;
         header.incarnation = header.incarnation.saturating_add(1);
         header.unreconciled = true;
+        header.last_inode = header.last_inode.max(seconds * INODES_PER_SECOND);
+        let leap = u64::from(header.incarnation) << CLOCK_BITS | microseconds;
         for counter in [
             &mut header.last_session,
             &mut header.last_transaction,
             &mut header.last_generation,
         ] {
-            *counter += LEAP;
+            *counter = leap.max(*counter);
         }
         query::sessions(self.view())?
             .into_iter()
@@ -71,21 +82,38 @@ impl State<'_> {
         if let Some(known) = query::answer(self.view(), caller, number)? {
             return Ok(known);
         }
-        let outcomes = operations
-            .into_iter()
-            .map(|planned| Failure::split(self.run(caller.session, planned)));
-        let record = (number, Answer::Ready(outcomes.collect::<Result<_, _>>()?));
+        let (logged, mut outcomes) = (self.now, Vec::with_capacity(operations.len()));
+        for planned in operations {
+            let done = planned.done;
+            self.now = done.map_or(logged, |done| done.when);
+            let outcome = Failure::split(self.run(caller.session, planned))?;
+            self.now = logged;
+            if done.is_some() && outcome.is_err() {
+                // All that the mount has done since rests on this, so none of it may be applied.
+                return self.end_session(caller.session).map(|()| Answer::Fenced);
+            }
+            outcomes.push(outcome);
+        }
+        let record = (number, Answer::Ready(outcomes));
         self.put(keys::answer(caller.session), &record)?;
         Ok(record.1)
     }
 
     fn run(&mut self, session: SessionId, planned: Planned) -> Result<Vec<Attr>, Failure> {
         planned.refusal.map_or(Ok(()), Err)?;
+        if !matches!(planned.operation, Operation::Claim { .. }) {
+            self.ensure_unclaimed(planned.operation.subjects(), Some(session))?;
+        }
         let changed = match planned.operation {
+            Operation::Claim { .. } => return self.claim(session, &planned.operation.subjects()),
+            Operation::Release { .. } => {
+                self.release(session);
+                return Ok(Vec::new());
+            }
             Operation::Create { .. }
             | Operation::Link { .. }
             | Operation::Remove { .. }
-            | Operation::Rename(_) => return self.change_names(&planned),
+            | Operation::Rename(_) => return self.change_names(session, &planned),
             Operation::SetLock { ino, range, mode } => {
                 return self
                     .set_lock(session, ino, range, mode)

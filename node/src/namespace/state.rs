@@ -82,6 +82,15 @@ impl<'a> State<'a> {
         self.has_written = true;
     }
 
+    /// Puts the record, or deletes it for `None`.
+    pub fn set<T: Serialize>(&mut self, key: Key<T>, record: Option<&T>) -> Result<(), TableError> {
+        match record {
+            Some(record) => self.put(key, record)?,
+            None => self.delete(key),
+        }
+        Ok(())
+    }
+
     pub fn inode(&self, ino: Ino) -> Result<Inode, Failure> {
         query::inode(self.view(), ino)
     }

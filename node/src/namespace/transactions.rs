@@ -43,7 +43,7 @@ impl State<'_> {
         if let Some(known) = query::answer(self.view(), caller, number)? {
             return Ok(known);
         }
-        let answer = match Failure::split(self.intend(caller, operation))? {
+        let answer = match Failure::split(self.intend_operation(caller, operation))? {
             Ok(id) => Answer::Pending(id),
             Err(error) => Answer::Ready(vec![Err(error)]),
         };
@@ -51,18 +51,33 @@ impl State<'_> {
         Ok(answer)
     }
 
-    fn intend(&mut self, caller: Caller, operation: Planned) -> Result<TransactionId, Failure> {
+    fn intend_operation(
+        &mut self,
+        caller: Caller,
+        operation: Planned,
+    ) -> Result<TransactionId, Failure> {
+        ensure(
+            operation.operation.shard() == self.header.shard,
+            FsError::Invalid,
+        )?;
+        let steps = self.expand(&operation)?;
+        self.intend(Some((caller, operation)), steps)
+    }
+
+    pub fn intend(
+        &mut self,
+        request: Option<(Caller, Planned)>,
+        steps: Vec<Step>,
+    ) -> Result<TransactionId, Failure> {
         let coordinator = self.header.shard;
-        ensure(operation.operation.shard() == coordinator, FsError::Invalid)?;
         let id = TransactionId {
             coordinator,
             number: self.header.last_transaction + 1,
         };
         let intent = Intent {
             id,
-            caller,
-            steps: self.expand(&operation)?,
-            operation,
+            request,
+            steps,
             verdict: None,
         };
         let ours = intent.steps_in(coordinator);
@@ -70,6 +85,10 @@ impl State<'_> {
         ensure(
             !ours.iter().any(|step| matches!(step, Step::Make { .. })),
             FsError::Invalid,
+        )?;
+        self.ensure_unclaimed(
+            ours.iter().filter_map(Step::subject).map(|(ino, _)| ino),
+            None,
         )?;
         self.check(&ours)?;
         self.reserve(&ours, None, Some(id))?;
@@ -96,8 +115,12 @@ impl State<'_> {
             Some((_, Part::Finished)) => return Err(FsError::Busy.into()),
             None => ensure(id.number >= floor, FsError::Busy)?,
         }
+        self.ensure_unclaimed(
+            steps.iter().filter_map(Step::subject).map(|(ino, _)| ino),
+            None,
+        )?;
         self.check(&steps)?;
-        let made = self.make(&steps)?;
+        let made = self.make(&steps, None)?;
         self.reserve(&steps, made.map(|attr| attr.ino), Some(id))?;
         self.put(keys::part(id), &(id.number, Part::Prepared { steps, made }))?;
         Ok(made)
@@ -139,8 +162,8 @@ impl State<'_> {
                 Err(error)
             }
         };
-        let session = intent.caller.session;
-        if let Some((number, answer)) = keys::answer(session).get(self.view())?
+        if let Some((Caller { session, .. }, _)) = intent.request
+            && let Some((number, answer)) = keys::answer(session).get(self.view())?
             && answer == Answer::Pending(id)
         {
             self.put(
@@ -164,6 +187,7 @@ impl State<'_> {
             if commit {
                 self.perform(&steps, made)?;
             } else if let Some(ino) = ours {
+                self.uproot(&mut keys::inode(ino).require(self.view())?)?;
                 self.delete(keys::inode(ino));
                 self.header.inodes = self.header.inodes.saturating_sub(1);
             }

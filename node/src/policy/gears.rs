@@ -6,6 +6,8 @@ use rdfs_common::map::{ClusterMap, NodeInfo, Power, Standing};
 use rdfs_common::wire::{AssignGear, Refusal};
 
 use super::map::rejected;
+use super::repair::Class;
+use super::stripes::StripeClass;
 use super::{ClusterView, NodeView};
 
 /// A disk is filling when less than this share of it is free, and less than `AMPLE_BYTES`.
@@ -28,7 +30,8 @@ pub fn shift(map: &mut ClusterMap, gear: u8, now: Timestamp) {
         .iter_mut()
         .filter(|node| node.standing != Standing::Removed)
     {
-        match (node.gear <= gear, node.power) {
+        // With no limit, that includes a draining node whose gear no member has.
+        match (limit.is_none_or(|gear| node.gear <= gear), node.power) {
             (true, Power::Settling) => set_power(node, Power::Awake, now),
             (true, Power::Asleep(holdings)) => {
                 set_power(node, Power::Waking { holdings, version }, now)
@@ -41,22 +44,33 @@ pub fn shift(map: &mut ClusterMap, gear: u8, now: Timestamp) {
 }
 
 /// How many of these blocks could be read now, and could not with only `gear` awake.
-pub fn uncovered(cluster: &ClusterView, classes: &[(Vec<DiskId>, u64)], gear: u8) -> u64 {
-    let is_uncovered = |holders: &[DiskId]| {
-        let mut nodes = holders
-            .iter()
-            .filter_map(|disk| cluster.holder(*disk))
-            .peekable();
-        nodes.peek().is_some() && !nodes.any(|node| node.gear <= gear && node.is_up())
+pub fn uncovered(
+    cluster: &ClusterView,
+    classes: &[Class],
+    stripes: &[StripeClass],
+    gear: u8,
+) -> u64 {
+    let is_uncovered = |holders: &[DiskId], needed: usize| {
+        let nodes = holders.iter().filter_map(|disk| cluster.holder(*disk));
+        nodes.clone().count() >= needed
+            && nodes
+                .filter(|node| node.gear <= gear && node.is_up())
+                .count()
+                < needed
     };
-    classes
+    let plain = classes
         .iter()
-        .filter(|(holders, _)| is_uncovered(holders))
-        .map(|(_, blocks)| blocks)
+        .filter(|class| is_uncovered(&class.holders, 1));
+    let coded = stripes
+        .iter()
+        .filter(|StripeClass { layout, .. }| is_uncovered(&layout.sound, layout.code.data.into()));
+    plain
+        .map(|class| class.blocks)
+        .chain(coded.map(|class| class.blocks))
         .sum()
 }
 
-fn is_filling(node: &NodeView) -> bool {
+pub fn is_filling(node: &NodeView) -> bool {
     node.is_up()
         && node.free_bytes
             < AMPLE_BYTES.min(node.used_bytes.saturating_add(node.free_bytes) / FILLING_SHARE)
@@ -116,13 +130,14 @@ pub fn check_no_drain(map: &ClusterMap, gear: u8) -> Result<(), Refusal> {
 pub fn check_shift_down(
     map: &ClusterMap,
     cluster: &ClusterView,
-    classes: &[(Vec<DiskId>, u64)],
+    classes: &[Class],
+    stripes: &[StripeClass],
     gear: u8,
 ) -> Result<(), Refusal> {
     let refuse = |reason: String| Err(rejected(format!("cannot shift to gear {gear}: {reason}")));
     match (
         trouble(map, cluster, gear, |_| true),
-        uncovered(cluster, classes, gear),
+        uncovered(cluster, classes, stripes, gear),
     ) {
         (None, 0) => Ok(()),
         (Some(trouble), 0) => refuse(trouble),
@@ -171,4 +186,36 @@ pub fn assign(
         (node.gear, node.watts) = (gear, watts.or(node.watts));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use rdfs_common::ids::NodeId;
+    use rdfs_common::map::FoundingNode;
+
+    use super::*;
+
+    #[test]
+    fn a_draining_node_stays_awake_though_no_member_has_its_gear() {
+        let node = |id: u16, gear, standing| {
+            let node = FoundingNode {
+                name: format!("n{id}"),
+                address: "127.0.0.1:1".parse().unwrap(),
+                rack: String::new(),
+                gear,
+                capacity: None,
+                watts: None,
+            };
+            NodeInfo {
+                standing,
+                ..NodeInfo::new(DiskId::new(NodeId(id), 1), node)
+            }
+        };
+        let mut map = ClusterMap {
+            nodes: vec![node(1, 1, Standing::Member), node(2, 2, Standing::Draining)],
+            ..ClusterMap::default()
+        };
+        shift(&mut map, 1, Timestamp::default());
+        assert!(map.nodes.iter().all(|node| node.power == Power::Awake));
+    }
 }

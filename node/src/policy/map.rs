@@ -4,6 +4,7 @@ use rdfs_common::ids::{DiskId, ShardId};
 use rdfs_common::map::{
     ClusterMap, Founding, NodeInfo, Partition, PartitionRule, Power, ShardInfo, Standing,
 };
+use rdfs_common::tier::Coding;
 use rdfs_common::wire::Refusal;
 
 use super::{ClusterView, Liveness, NodeView, voters};
@@ -27,10 +28,13 @@ pub fn view_of(map: &ClusterMap) -> ClusterView {
         failing: false,
         used_bytes: 0,
         free_bytes: 0,
+        capacity: node.capacity.unwrap_or(1).max(1),
+        load: 0.0,
     };
     ClusterView {
         nodes: map.present_nodes().map(view).collect(),
         copies: map.wanted_copies(),
+        coding: map.settings.coding(),
     }
 }
 
@@ -63,6 +67,22 @@ pub fn found(founding: &Founding, disks: &[DiskId]) -> ClusterMap {
 
 pub fn rejected(reason: impl ToString) -> Refusal {
     Refusal::Rejected(reason.to_string())
+}
+
+/// A code needs a node for each fragment.
+pub fn set_setting(map: &mut ClusterMap, key: &str, value: &str) -> Result<(), Refusal> {
+    let before = map.settings.coding();
+    map.settings.set(key, value).map_err(rejected)?;
+    let nodes = view_of(map).members().count();
+    match map.settings.coding() {
+        after @ Coding::Given(code) if after != before && code.fragments() > nodes => {
+            Err(rejected(format!(
+                "{code} makes {} fragments, each for a node of its own, and the cluster has {nodes} nodes",
+                code.fragments()
+            )))
+        }
+        _ => Ok(()),
+    }
 }
 
 pub fn set_partition(map: &mut ClusterMap, partition: Partition) -> Result<(), Refusal> {

@@ -1,5 +1,6 @@
 //! Nodes that join and leave: the edits to the map, and the reasons to refuse them.
 
+use rdfs_common::identity::MAX_LABEL_BYTES;
 use rdfs_common::ids::{DiskId, NodeId, ShardId};
 use rdfs_common::map::{ClusterMap, FoundingNode, NodeInfo, ShardInfo, Standing};
 use rdfs_common::wire::{AddNode, Refusal};
@@ -8,7 +9,8 @@ use super::gears::ensure_all_awake;
 use super::map::rejected;
 use super::{ClusterView, voters};
 
-const MAX_LABEL_BYTES: usize = 255;
+/// The longest name that DNS allows.
+const MAX_HOST_BYTES: usize = 255;
 
 /// The newcomer gets its disk when it first starts, and its shard once it is up.
 pub fn add(map: &mut ClusterMap, new: &AddNode) -> Result<(), Refusal> {
@@ -19,9 +21,10 @@ pub fn add(map: &mut ClusterMap, new: &AddNode) -> Result<(), Refusal> {
         gear,
         capacity,
     } = new.clone();
-    if [&name, &address.host, &rack]
-        .iter()
-        .any(|label| label.is_empty() || label.len() > MAX_LABEL_BYTES)
+    let fits = |text: &str, max_bytes| (1..=max_bytes).contains(&text.len());
+    if !fits(&name, MAX_LABEL_BYTES)
+        || !fits(&rack, MAX_LABEL_BYTES)
+        || !fits(&address.host, MAX_HOST_BYTES)
     {
         return Err(Refusal::Malformed);
     }

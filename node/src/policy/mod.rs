@@ -1,8 +1,10 @@
 //! Decisions, as pure functions from a view of the cluster to what should be done.
 
 pub mod compaction;
+pub mod deletion;
 pub mod gears;
 pub mod governor;
+pub mod heat;
 pub mod map;
 pub mod members;
 pub mod offload;
@@ -13,6 +15,8 @@ pub mod safety;
 #[cfg(test)]
 mod samples;
 pub mod space;
+pub mod spreading;
+pub mod stripes;
 mod view;
 pub mod voters;
 

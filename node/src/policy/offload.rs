@@ -3,17 +3,18 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use rdfs_common::ids::{DiskId, NodeId};
+use rdfs_common::ids::DiskId;
 use rdfs_common::wire::Offload;
 
-use super::placement::place;
+use super::placement::{Turns, Wish, place};
 use super::{ClusterView, Liveness};
 
 /// For a block that was stored on `holders`: which of its copies are meant for sleepers, had it
 /// been placed in top gear.
 pub fn plan_offloads(
     cluster: &ClusterView,
-    home: NodeId,
+    wish: &Wish,
+    turns: &mut Turns,
     holders: &[DiskId],
     rng: &mut Rng,
 ) -> Vec<Offload> {
@@ -25,7 +26,14 @@ pub fn plan_offloads(
     for node in top_gear.nodes.iter_mut().filter(|node| node.resting) {
         (node.resting, node.liveness) = (false, Liveness::Up);
     }
-    let intended = place(&top_gear, home, &[], &[], rng).unwrap_or_default();
+    // Stand-ins look fuller, and sleepers emptier, than they will be after the reflection.
+    top_gear
+        .nodes
+        .iter_mut()
+        .for_each(|node| (node.used_bytes, node.load) = (0, 0.0));
+    let intended = place(&top_gear, wish, turns, rng)
+        .map(|placed| placed.disks)
+        .unwrap_or_default();
     let sleepers: Vec<DiskId> = intended.iter().copied().filter(is_resting).collect();
 
     // The copies that will stay come first: in the lowest gear, and where top gear would have them.
@@ -77,7 +85,9 @@ impl Senders {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::safety::{Safety, assess};
+    use crate::policy::safety::{Rule, Safety};
+    use crate::policy::samples::place;
+    use rdfs_common::ids::NodeId;
 
     /// `awake` counts the nodes awake in each gear.
     fn in_gear(awake: &[u16], gear: u8) -> ClusterView {
@@ -102,14 +112,18 @@ mod tests {
                 for home in (0..200).map(|turn| NodeId(turn % top.nodes.len() as u16 + 1)) {
                     let mut holders = place(&cluster, home, &[], &[], &mut rng).unwrap();
                     assert_eq!(holders.len(), awake[usize::from(gear) - 1].min(3).into());
-                    for Offload { intended, stand_in } in
-                        plan_offloads(&cluster, home, &holders, &mut rng)
-                    {
+                    for Offload { intended, stand_in } in plan_offloads(
+                        &cluster,
+                        &Wish::new(home, 3),
+                        &mut Turns::default(),
+                        &holders,
+                        &mut rng,
+                    ) {
                         holders.retain(|disk| Some(*disk) != stand_in);
                         holders.push(intended);
                     }
                     assert_eq!(
-                        (holders.len(), assess(&top, &holders)),
+                        (holders.len(), Rule::of(&top).assess(&holders)),
                         (top.nodes.len().min(3), Safety::Safe)
                     );
                     assert!(
@@ -127,9 +141,15 @@ mod tests {
         let (cluster, mut rng, mut copies) = (in_gear(&[8, 16], 1), Rng::with_seed(1), [0u32; 17]);
         for home in (0..16_000).map(|turn| NodeId(turn % 16 + 1)) {
             let holders = place(&cluster, home, &[], &[], &mut rng).unwrap();
-            plan_offloads(&cluster, home, &holders, &mut rng)
-                .iter()
-                .for_each(|offload| copies[usize::from(offload.intended.node().0)] += 1);
+            plan_offloads(
+                &cluster,
+                &Wish::new(home, 3),
+                &mut Turns::default(),
+                &holders,
+                &mut rng,
+            )
+            .iter()
+            .for_each(|offload| copies[usize::from(offload.intended.node().0)] += 1);
         }
         assert!(
             copies[9..]

@@ -7,7 +7,7 @@ use rdfs_common::ids::{DiskId, NodeId};
 use rdfs_common::limits::MAX_BLOCK_BYTES;
 use rdfs_common::map::Standing;
 
-use super::placement::place;
+use super::placement::{self, NoPlace, Turns, Wish};
 use super::repair::Class;
 use super::{ClusterView, Liveness};
 
@@ -18,6 +18,22 @@ pub fn disk(node: u16) -> DiskId {
 
 pub fn disks(nodes: &[u16]) -> Vec<DiskId> {
     nodes.iter().copied().map(disk).collect()
+}
+
+/// By the default policy, with nothing measured and nothing remembered.
+pub fn place(
+    cluster: &ClusterView,
+    home: NodeId,
+    stored: &[DiskId],
+    failed: &[DiskId],
+    rng: &mut Rng,
+) -> Result<Vec<DiskId>, NoPlace> {
+    let wish = Wish {
+        stored,
+        failed,
+        ..Wish::new(home, cluster.copies)
+    };
+    Ok(placement::place(cluster, &wish, &mut Turns::default(), rng)?.disks)
 }
 
 /// Up to eight nodes in uneven racks, about half of them with something wrong.
@@ -69,6 +85,7 @@ pub fn written(
 
 pub fn classes(census: &Census) -> Vec<Class> {
     let class = |((_, holders), blocks): (&(NodeId, Vec<DiskId>), &u64)| Class {
+        want: Default::default(),
         holders: holders.clone(),
         blocks: *blocks,
     };

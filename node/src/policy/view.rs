@@ -3,6 +3,7 @@
 use rdfs_common::ids::{DiskId, NodeId};
 use rdfs_common::limits::MAX_BLOCK_BYTES;
 use rdfs_common::map::Standing;
+use rdfs_common::tier::Coding;
 
 #[derive(Clone, Debug, Default)]
 pub struct ClusterView {
@@ -10,6 +11,7 @@ pub struct ClusterView {
     pub nodes: Vec<NodeView>,
     /// How many copies a block should have.
     pub copies: usize,
+    pub coding: Coding,
 }
 
 #[derive(Clone, Debug)]
@@ -26,6 +28,10 @@ pub struct NodeView {
     pub failing: bool,
     pub used_bytes: u64,
     pub free_bytes: u64,
+    /// How many tasks it can run. At least 1.
+    pub capacity: u32,
+    /// As a share of what one node can carry.
+    pub load: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,8 +60,17 @@ impl NodeView {
         self.is_up() && self.keeps() && !self.failing && !self.resting
     }
 
+    pub fn can_receive(&self) -> bool {
+        self.is_usable() && self.has_room()
+    }
+
     pub fn has_room(&self) -> bool {
         self.free_bytes >= MAX_BLOCK_BYTES as u64
+    }
+
+    /// The share of its disk that is used.
+    pub fn fill(&self) -> f64 {
+        self.used_bytes as f64 / self.used_bytes.saturating_add(self.free_bytes).max(1) as f64
     }
 
     /// How many more blocks surely fit.
@@ -87,13 +102,15 @@ impl ClusterView {
         self.holder(disk).is_some_and(NodeView::is_up)
     }
 
+    pub fn members(&self) -> impl Iterator<Item = &NodeView> {
+        self.nodes
+            .iter()
+            .filter(|node| node.standing == Standing::Member)
+    }
+
     /// The gear whose nodes never sleep. Every block has a copy there.
     pub fn low_gear(&self) -> u8 {
-        let members = self
-            .nodes
-            .iter()
-            .filter(|node| node.standing == Standing::Member);
-        members.map(|node| node.gear).min().unwrap_or(1)
+        self.members().map(|node| node.gear).min().unwrap_or(1)
     }
 
     /// Whether the same nodes are up, and stand as they did.
@@ -125,10 +142,13 @@ impl ClusterView {
             failing: false,
             used_bytes: 0,
             free_bytes: 1 << 40,
+            capacity: 1,
+            load: 0.0,
         };
         Self {
             nodes: (0..nodes).map(node).collect(),
             copies,
+            coding: Coding::Auto,
         }
     }
 }

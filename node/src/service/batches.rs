@@ -1,18 +1,23 @@
 //! A mount's batch, from request to reply: plan, recall, commit, grant.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rdfs_common::inode::Location;
+use rdfs_common::ids::SessionId;
+use rdfs_common::inode::{Block, Location};
 use rdfs_common::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS};
 use rdfs_common::wire::{
-    Batch, BatchOutcome, Caller, FsError, Held, NodeReport, Operation, Placing, Refusal, SetPlacing,
+    Batch, BatchOutcome, Caller, FsError, Held, NodeReport, Operation, Order, Placing,
+    RecallReason, Refusal, SetPlacing, Write,
 };
 use tokio::time::timeout;
 
 use super::leases::Author;
 use super::tenure::{DEPOSED, Tenure};
-use crate::namespace::{Answer, Applied, Command, Planned, Step, query, steps_of, touched_by};
+use crate::namespace::{
+    Answer, Applied, Birthplace, Command, Planned, Step, query, steps_of, touched_by,
+};
 
 /// How long a caller is kept waiting for a transaction before it must ask again.
 const TRANSACTION_PATIENCE: Duration = Duration::from_secs(15);
@@ -52,12 +57,12 @@ impl Tenure {
         if !(1..=MAX_BATCH_OPERATIONS).contains(&operations.len())
             || operations
                 .iter()
-                .map(Operation::weight_bytes)
+                .map(|order| order.operation.weight_bytes())
                 .sum::<usize>()
                 > MAX_BATCH_BYTES
             || operations
                 .iter()
-                .any(|operation| operation.shard() != self.shard)
+                .any(|order| order.operation.shard() != self.shard)
         {
             return Err(Refusal::Malformed);
         }
@@ -68,12 +73,27 @@ impl Tenure {
             return Err(fenced);
         }
 
+        let is_behind: Vec<bool> = operations
+            .iter()
+            .map(|order| order.done.is_some())
+            .collect();
+        if is_behind.contains(&true) && !self.has_room_for_claims() {
+            self.ask_to_release(caller.session);
+        }
+        if operations
+            .iter()
+            .any(|order| matches!(order.operation, Operation::Release { .. }))
+        {
+            self.leases.lock().note_released(caller);
+        }
+        let is_claim = |order: &Order| matches!(order.operation, Operation::Claim { .. });
+        let claim_index = operations.iter().position(is_claim);
         let planning = self.planning.read().await;
-        let (command, touched) = match self.plan(operations).await? {
+        let (command, touched) = match self.plan(caller.session, operations).await? {
             Plan::Local(operations) => {
                 let touched = operations
                     .iter()
-                    .filter(|planned| planned.refusal.is_none());
+                    .filter(|planned| planned.refusal.is_none() && planned.done.is_none());
                 let touched: Vec<_> = touched
                     .flat_map(|planned| touched_by(planned, self.shard))
                     .collect();
@@ -105,9 +125,33 @@ impl Tenure {
             return Err(DEPOSED);
         };
         drop(planning);
-        let outcomes = timeout(TRANSACTION_PATIENCE, self.settle(caller, number, answer))
+        if answer == Answer::Fenced {
+            self.leases.lock().dismiss(caller.session);
+            self.answered.notify_waiters();
+        }
+        let mut outcomes = timeout(TRANSACTION_PATIENCE, self.settle(caller, number, answer))
             .await
             .map_err(|_| Refusal::NotReady)??;
+        if outcomes
+            .iter()
+            .flatten()
+            .flatten()
+            .any(|attr| attr.spread.is_some())
+        {
+            self.wake_reshaper();
+        }
+        if let Some(Ok(claimed)) = claim_index.and_then(|index| outcomes.get(index))
+            && let Some(first) = claimed.first()
+        {
+            self.outwait_rivals(caller.session, first.ino).await;
+        }
+        // The mount knows what its own work did. It needs only a hold on each inode, and one will do.
+        let mut later = HashSet::new();
+        for (outcome, is_behind) in outcomes.iter_mut().zip(is_behind).rev() {
+            if let Ok(attrs) = outcome {
+                attrs.retain(|attr| later.insert(attr.ino) || !is_behind);
+            }
+        }
         let hold = |attrs: Vec<_>| {
             attrs
                 .into_iter()
@@ -121,15 +165,30 @@ impl Tenure {
     }
 
     /// Takes the operations up to the first that spans shards, or that one alone.
-    async fn plan(&self, operations: Vec<Operation>) -> Result<Plan, Refusal> {
+    async fn plan(&self, session: SessionId, orders: Vec<Order>) -> Result<Plan, Refusal> {
         let full = self.full_voters();
-        let mut local = Vec::with_capacity(operations.len());
-        for operation in operations {
-            let birthplace = self.birthplace(&operation).await?;
-            let refusal = full.refuses(&operation).then_some(FsError::NoSpace);
-            let refusal = refusal.or(self.is_misplaced(&operation).then_some(FsError::Changed));
+        let here = Birthplace {
+            shard: self.shard,
+            placing: Placing::Here,
+        };
+        let mut local = Vec::with_capacity(orders.len());
+        for Order {
+            mut operation,
+            done,
+        } in orders
+        {
+            let (birthplace, refusal) = match done {
+                Some(_) => (
+                    here,
+                    self.is_stranded(&operation).then_some(FsError::Changed),
+                ),
+                None => match self.birthplace(&operation).await {
+                    Err(Refusal::Fs(error)) => (here, Some(error)),
+                    birthplace => (birthplace?, self.objection(session, full, &mut operation)?),
+                },
+            };
             let offloads = if let Operation::Write(write) = &operation {
-                self.offloads(&write.block)
+                self.offloads(write.ino, &write.block)?
             } else {
                 Vec::new()
             };
@@ -138,13 +197,20 @@ impl Tenure {
                 birthplace,
                 refusal,
                 offloads,
+                done,
             };
             let steps = steps_of(&planned);
             let spans = steps
                 .iter()
                 .any(|step| step.shard() != self.shard || *step == Step::TakeTurn);
             if spans && planned.refusal.is_none() {
-                planned.refusal = self.forecast(&planned.operation, &steps).await;
+                planned.refusal = match done {
+                    Some(_) => Some(FsError::Invalid),
+                    None if self.contend(planned.operation.subjects(), None)? => {
+                        Some(FsError::Busy)
+                    }
+                    None => self.forecast(&planned.operation, &steps).await,
+                };
             }
             if spans && planned.refusal.is_none() {
                 return Ok(if local.is_empty() {
@@ -156,6 +222,39 @@ impl Tenure {
             local.push(planned);
         }
         Ok(Plan::Local(local))
+    }
+
+    fn objection(
+        &self,
+        session: SessionId,
+        full: Shortage,
+        operation: &mut Operation,
+    ) -> Result<Option<FsError>, Refusal> {
+        Ok(match operation {
+            Operation::Claim { .. } => self.vet_claim(session, operation)?,
+            _ if full.refuses(operation) => Some(FsError::NoSpace),
+            _ if self.is_misplaced(operation) => Some(FsError::Changed),
+            _ => self
+                .contend(operation.subjects(), Some(session))?
+                .then_some(FsError::Busy),
+        })
+    }
+
+    /// A write that the mount has done cannot be stored again elsewhere. While any of its nodes is left, repair sees to it.
+    fn is_stranded(&self, operation: &Operation) -> bool {
+        let Operation::Write(Write {
+            block:
+                Block {
+                    location: Location::Copies(copies),
+                    ..
+                },
+            ..
+        }) = operation
+        else {
+            return false;
+        };
+        let map = self.node.router.map();
+        copies.iter().all(|copy| map.holder(copy.disk).is_none())
     }
 
     /// A commit may come long after its block was stored, when one of the nodes is leaving or gone.
@@ -245,11 +344,19 @@ impl Tenure {
                 .shard(shard)
                 .ok_or(Refusal::Malformed)?;
         }
-        match self
-            .commit(Command::SetPlacing { directory, placing })
-            .await?
-        {
-            Applied::Verdict(Err(FsError::Busy)) => Err(Refusal::NotReady),
+        let touched = [(directory, RecallReason::Change)];
+        let applied = self
+            .change(
+                Author::Cluster,
+                &touched,
+                Command::SetPlacing { directory, placing },
+            )
+            .await?;
+        self.wake_reshaper();
+        match applied {
+            Applied::Verdict(Err(FsError::Busy)) => {
+                self.contend([directory], None).and(Err(Refusal::NotReady))
+            }
             Applied::Verdict(verdict) => Ok(verdict.map(drop)?),
             _ => Err(DEPOSED),
         }

@@ -14,7 +14,7 @@ use super::peer_wire::CheckCopies;
 use super::tenure::Tenure;
 use crate::namespace::{Command, CopyId, StoredBlock, audit, query};
 use crate::policy::ClusterView;
-use crate::policy::safety::{Safety, assess};
+use crate::policy::safety::{Rule, Safety};
 use crate::table::{TableError, View};
 
 const BLOCKS_PER_DEEP_CHECK: usize = 32;
@@ -22,13 +22,24 @@ const BLOCKS_PER_QUICK_CHECK: usize = 512;
 const INODES_PER_AUDIT: usize = 512;
 const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
 
-fn flaw_of(cluster: &ClusterView, holders: &[DiskId]) -> Option<Flaw> {
-    match assess(cluster, holders) {
+fn flaw_of(cluster: &ClusterView, stored: &StoredBlock) -> Option<Flaw> {
+    let (safety, is_kept) = match stored.layout() {
+        Some(layout) => (layout.assess(cluster), layout.suffices(cluster, |_| true)),
+        None => {
+            let (rule, holders) = (
+                Rule::of(cluster).wanting(stored.want.without_extra()),
+                stored.sound_holders(),
+            );
+            (
+                rule.assess(&holders),
+                holders.iter().any(|disk| cluster.holder(*disk).is_some()),
+            )
+        }
+    };
+    match safety {
         Safety::Safe => None,
         Safety::Short => Some(Flaw::FewCopies),
-        Safety::Unreachable if holders.iter().any(|disk| cluster.holder(*disk).is_some()) => {
-            Some(Flaw::UnreachableData)
-        }
+        Safety::Unreachable if is_kept => Some(Flaw::UnreachableData),
         Safety::Unreachable => Some(Flaw::LostData),
     }
 }
@@ -36,9 +47,9 @@ fn flaw_of(cluster: &ClusterView, holders: &[DiskId]) -> Option<Flaw> {
 impl Tenure {
     /// The reader's word is not enough: its map may have been old, or its own memory bad.
     pub async fn doubt_copy(&self, DoubtCopy { block, disk }: DoubtCopy) -> Result<(), Refusal> {
-        let stored = self.read(|view| query::block(view, block))?;
+        let stored = self.read(|view| query::block(view, block.whole()))?;
         let believed = stored.filter(|stored| !stored.damaged.contains(&disk));
-        self.check_copies(believed.as_slice(), true, |holder| holder == disk)
+        self.check_copies(believed.as_slice(), true, |file| file.copy.disk == disk)
             .await
             .map(drop)
     }
@@ -61,28 +72,25 @@ impl Tenure {
         })
     }
 
-    /// Checks these blocks' copies on the chosen disks, and records whatever is news.
+    /// Checks the chosen copies or fragments of these blocks, and records whatever is news.
     pub async fn check_copies(
         &self,
         blocks: &[StoredBlock],
         deep: bool,
-        chosen: impl Fn(DiskId) -> bool,
+        chosen: impl Fn(CopyId) -> bool,
     ) -> Result<Checked, Refusal> {
         let (map, cluster) = (self.node.router.map(), self.node.peers.settled_view().await);
         let mut by_disk: BTreeMap<DiskId, Vec<(&StoredBlock, CopyId)>> = BTreeMap::new();
         for stored in blocks {
-            for &copy in stored
-                .copies()
-                .iter()
-                .filter(|copy| chosen(copy.disk) && map.holder(copy.disk).is_some())
+            for file in stored
+                .files()
+                .into_iter()
+                .filter(|file| chosen(*file) && map.holder(file.copy.disk).is_some())
             {
-                by_disk.entry(copy.disk).or_default().push((
-                    stored,
-                    CopyId {
-                        block: stored.block.id,
-                        copy,
-                    },
-                ));
+                by_disk
+                    .entry(file.copy.disk)
+                    .or_default()
+                    .push((stored, file));
             }
         }
         let asks = by_disk.iter().map(|(&disk, copies)| {
@@ -105,12 +113,12 @@ impl Tenure {
             checked.skipped += copies.len().saturating_sub(verdicts.len()) as u64;
             for (sound, &(stored, copy)) in verdicts.into_iter().zip(copies) {
                 checked.copies += 1;
-                checked.bytes += u64::from(stored.block.length);
+                checked.bytes += u64::from(stored.block.file_length());
                 // A copy that was dropped while we asked is missing, not damaged.
                 let is_listed = |view: &dyn View| {
-                    query::block(view, copy.block).map(|now| now?.copy_on(copy.copy.disk))
+                    query::block(view, stored.block.id).map(|now| now?.file_on(copy.copy.disk))
                 };
-                let damaged = !sound && self.read(is_listed)? == Some(copy.copy);
+                let damaged = !sound && self.read(is_listed)? == Some(copy);
                 checked.damaged += u64::from(damaged);
                 let was_damaged = stored.damaged.contains(&copy.copy.disk);
                 if damaged && !was_damaged || deep && sound && was_damaged {
@@ -129,7 +137,7 @@ impl Tenure {
         let (tenure, cluster) = (self.clone(), self.node.peers.settled_view().await);
         let read = move |view: &dyn View| -> Result<Vec<Audited>, TableError> {
             let inodes = query::inodes(view, Ino(after.0.saturating_add(1)), INODES_PER_AUDIT)?;
-            let judge = |holders: &[DiskId]| flaw_of(&cluster, holders);
+            let judge = |stored: &StoredBlock| flaw_of(&cluster, stored);
             inodes
                 .iter()
                 .map(|inode| {

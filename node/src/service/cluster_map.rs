@@ -7,7 +7,7 @@ use tokio::task::spawn_blocking;
 use super::tenure::DEPOSED;
 use crate::map_machine::MapMachine;
 use crate::node::{Node, NodeError};
-use crate::storage::Database;
+use crate::storage::{Database, DatabaseError};
 
 const STORED_MAP: &str = "map";
 
@@ -20,9 +20,19 @@ pub fn stored_map(database: &Database) -> Result<ClusterMap, NodeError> {
         .map_err(|_| crate::table::TableError::Damaged(STORED_MAP.into()).into())
 }
 
+/// It blocks until the map is synced.
+pub fn store_map(database: &Database, map: &ClusterMap) -> Result<(), DatabaseError> {
+    let bytes =
+        postcard::to_stdvec(map).map_err(|error| DatabaseError::Failed(error.to_string()))?;
+    database.put_local(STORED_MAP, &bytes)
+}
+
 impl Node {
     /// Stores a newer map before acting on it, so that a restart never goes back to an older one.
-    pub async fn adopt_map(&self, map: ClusterMap) {
+    pub async fn adopt_map(&self, mut map: ClusterMap) {
+        if self.is_founding(&map) && !self.complete_founding(&mut map).await {
+            return;
+        }
         let _one_at_a_time = self.adopting.lock().await;
         let ours = self.router.map();
         if map.version <= ours.version {
@@ -31,12 +41,9 @@ impl Node {
         if ours.version > 0 && map.founders != ours.founders {
             return self.fail(NodeError::FoundedTwice);
         }
-        let Ok(bytes) = postcard::to_stdvec(&map) else {
-            return;
-        };
         let database = self.database.clone();
-        match spawn_blocking(move || database.put_local(STORED_MAP, &bytes)).await {
-            Ok(Ok(())) => {
+        match spawn_blocking(move || store_map(&database, &map).map(|()| map)).await {
+            Ok(Ok(map)) => {
                 self.router.offer_map(map);
                 self.peers.refresh(&self.router.map());
             }

@@ -9,7 +9,7 @@ use rdfs_common::identity::{Peer, Role};
 use rdfs_common::ids::ShardId;
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::{
-    Call, GetLeader, MapRequest, NodeRequest, Operation, Refusal, Request, SetPartition,
+    Call, GetLeader, MapRequest, NodeRequest, Operation, Order, Refusal, Request, SetPartition,
     SetSetting, ShardRequest,
 };
 use serde::Serialize;
@@ -17,7 +17,7 @@ use tokio::time::timeout;
 
 use super::peer_wire::{PeerRequest, ReplaceDisk, ToMap, ToNode, ToShard};
 use crate::node::Node;
-use crate::policy::map::{rejected, replace_disk, set_partition};
+use crate::policy::map::{replace_disk, set_partition, set_setting};
 use crate::policy::{gears, members};
 
 /// How long a peer may take to send the rest of a request, or to take its reply.
@@ -32,7 +32,7 @@ fn may_ask(role: Role, request: &Request) -> bool {
             | NodeRequest::GetReplicas(_)
             | NodeRequest::Recover(_),
         ) => role == Role::Admin,
-        Request::Node(_) | Request::GetBlocks => true,
+        Request::Node(_) | Request::GetBlocks | Request::Custody => true,
         Request::Raft | Request::Peer => role == Role::Node,
         Request::Map(_) => role == Role::Admin,
         Request::PutBlocks => matches!(role, Role::Node | Role::Mount),
@@ -43,18 +43,25 @@ fn may_ask(role: Role, request: &Request) -> bool {
             | ShardRequest::ReadExtents(_)
             | ShardRequest::ReadLink(_)
             | ShardRequest::GetXattr(_)
+            | ShardRequest::GetTiering(_)
+            | ShardRequest::ReadPath(_)
+            | ShardRequest::ReadPart(_)
+            | ShardRequest::ReadRange(_)
             | ShardRequest::ListXattrs(_) => true,
             ShardRequest::OpenSession(_)
             | ShardRequest::CloseSession(_)
             | ShardRequest::Attach(_)
             | ShardRequest::Heartbeat(_)
             | ShardRequest::GiveBack(_)
+            | ShardRequest::ReadSmallFiles(_)
+            | ShardRequest::ReadSmallDirectories(_)
+            | ShardRequest::ReadNames(_)
             | ShardRequest::TestLock(_)
             | ShardRequest::DoubtCopy(_) => is_mount,
-            ShardRequest::PlaceBlock(_) => role == Role::Mount,
+            ShardRequest::PlaceBlock(_) | ShardRequest::FoldTree(_) => role == Role::Mount,
+            ShardRequest::ReserveNumbers(_) => matches!(role, Role::Mount | Role::Node),
             ShardRequest::Batch(batch) => {
-                let is_lock =
-                    |operation: &Operation| matches!(operation, Operation::SetLock { .. });
+                let is_lock = |order: &Order| matches!(order.operation, Operation::SetLock { .. });
                 role == Role::Mount || is_mount && batch.operations.iter().all(is_lock)
             }
             ShardRequest::SetPlacing(_)
@@ -62,13 +69,19 @@ fn may_ask(role: Role, request: &Request) -> bool {
             | ShardRequest::StartScrub(_)
             | ShardRequest::Audit(_)
             | ShardRequest::ReadGearLog(_)
+            | ShardRequest::RecallClaims(_)
+            | ShardRequest::SetPolicy(_)
+            | ShardRequest::ReadPages(_)
+            | ShardRequest::ListSpread(_)
             | ShardRequest::Reconcile(_) => role == Role::Admin,
-            ShardRequest::GetShardReport(_) => !is_mount,
+            ShardRequest::GetShardReport(_)
+            | ShardRequest::WeighHeat(_)
+            | ShardRequest::CloseInterval(_) => !is_mount,
         },
     }
 }
 
-async fn send<T: Serialize>(mut stream: Stream, reply: Result<T, Refusal>) {
+pub(super) async fn send<T: Serialize>(mut stream: Stream, reply: Result<T, Refusal>) {
     // A caller that has gone will ask again.
     if let Ok(Ok(())) = timeout(PEER_PATIENCE, stream.send.frame(&reply)).await {
         stream.send.finish();
@@ -76,8 +89,11 @@ async fn send<T: Serialize>(mut stream: Stream, reply: Result<T, Refusal>) {
 }
 
 /// Ties the handler's reply to the type that the caller expects.
-async fn answer<Family, C: Call<Family>, F>(stream: Stream, call: C, handler: impl FnOnce(C) -> F)
-where
+pub(super) async fn answer<Family, C: Call<Family>, F>(
+    stream: Stream,
+    call: C,
+    handler: impl FnOnce(C) -> F,
+) where
     F: Future<Output = Result<C::Reply, Refusal>>,
 {
     send(stream, handler(call).await).await;
@@ -109,10 +125,13 @@ impl Node {
             );
             return send::<()>(stream, Err(Refusal::Forbidden)).await;
         }
-        if peer.role != Role::Node && matches!(request, Request::PutBlocks | Request::GetBlocks) {
-            self.throttle.note_foreground();
-        }
+        let note_foreground = || {
+            if peer.role != Role::Node {
+                self.throttle.note_foreground();
+            }
+        };
         match &request {
+            Request::PutBlocks => note_foreground(),
             Request::Shard(_, ShardRequest::Batch(batch)) => {
                 self.blocks.load.note_requests(batch.operations.len())
             }
@@ -122,6 +141,7 @@ impl Node {
             }
             _ => {}
         }
+        let _observed = self.watch.observe(&peer, &request, &stream);
         // Boxed, so that a small request does not pay for the largest handler's state.
         match request {
             Request::Node(request) => Box::pin(self.serve_node(request, stream)).await,
@@ -133,7 +153,9 @@ impl Node {
                 Box::pin(self.blocks.serve_put(&peer, stream)).await;
                 self.unswept.store(true, Ordering::Relaxed);
             }
-            Request::GetBlocks => Box::pin(self.blocks.serve_get(&peer, stream)).await,
+            Request::GetBlocks => {
+                Box::pin(self.blocks.serve_get(&peer, stream, note_foreground)).await
+            }
             Request::Raft => {
                 Box::pin(
                     self.consensus
@@ -142,6 +164,7 @@ impl Node {
                 .await
             }
             Request::Peer => Box::pin(self.serve_peer(stream)).await,
+            Request::Custody => Box::pin(self.serve_custody(&peer, stream)).await,
         }
     }
 
@@ -177,9 +200,7 @@ impl Node {
         match request {
             MapRequest::SetSetting(call) => {
                 let set = |call: SetSetting| {
-                    self.edit_map(move |map| {
-                        map.settings.set(&call.key, &call.value).map_err(rejected)
-                    })
+                    self.edit_map(move |map| set_setting(map, &call.key, &call.value))
                 };
                 answer(stream, call, set).await;
             }
@@ -237,6 +258,21 @@ impl Node {
             Audit => tenure.audit(call).await,
             ReadGearLog => tenure.read_gear_log(call).await,
             Reconcile => tenure.reconcile(call).await,
+            SetPolicy => tenure.set_policy(call).await,
+            GetTiering => tenure.get_tiering(call).await,
+            WeighHeat => tenure.weigh_heat(call).await,
+            CloseInterval => tenure.close_interval(call).await,
+            ReserveNumbers => tenure.reserve_numbers(call).await,
+            RecallClaims => tenure.recall_claims(call).await,
+            ReadSmallFiles => tenure.read_small_files(call).await,
+            ReadPath => tenure.read_path(call).await,
+            ReadPart => tenure.read_part(call).await,
+            ReadRange => tenure.read_range(call).await,
+            FoldTree => tenure.fold_tree(call).await,
+            ReadPages => tenure.read_pages(call).await,
+            ListSpread => tenure.list_spread(call).await,
+            ReadSmallDirectories => tenure.read_small_directories(call).await,
+            ReadNames => tenure.read_names(call).await,
         });
     }
 
@@ -267,6 +303,7 @@ impl Node {
                 answer(stream, call, replace).await;
             }
             PeerRequest::Relay(to) => self.relay(to, stream).await,
+            PeerRequest::Probe => self.answer_probe(stream).await,
             PeerRequest::Shard(shard, request) => {
                 as_leader!(self, shard, stream, request: ToShard, |tenure, call| {
                     Prepare => tenure.prepare(call).await,
@@ -276,6 +313,7 @@ impl Node {
                     Quotas => tenure.fill_quotas(call).await,
                     FindStrays => tenure.find_strays(call).await,
                     KnowsTransaction => tenure.knows_transaction(call).await,
+                    Reductions => tenure.reduce(call).await,
                 })
             }
         }

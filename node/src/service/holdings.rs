@@ -78,7 +78,10 @@ impl Node {
     ) -> Result<Vec<Sent>, Refusal> {
         let map = self.router.map();
         let receiver = map.holder(to).ok_or(Refusal::NotReady)?;
-        let _turn = self.throttle.stream(map.settings.repair_streams()).await;
+        let _turn = self
+            .throttle
+            .stream(to, map.settings.repair_streams())
+            .await;
         let mut stream = PutStream::open(self.router.transport(), &receiver.address).await;
         let (mut fates, mut outcomes) = (HashMap::new(), Vec::new());
         for &block in &blocks {

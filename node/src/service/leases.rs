@@ -7,11 +7,14 @@ use rdfs_common::ids::{Ino, MountId, SessionId};
 use rdfs_common::limits::LEASE;
 use rdfs_common::wire::{Attach, Attachment, Caller, Grant, Recall, RecallReason, Refusal, Return};
 
+use super::contention::Contention;
+
 /// A mount counts a lease from before we do; this allows for clocks that run at different rates.
 const LEASE_WITH_MARGIN: Duration = LEASE.saturating_add(Duration::from_millis(100));
 const MAX_HOLDS_PER_SESSION: usize = 1 << 20;
 const MAX_UNANSWERED_RECALLS: usize = 1 << 17;
 const RECALLS_PER_PULSE: usize = 1 << 14;
+const RELEASE_REMINDER: Duration = Duration::from_millis(200);
 
 pub struct Leases {
     term: u64,
@@ -23,6 +26,7 @@ pub struct Leases {
     changing: HashMap<Ino, Vec<Option<SessionId>>>,
     /// Inodes being reclaimed. Nobody may take hold of them.
     doomed: HashSet<Ino>,
+    pub contention: Contention,
     stamp: u64,
 }
 
@@ -59,6 +63,8 @@ struct Link {
     unanswered: HashSet<u64>,
     /// It fell too far behind to be told everything, and must attach again.
     overrun: bool,
+    /// When its exclusive leases were last asked for, and whether it has yet to be told.
+    release: Option<(Instant, bool)>,
 }
 
 struct Hold {
@@ -109,6 +115,7 @@ impl Leases {
             holds: HashMap::new(),
             changing: HashMap::new(),
             doomed: HashSet::new(),
+            contention: Contention::default(),
             stamp: first_stamp,
         }
     }
@@ -232,6 +239,7 @@ impl Leases {
             unseen: VecDeque::new(),
             unanswered: HashSet::new(),
             overrun: false,
+            release: None,
         });
         self.drop_holds(attach.caller.session);
         for &ino in &attach.open {
@@ -265,16 +273,54 @@ impl Leases {
         ))
     }
 
+    /// Says whether the mount must now be told.
+    pub fn ask_to_release(&mut self, session: SessionId, now: Instant) -> bool {
+        let link = self
+            .members
+            .get_mut(&session)
+            .and_then(|member| member.link.as_mut());
+        let due = link.filter(|link| {
+            link.release
+                .is_none_or(|(asked, _)| now >= asked + RELEASE_REMINDER)
+        });
+        due.map(|link| link.release = Some((now, true))).is_some()
+    }
+
+    pub fn take_release(
+        &mut self,
+        caller: Caller,
+        attachment: Attachment,
+    ) -> Result<bool, Refusal> {
+        Ok(self
+            .link(caller, attachment)?
+            .release
+            .as_mut()
+            .is_some_and(|(_, untold)| std::mem::take(untold)))
+    }
+
+    /// The next claim is a new one, and nobody has asked for it yet.
+    pub fn note_released(&mut self, caller: Caller) {
+        if let Some(link) = self
+            .member(caller)
+            .ok()
+            .and_then(|member| member.link.as_mut())
+        {
+            link.release = None;
+        }
+    }
+
     pub fn is_doomed(&self, ino: Ino) -> bool {
         self.doomed.contains(&ino)
     }
 
     /// Call this *before* reading the inode: then any change that the read misses recalls it.
     pub fn grant(&mut self, caller: Caller, ino: Ino) -> Option<Grant> {
-        let by_others =
-            |authors: &Vec<_>| authors.iter().any(|author| *author != Some(caller.session));
-        let leased = !self.changing.get(&ino).is_some_and(by_others);
-        self.hold(caller, ino, leased)
+        self.hold(caller, ino, !self.is_changed_by_others(ino, caller.session))
+    }
+
+    pub fn is_changed_by_others(&self, ino: Ino, session: SessionId) -> bool {
+        let by_others = |authors: &Vec<_>| authors.iter().any(|author| *author != Some(session));
+        self.changing.get(&ino).is_some_and(by_others)
     }
 
     fn hold(&mut self, caller: Caller, ino: Ino, leased: bool) -> Option<Grant> {

@@ -12,6 +12,8 @@ const WINDOW: Duration = Duration::from_millis(900);
 
 pub struct Load {
     requests: AtomicU64,
+    read_bytes: AtomicU64,
+    written_bytes: AtomicU64,
     /// When the last window ended, and the rate in it.
     last: Mutex<(Instant, u64)>,
 }
@@ -20,6 +22,8 @@ impl Default for Load {
     fn default() -> Self {
         Self {
             requests: AtomicU64::new(0),
+            read_bytes: AtomicU64::new(0),
+            written_bytes: AtomicU64::new(0),
             last: Mutex::new((Instant::now(), 0)),
         }
     }
@@ -30,8 +34,27 @@ impl Load {
         self.requests.fetch_add(count as u64, Relaxed);
     }
 
-    pub fn note_bytes(&self, bytes: usize) {
+    pub fn note_read(&self, bytes: usize) {
+        self.read_bytes.fetch_add(bytes as u64, Relaxed);
+        self.note_bytes(bytes);
+    }
+
+    /// For each copy of a new block.
+    pub fn note_written(&self, bytes: usize) {
+        self.written_bytes.fetch_add(bytes as u64, Relaxed);
+        self.note_bytes(bytes);
+    }
+
+    fn note_bytes(&self, bytes: usize) {
         self.note_requests(bytes.div_ceil(BYTES_PER_REQUEST));
+    }
+
+    /// Read and written, since the node started.
+    pub fn total_bytes(&self) -> (u64, u64) {
+        (
+            self.read_bytes.load(Relaxed),
+            self.written_bytes.load(Relaxed),
+        )
     }
 
     pub fn per_second(&self) -> u64 {

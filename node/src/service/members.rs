@@ -54,10 +54,17 @@ impl Node {
                 })?;
                 let survives =
                     |disk: &DiskId| *disk != node.disk && cluster.holder(*disk).is_some();
-                let doomed = census.classes.iter().filter(|(holders, _)| {
-                    holders.contains(&node.disk) && !holders.iter().any(survives)
+                let doomed = census.classes.iter().filter(|class| {
+                    class.holders.contains(&node.disk) && !class.holders.iter().any(survives)
                 });
-                only_copies += doomed.map(|(_, blocks)| blocks).sum::<u64>();
+                only_copies += doomed.map(|class| class.blocks).sum::<u64>();
+                let doomed = census.stripes.iter().filter(|class| {
+                    class.layout.sound.contains(&node.disk)
+                        && !class
+                            .layout
+                            .suffices(&cluster, |other| other.disk != node.disk)
+                });
+                only_copies += doomed.map(|class| class.blocks).sum::<u64>();
                 only_copies += u64::from(census.remnants.contains(&node.disk));
             }
             if only_copies > 0 && !accept_loss {

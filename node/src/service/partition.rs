@@ -5,13 +5,14 @@ use std::time::Duration;
 use rdfs_common::ids::{Ino, ShardId};
 use rdfs_common::inode::Kind;
 use rdfs_common::map::{ClusterMap, PartitionRule};
-use rdfs_common::wire::{Operation, Placing, Refusal};
+use rdfs_common::wire::{FsError, Operation, Placing, Refusal};
 use tokio::time::timeout;
 
 use super::tenure::Tenure;
 use crate::namespace::{Birthplace, query};
 
-const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The path may lead through a claim whose release waits behind this very batch.
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Tenure {
     pub async fn birthplace(&self, operation: &Operation) -> Result<Birthplace, Refusal> {
@@ -36,14 +37,19 @@ impl Tenure {
             Placing::Scatter if inode.kind == Kind::Directory => {
                 birthplace.shard = self.in_turn(&map, parent.subdirectories_made);
             }
-            Placing::Here | Placing::Scatter => {}
+            Placing::Spread {
+                is_inherited: true, ..
+            } if inode.kind == Kind::Directory => birthplace.placing = parent.placing,
+            Placing::Here | Placing::Scatter | Placing::Spread { .. } => {}
         }
         for row in &map.partitions {
             // Inodes know no paths, so a row's parent is looked up, but only if the name matches.
             let Some((row_parent, row_name)) = row.path.rsplit_once('/') else {
                 continue;
             };
-            if row_name.as_bytes() == &name[..] && self.is_at(*directory, row_parent).await? {
+            if row_name.as_bytes() == &name[..]
+                && self.is_at(parent.attr.whole(), row_parent).await?
+            {
                 match row.rule {
                     PartitionRule::Assign(shard) => birthplace.shard = shard,
                     PartitionRule::Scatter => birthplace.placing = Placing::Scatter,
@@ -69,7 +75,7 @@ impl Tenure {
     async fn is_at(&self, directory: Ino, path: &str) -> Result<bool, Refusal> {
         let found = timeout(RESOLVE_TIMEOUT, self.node.router.resolve(path.as_bytes())).await;
         Ok(found
-            .map_err(|_| Refusal::NotReady)?
+            .map_err(|_| FsError::Busy)?
             .is_ok_and(|attr| attr.ino == directory))
     }
 }

@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::namespace::{Step, TransactionId, Verdict};
 use crate::node::Node;
+use crate::policy::repair::Class;
+use crate::policy::stripes::StripeClass;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[allow(
@@ -23,6 +25,8 @@ pub enum PeerRequest {
     Shard(ShardId, ToShard),
     /// The next frame is a request for this node.
     Relay(NodeId),
+    /// Asks for some raw bytes, to time the link by.
+    Probe,
 }
 
 calls! {
@@ -50,6 +54,7 @@ calls! {
         Quotas => u64,
         FindStrays => (u64, u64),
         KnowsTransaction => bool,
+        Reductions => u64,
     }
 }
 
@@ -91,7 +96,7 @@ pub enum Sent {
     Failed,
 }
 
-/// Without `whole`, only of the blocks that need a copy which could be made.
+/// Without `whole`, only of the blocks that have a copy to make or to drop.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TakeCensus {
     pub whole: bool,
@@ -100,8 +105,9 @@ pub struct TakeCensus {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Census {
     pub map_version: u64,
-    /// How many blocks have their sound copies on each set of disks.
-    pub classes: Vec<(Vec<DiskId>, u64)>,
+    pub classes: Vec<Class>,
+    /// In a whole census.
+    pub stripes: Vec<StripeClass>,
     /// The voters and learners of the shard's group.
     pub members: Vec<DiskId>,
     /// In a whole census: some block has a copy too many.
@@ -114,17 +120,22 @@ pub struct Census {
     pub can_rest: bool,
     /// Blocks whose only sound copies are on sleepers.
     pub stranded: u64,
+    /// Its heat interval has run out.
+    pub is_interval_due: bool,
 }
 
 /// The reply is the number of copies made.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Quotas(pub Vec<Quota>);
 
-/// So many of the blocks that are on `holders` are to be copied, and then dropped from `drop`.
+/// So many blocks of each class lose their copies on these disks. The reply is how many did.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reductions(pub Vec<(Class, Vec<DiskId>)>);
+
+/// So many blocks of the class are to be copied, and then dropped from `drop`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Quota {
-    pub holders: Vec<DiskId>,
-    pub blocks: u64,
+    pub class: Class,
     pub from: DiskId,
     pub to: DiskId,
     pub drop: Option<DiskId>,

@@ -17,6 +17,8 @@ use crate::policy::{ClusterView, Liveness};
 struct Contact {
     report: Option<NodeReport>,
     down_since: Option<Instant>,
+    /// When it was first heard from after being down or starting anew.
+    back_since: Option<Instant>,
 }
 
 #[derive(Clone, Default)]
@@ -35,21 +37,27 @@ pub struct Peers {
 impl Peers {
     /// Returns whether the node was thought to be down.
     pub fn heard(&self, report: NodeReport) -> bool {
-        let node = report.disk.node();
-        let old = self.contacts.lock().insert(
-            node,
-            Contact {
-                report: Some(report),
-                down_since: None,
-            },
-        );
-        old.is_some_and(|old| old.down_since.is_some())
+        let mut contacts = self.contacts.lock();
+        let contact = contacts.entry(report.disk.node()).or_default();
+        let was_down = contact.down_since.take().is_some();
+        let has_restarted = contact
+            .report
+            .as_ref()
+            .is_none_or(|last| last.vitals.uptime_millis > report.vitals.uptime_millis);
+        if was_down || has_restarted {
+            contact.back_since = Some(Instant::now());
+        }
+        contact.report = Some(report);
+        was_down
     }
 
-    /// Returns whether the node was thought to be up.
-    pub fn missed(&self, node: NodeId) -> bool {
+    /// Returns whether the node was thought to be up. A ping `sent` before it came back proves nothing.
+    pub fn missed(&self, node: NodeId, sent: Instant) -> bool {
         let mut contacts = self.contacts.lock();
         let contact = contacts.entry(node).or_default();
+        if contact.back_since.is_some_and(|back| back > sent) {
+            return false;
+        }
         let was_up = contact.down_since.is_none() && contact.report.is_some();
         contact.down_since.get_or_insert_with(Instant::now);
         was_up
@@ -63,6 +71,19 @@ impl Peers {
             .filter(|contact| contact.down_since.is_none())?
             .report
             .clone()
+    }
+
+    /// How long a block takes from one node onto the disk of another, as the receiver has measured.
+    pub fn replication_time(&self, from: NodeId, to: NodeId) -> Option<Duration> {
+        let contacts = self.contacts.lock();
+        let measures = &contacts.get(&to)?.report.as_ref()?.measures;
+        let (_, network) = measures
+            .network_micros
+            .iter()
+            .find(|(sender, _)| *sender == from)?;
+        Some(Duration::from_micros(
+            u64::from(*network) + u64::from(measures.disk_micros.unwrap_or(0)),
+        ))
     }
 
     pub fn any_has_map(&self) -> bool {
@@ -134,6 +155,7 @@ impl Peers {
     fn draw(&self, map: &ClusterMap, ahead: Duration) -> Outlook {
         let mut contacts = self.contacts.lock();
         let (mut cluster, repair_after) = (view_of(map), map.settings.repair_after());
+        let node_load = map.settings.node_load() as f64;
         let mut settled = map.version > 0;
         for node in &mut cluster.nodes {
             if let Some(holdings) = map.holder(node.disk).and_then(NodeInfo::holdings_asleep) {
@@ -158,6 +180,12 @@ impl Peers {
             if let Some(report) = report {
                 (node.used_bytes, node.free_bytes) = (report.block_bytes, report.free_bytes);
                 node.failing = report.failing;
+                node.load = report.load as f64 / node_load;
+                node.capacity = map
+                    .holder(node.disk)
+                    .and_then(|node| node.capacity)
+                    .unwrap_or(report.measures.capacity)
+                    .max(1);
             }
         }
         Outlook {
@@ -179,5 +207,20 @@ impl Peers {
             .wait_for(|outlook| outlook.settled)
             .await;
         self.view()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ping_that_was_sent_before_a_node_came_back_does_not_count_it_as_down() {
+        let (peers, report) = (Peers::default(), NodeReport::default());
+        let (node, early) = (report.disk.node(), Instant::now() - Duration::from_secs(1));
+        peers.missed(node, early);
+        assert!(peers.heard(report));
+        assert!(!peers.missed(node, early) && !peers.is_down(node));
+        assert!(peers.missed(node, Instant::now()) && peers.is_down(node));
     }
 }

@@ -1,45 +1,86 @@
 //! Tells a writer where its new block goes.
 
-use rdfs_common::ids::DiskId;
-use rdfs_common::inode::{Block, Location};
-use rdfs_common::map::{Power, Standing};
-use rdfs_common::wire::{FsError, Offload, PlaceBlock, Refusal};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use rdfs_common::ids::{DiskId, Ino};
+use rdfs_common::inode::Block;
+use rdfs_common::map::Power;
+use rdfs_common::tier::Want;
+use rdfs_common::wire::{FsError, Offload, PlaceBlock, Places, Refusal};
 
 use super::tenure::Tenure;
+use crate::namespace::query;
+use crate::policy::ClusterView;
 use crate::policy::offload::plan_offloads;
-use crate::policy::placement::{NoPlace, place};
+use crate::policy::placement::{NoPlace, Wish, place};
+use crate::policy::safety::Rule;
 
 impl Tenure {
     pub fn is_on_members(&self, block: &Block) -> bool {
-        let (Location::Copies(copies), map) = (&block.location, self.node.router.map()) else {
-            return true;
+        self.node.router.map().is_on_members(block)
+    }
+
+    /// A hot file's extra copies are not worth a writer's wait, so repair makes those.
+    fn wish(
+        &self,
+        cluster: &ClusterView,
+        ino: Ino,
+        ancestor: Option<Ino>,
+    ) -> Result<Wish<'static>, Refusal> {
+        let map = self.node.router.map();
+        let home = map.shard(self.shard).ok_or(Refusal::NotReady)?.home;
+        let policy_of = |ino| {
+            self.read(|view| query::inode_as_is(view, ino))
+                .map(|inode| Some(inode?.policy))
         };
-        copies.iter().all(|copy| {
-            map.holder(copy.disk)
-                .is_some_and(|node| node.standing == Standing::Member)
+        let policy = policy_of(ino)?
+            .or(ancestor.map(policy_of).transpose()?.flatten())
+            .unwrap_or_default();
+        Ok(Wish {
+            policy: map.settings.placement_policy(),
+            deadline: policy
+                .deadline_micros
+                .map(Duration::from_micros)
+                .or(map.settings.placement_deadline()),
+            ..Wish::new(
+                home,
+                Rule::of(cluster)
+                    .wanting(Want {
+                        copies: policy.copies,
+                        extra: 0,
+                    })
+                    .copies(),
+            )
         })
     }
 
-    /// The records that a stored block needs in the gear log.
-    pub fn offloads(&self, block: &Block) -> Vec<Offload> {
-        let map = self.node.router.map();
-        let (Location::Copies(copies), Some(shard), Some(_)) = (
-            &block.location,
-            map.shard(self.shard),
-            map.present_nodes().find(|node| node.power != Power::Awake),
-        ) else {
-            return Vec::new();
-        };
-        let holders: Vec<DiskId> = copies.iter().map(|copy| copy.disk).collect();
-        plan_offloads(
-            &self.node.peers.view(),
-            shard.home,
+    /// The records that a stored block needs in the gear log. A stripe is never off-loaded.
+    pub fn offloads(&self, ino: Ino, block: &Block) -> Result<Vec<Offload>, Refusal> {
+        let holders: Vec<DiskId> = block.files().iter().map(|(_, copy)| copy.disk).collect();
+        if holders.is_empty()
+            || block.stripe().is_some()
+            || self
+                .node
+                .router
+                .map()
+                .present_nodes()
+                .all(|node| node.power == Power::Awake)
+        {
+            return Ok(Vec::new());
+        }
+        let cluster = self.node.peers.view();
+        let wish = self.wish(&cluster, ino, None)?;
+        Ok(plan_offloads(
+            &cluster,
+            &wish,
+            &mut self.turns.lock().1,
             &holders,
             &mut fastrand::Rng::new(),
-        )
+        ))
     }
 
-    pub async fn place_block(&self, call: PlaceBlock) -> Result<Vec<DiskId>, Refusal> {
+    pub async fn place_block(&self, call: PlaceBlock) -> Result<Places, Refusal> {
         if !call.stored.is_empty() {
             // A leader that is cut off sees every other node down, and would settle for one copy.
             self.confirm().await?;
@@ -55,23 +96,32 @@ impl Tenure {
         {
             return Err(Refusal::NotReady);
         }
-        let home = self
-            .node
-            .router
-            .map()
-            .shard(self.shard)
-            .ok_or(Refusal::NotReady)?
-            .home;
-        place(
+        let of_file = self.wish(&cluster, call.ino, call.ancestor)?;
+        let wish = Wish {
+            stored: &call.stored,
+            failed: &call.failed,
+            deadline: call.deadline.or(of_file.deadline),
+            times: &|from, to| self.node.peers.replication_time(from, to),
+            ..of_file
+        };
+        let placed = place(
             &cluster,
-            home,
-            &call.stored,
-            &call.failed,
+            &wish,
+            &mut self.turns.lock().0,
             &mut fastrand::Rng::new(),
-        )
-        .map_err(|error| match error {
+        );
+        let placed = placed.map_err(|error| match error {
             NoPlace::NoSpace => FsError::NoSpace.into(),
             NoPlace::NoNode => Refusal::NotReady,
+        })?;
+        self.node
+            .blocks
+            .meter
+            .deadline_misses
+            .fetch_add(placed.is_late.into(), Ordering::Relaxed);
+        Ok(Places {
+            is_enough: call.stored.len() + placed.disks.len() >= wish.copies,
+            disks: placed.disks,
         })
     }
 }

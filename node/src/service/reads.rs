@@ -5,20 +5,21 @@ use std::time::Instant;
 use bytes::Bytes;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, LockMode, LockRange, Name};
-use rdfs_common::limits::{HEARTBEAT_HOLD, MAX_NAME_BYTES};
+use rdfs_common::limits::{HEARTBEAT_HOLD, KIB, MAX_BATCH_BYTES, MAX_NAME_BYTES};
 use rdfs_common::wire::{
-    Caller, ExtentMap, Found, FsError, GetAttr, GetXattr, Grant, Held, ListXattrs, Listed, Listing,
-    Lookup, ReadDirectory, ReadExtents, ReadLink, Refusal, TestLock, XattrNames,
+    Caller, ExtentMap, Found, FsError, GetAttr, GetXattr, Grant, Held, ListXattrs, Lookup,
+    ReadExtents, ReadLink, ReadSmallFiles, Refusal, TestLock, XattrNames,
 };
 use tokio::time::timeout_at;
 
 use super::tenure::Tenure;
+use crate::namespace::fat_btree::query::ensure_holds;
 use crate::namespace::{Failure, Inode, query};
 use crate::table::View;
 
-const ENTRIES_PER_LISTING: usize = 512;
+pub const ENTRIES_PER_LISTING: usize = 512;
 
-fn ensure_directory(inode: &Inode) -> Result<(), FsError> {
+pub fn ensure_directory(inode: &Inode) -> Result<(), FsError> {
     if inode.attr.kind == Kind::Directory {
         Ok(())
     } else {
@@ -26,9 +27,27 @@ fn ensure_directory(inode: &Inode) -> Result<(), FsError> {
     }
 }
 
+fn extent_map(view: &dyn View, inode: Held, offset: u64) -> Result<ExtentMap, Failure> {
+    let query::Window {
+        end,
+        extents,
+        blocks,
+    } = query::window(view, inode.attr.ino, offset)?;
+    let start = extents
+        .first()
+        .map_or(offset, |first| first.offset.min(offset));
+    Ok(ExtentMap {
+        inode,
+        start,
+        end,
+        extents,
+        blocks,
+    })
+}
+
 impl Tenure {
-    /// Takes hold of an inode and reads it, unless it is reserved or being reclaimed.
-    fn read_now<T>(
+    /// Takes hold of an inode and reads it, unless it is reserved, another's alone, or being reclaimed.
+    pub(super) fn read_now<T>(
         &self,
         caller: Option<Caller>,
         ino: Ino,
@@ -43,6 +62,11 @@ impl Tenure {
         };
         let result = self.read(|view| {
             let inode = query::inode(view, ino)?;
+            if query::claimant(view, &inode)?
+                .is_some_and(|session| Some(session) != caller.map(|caller| caller.session))
+            {
+                return Err(FsError::Busy.into());
+            }
             let held = Held {
                 attr: inode.attr,
                 grant,
@@ -55,8 +79,8 @@ impl Tenure {
         result
     }
 
-    /// Waits out a transaction that has the inode, so that nobody sees one half done.
-    async fn read_inode<T>(
+    /// Waits out a transaction or a claim that has the inode, so that nobody sees it half done or behind.
+    pub(super) async fn read_inode<T>(
         &self,
         caller: Option<Caller>,
         ino: Ino,
@@ -71,16 +95,19 @@ impl Tenure {
             let committed = self.committed.notified();
             match self.read_now(caller, ino, &read) {
                 // The caller asks again if it is still there. Waiting for it would hold a stream.
-                Err(Refusal::Fs(FsError::Busy)) => timeout_at(deadline.into(), committed)
-                    .await
-                    .map_err(|_| Refusal::NotReady)?,
+                Err(Refusal::Fs(FsError::Busy)) => {
+                    self.contend([ino], caller.map(|caller| caller.session))?;
+                    timeout_at(deadline.into(), committed)
+                        .await
+                        .map_err(|_| Refusal::NotReady)?;
+                }
                 result => return result,
             }
         }
     }
 
     /// An inode that comes along with its entry, if that costs no wait.
-    fn bring(&self, caller: Option<Caller>, ino: Ino) -> Option<Held> {
+    pub(super) fn bring(&self, caller: Option<Caller>, ino: Ino) -> Option<Held> {
         let ours = ino.shard() == self.shard;
         ours.then(|| self.read_now(caller, ino, |_, _, held| Ok(held)).ok())
             .flatten()
@@ -116,6 +143,7 @@ impl Tenure {
         }
         let read = |view: &dyn View, inode: Inode, held: Held| {
             ensure_directory(&inode)?;
+            ensure_holds(view, &inode, &name)?;
             Ok((held, query::entry(view, directory, &name)?))
         };
         let (directory, entry) = self.read_inode(caller, directory, read).await?;
@@ -123,36 +151,6 @@ impl Tenure {
             directory,
             entry,
             inode: entry.and_then(|entry| self.bring(caller, entry.ino)),
-        })
-    }
-
-    pub async fn read_directory(&self, call: ReadDirectory) -> Result<Listing, Refusal> {
-        let ReadDirectory {
-            caller,
-            directory,
-            after_cookie,
-        } = call;
-        let read = |view: &dyn View, inode: Inode, held: Held| {
-            ensure_directory(&inode)?;
-            Ok((
-                held,
-                inode.last_cookie,
-                query::listing(view, directory, after_cookie, ENTRIES_PER_LISTING)?,
-            ))
-        };
-        let (directory, last_cookie, rows) = self.read_inode(caller, directory, read).await?;
-        let complete = rows.len() < ENTRIES_PER_LISTING;
-        let entries = rows.into_iter().map(|(cookie, name, entry)| Listed {
-            cookie,
-            name,
-            entry,
-            inode: self.bring(caller, entry.ino),
-        });
-        Ok(Listing {
-            directory,
-            entries: entries.collect(),
-            complete,
-            last_cookie,
         })
     }
 
@@ -164,39 +162,53 @@ impl Tenure {
             offset,
         }: ReadExtents,
     ) -> Result<ExtentMap, Refusal> {
-        let read = |view: &dyn View, _, inode: Held| {
-            let query::Window {
-                end,
-                extents,
-                blocks,
-            } = query::window(view, ino, offset)?;
-            let start = extents
-                .first()
-                .map_or(offset, |first| first.offset.min(offset));
-            Ok(ExtentMap {
-                inode,
-                start,
-                end,
-                extents,
-                blocks,
-            })
-        };
-        self.read_inode(caller, ino, read).await
+        self.read_inode(caller, ino, |view, _, inode| {
+            extent_map(view, inode, offset)
+        })
+        .await
     }
 
-    pub async fn read_link(&self, ReadLink { ino }: ReadLink) -> Result<Name, Refusal> {
+    pub async fn read_small_files(
+        &self,
+        ReadSmallFiles { caller, inodes }: ReadSmallFiles,
+    ) -> Result<Vec<ExtentMap>, Refusal> {
+        self.confirm().await?;
+        let (mut maps, mut bytes) = (Vec::new(), 0);
+        for ino in inodes
+            .into_iter()
+            .filter(|ino| ino.shard() == self.shard)
+            .take(ENTRIES_PER_LISTING)
+        {
+            if let Ok(map) = self.read_now(caller, ino, |view, _, inode| extent_map(view, inode, 0))
+            {
+                let inline = map.blocks.iter().filter(|block| block.files().is_empty());
+                bytes += inline.map(|block| block.length as usize).sum::<usize>()
+                    + map.extents.len() * KIB;
+                maps.push(map);
+            }
+            if bytes >= MAX_BATCH_BYTES {
+                break;
+            }
+        }
+        Ok(maps)
+    }
+
+    pub async fn read_link(&self, ReadLink { caller, ino }: ReadLink) -> Result<Name, Refusal> {
         let read = |_: &dyn View, inode: Inode, _| match inode.attr.kind {
             Kind::Symlink => Ok(inode.link_target),
             _ => Err(FsError::Invalid.into()),
         };
-        self.read_inode(None, ino, read).await
+        self.read_inode(caller, ino, read).await
     }
 
-    pub async fn get_xattr(&self, GetXattr { ino, name }: GetXattr) -> Result<Bytes, Refusal> {
+    pub async fn get_xattr(
+        &self,
+        GetXattr { caller, ino, name }: GetXattr,
+    ) -> Result<Bytes, Refusal> {
         let read = |view: &dyn View, _, _| {
             Ok(query::xattr(view, ino, &name)?.ok_or(FsError::NoAttribute)?)
         };
-        self.read_inode(None, ino, read).await
+        self.read_inode(caller, ino, read).await
     }
 
     pub async fn list_xattrs(

@@ -5,12 +5,16 @@ use std::time::Duration;
 
 use rdfs_common::ids::GroupId;
 use rdfs_common::map::{NodeInfo, Standing};
-use rdfs_common::wire::{GetShardReport, NodeReport, Refusal, ShardReport, Usage};
+use rdfs_common::wire::{GetShardReport, NodeReport, Refusal, ShardReport, TierReport, Usage};
 
 use super::tenure::Tenure;
+use crate::namespace::fat_btree;
 use crate::namespace::{Scrub, query};
 use crate::node::Node;
-use crate::policy::{Liveness, space};
+use crate::policy::repair::Class;
+use crate::policy::safety::Rule;
+use crate::policy::stripes::{StripeClass, choose_code};
+use crate::policy::{Liveness, NodeView, space};
 
 /// A repair that starts within this time, unless its node returns, counts as pending.
 const IMMINENT: Duration = Duration::from_secs(60);
@@ -46,18 +50,13 @@ impl Node {
         let pending = led_map.as_ref().is_some_and(|group| {
             reshaping || !self.members_are_settled(&cluster, GroupId::Map, group)
         });
-        let is_up_late = |node: &NodeInfo| {
-            node.holdings_asleep().is_some()
-                && self
-                    .peers
-                    .report(node.id)
-                    .is_some_and(|report| !report.dozing)
-        };
-        let pending = pending || led_map.is_some() && map.present_nodes().any(is_up_late);
+        let pending =
+            pending || led_map.is_some() && map.present_nodes().any(|node| self.is_up_late(node));
         let rebalances = led_map.is_some() && map.rebalancing;
         NodeReport {
             load: self.blocks.load.per_second(),
             dozing: self.dozing.load(Ordering::Relaxed),
+            has_offered_blocks: self.has_offered_blocks.load(Ordering::Relaxed),
             cramped: free_bytes == 0 && self.store.is_cramped(),
             pending: pending.into(),
             blocks_to_rebalance: if rebalances {
@@ -80,7 +79,18 @@ impl Node {
             failing: !self.store.healthy(),
             leads,
             inodes: headers.map(|header| header.inodes).sum(),
+            measures: self.blocks.meter.measures(&map),
+            vitals: self.vitals(),
         }
+    }
+
+    /// It should be asleep, and has not taken the order.
+    pub fn is_up_late(&self, node: &NodeInfo) -> bool {
+        node.holdings_asleep().is_some()
+            && self
+                .peers
+                .report(node.id)
+                .is_some_and(|report| !report.dozing)
     }
 
     pub async fn usage(&self) -> Result<Usage, Refusal> {
@@ -99,6 +109,9 @@ impl Tenure {
         self.confirm().await?;
         let cluster = self.node.peers.settled_view().await;
         // In the order that work flows, so that none slips from one count to an earlier one.
+        let unshapely = self
+            .read(|view| fat_btree::query::unshapely(view, None, 1))?
+            .len() as u64;
         let intents = self.read(query::header)?.intents;
         let soon = self.node.peers.foresee(&self.node.router.map(), IMMINENT);
         let unsettled = u64::from(
@@ -111,19 +124,36 @@ impl Tenure {
             .read(query::header)?
             .untidy
             .saturating_sub(*self.stuck_compactions.lock());
+        let misfits = self.misfits_pending(&cluster)?;
+        let stripes = self.stripes_pending(&cluster, &soon)?;
         let (short, surplus) = self.moves_pending(&soon)?;
         let is_reflecting = !self.due_records(&cluster, 1)?.is_empty();
         let blocks_to_copy = if is_reflecting {
             self.read(query::header)?.offloaded
         } else {
-            short
+            short + stripes
         };
         let attempts = self.read(|view| query::attempts(view, 1))?.len() as u64;
         let moves = blocks_to_copy + surplus + attempts;
-        let pending =
-            unsettled + intents + orphans + untidy + moves + self.droppable_garbage(&cluster)?;
+        let pending = unsettled
+            + unshapely
+            + intents
+            + orphans
+            + untidy
+            + misfits
+            + moves
+            + self.droppable_garbage(&cluster)?;
         let header = self.read(query::header)?;
+        let code = choose_code(&cluster, cluster.copies);
         let mut report = ShardReport {
+            tiers: TierReport {
+                space: header.space,
+                code: code.ok(),
+                no_code: code
+                    .err()
+                    .map(|reason| reason.to_string())
+                    .unwrap_or_default(),
+            },
             leader: self.node.disk.node(),
             voters: self.group.members().voters,
             entries: header.entries,
@@ -137,16 +167,28 @@ impl Tenure {
             scrubbing: matches!(header.scrub, Scrub::Under { .. }),
             ..ShardReport::default()
         };
-        for (holders, count) in self.read(query::holder_counts)? {
-            let asleep = holders
-                .iter()
-                .filter_map(|disk| cluster.holder(*disk))
-                .filter(|node| node.liveness == Liveness::Asleep)
-                .count();
-            match holders.iter().filter(|disk| cluster.is_up(**disk)).count() {
-                0 => report.lost_blocks += count,
-                up if up + asleep < cluster.copies => report.degraded_blocks += count,
-                _ => {}
+        let is_at_hand = |node: &NodeView| matches!(node.liveness, Liveness::Up | Liveness::Asleep);
+        let rule = Rule::of(&cluster);
+        for Class {
+            want,
+            holders,
+            blocks,
+        } in self.read(query::classes)?
+        {
+            let nodes = holders.iter().filter_map(|disk| cluster.holder(*disk));
+            if !nodes.clone().any(NodeView::is_up) {
+                report.lost_blocks += blocks;
+            } else if nodes.filter(|node| is_at_hand(node)).count()
+                < rule.wanting(want.without_extra()).copies()
+            {
+                report.degraded_blocks += blocks;
+            }
+        }
+        for StripeClass { layout, blocks } in self.read(query::stripe_classes)? {
+            if !layout.suffices(&cluster, NodeView::is_up) {
+                report.lost_blocks += blocks;
+            } else if layout.count(&cluster, is_at_hand) < layout.code.fragments() {
+                report.degraded_blocks += blocks;
             }
         }
         Ok(report)

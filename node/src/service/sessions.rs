@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use rdfs_common::beat;
 use rdfs_common::ids::SessionId;
 use rdfs_common::limits::HEARTBEAT_HOLD;
 use rdfs_common::wire::{
@@ -40,10 +41,11 @@ impl Tenure {
 
     pub async fn close_session(
         &self,
-        CloseSession { caller }: CloseSession,
+        CloseSession { caller, accesses }: CloseSession,
     ) -> Result<(), Refusal> {
         self.confirm().await?;
         self.leases.lock().hear(caller, Instant::now())?;
+        self.note_accesses(caller, &accesses);
         self.end_session(caller.session).await
     }
 
@@ -54,6 +56,8 @@ impl Tenure {
             return Ok(());
         }
         self.leases.lock().dismiss(session);
+        self.ledger.lock().forget(session);
+        self.reported.notify_waiters();
         self.answered.notify_waiters();
         Ok(())
     }
@@ -73,6 +77,7 @@ impl Tenure {
             seen,
             hold,
             blocks_settled_below,
+            accesses,
         }: Heartbeat,
     ) -> Result<Pulse, Refusal> {
         // Any later leader is elected after this, and so outwaits the lease that we renew.
@@ -82,18 +87,21 @@ impl Tenure {
         self.leases
             .lock()
             .note_settled_blocks(caller, blocks_settled_below)?;
+        self.note_accesses(caller, &accesses);
         let mut holding = hold;
         loop {
             let recalled = self.recalled.notified();
             let (recalls, renewed) = self.leases.lock().recalls(caller, attachment, seen)?;
-            if !holding || !recalls.is_empty() {
+            let release = self.leases.lock().take_release(caller, attachment)?;
+            if !holding || release || !recalls.is_empty() {
                 return Ok(Pulse {
                     recalls,
                     renewed,
+                    release,
                     map_version: self.node.router.map().version,
                 });
             }
-            holding = timeout_at((now + HEARTBEAT_HOLD).into(), recalled)
+            holding = timeout_at(beat::nearest((now + HEARTBEAT_HOLD).into()), recalled)
                 .await
                 .is_ok();
         }

@@ -10,11 +10,14 @@ use rdfs_common::wire::{RecallReason, Reflection, Refusal};
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout_at;
 
+use super::heat::Ledger;
 use super::leases::{Author, Awaited, Leases};
 use crate::consensus::Group;
 use crate::namespace::{Applied, Command, Failure, Logged, Namespace, query};
 use crate::node::Node;
+use crate::policy::placement::Turns;
 use crate::table::{TableError, View};
+use crate::workers::stall::Stall;
 
 pub struct Tenure {
     pub node: Arc<Node>,
@@ -28,17 +31,28 @@ pub struct Tenure {
     pub answered: Notify,
     /// Rung after each commit.
     pub committed: Notify,
+    /// Rung when copies have become garbage.
+    pub trimmed: Notify,
+    /// Rung when a leaf of a spread directory may need work.
+    pub unshapely: Notify,
     /// The numbers of the transactions that a task is driving.
     pub driving: Mutex<HashSet<u64>>,
     /// Shards that have left a transaction of ours waiting.
     pub unresponsive: Mutex<HashSet<ShardId>>,
     /// Held while copies are made or trimmed, so that the one does not undo the other.
     pub moving: tokio::sync::Mutex<()>,
-    /// The sequences of the blocks that compaction is storing.
+    /// The sequences of the blocks that the shard itself is storing.
     pub rewriting: Mutex<HashSet<u64>>,
     /// Files that cannot be compacted just now, and so are nothing to wait for.
     pub stuck_compactions: Mutex<u64>,
     pub reflection: Mutex<Reflection>,
+    pub ledger: Mutex<Ledger>,
+    /// Rung when a mount reports its reads.
+    pub reported: Notify,
+    /// For new blocks, and for where they would go in top gear.
+    pub turns: Mutex<(Turns, Turns)>,
+    pub misfits_stall: Stall,
+    pub mending_stall: Stall,
     /// Shared from the check of a new block's disks until its commit, so that a drain can wait that out.
     pub planning: tokio::sync::RwLock<()>,
     ended: watch::Sender<bool>,
@@ -79,12 +93,19 @@ impl Tenure {
             recalled: Notify::new(),
             answered: Notify::new(),
             committed: Notify::new(),
+            trimmed: Notify::new(),
+            unshapely: Notify::new(),
             driving: Mutex::default(),
             unresponsive: Mutex::default(),
             moving: tokio::sync::Mutex::default(),
             rewriting: Mutex::default(),
             stuck_compactions: Mutex::default(),
             reflection: Mutex::default(),
+            ledger: Mutex::default(),
+            reported: Notify::new(),
+            turns: Mutex::default(),
+            misfits_stall: Stall::default(),
+            mending_stall: Stall::default(),
             planning: tokio::sync::RwLock::default(),
             ended: watch::Sender::new(false),
         }))

@@ -1,9 +1,11 @@
 //! Holds a node's background sending to its share of streams and bytes.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rdfs_common::ids::DiskId;
 use rdfs_common::limits::MIB;
 use tokio::sync::watch;
 use tokio::time::sleep_until;
@@ -16,7 +18,7 @@ const BUSY_RATE_WITHOUT_LIMIT: u64 = 64 * MIB as u64;
 
 #[derive(Default)]
 pub struct Throttle {
-    streams: watch::Sender<usize>,
+    streams: watch::Sender<Streams>,
     pace: Mutex<Pace>,
 }
 
@@ -44,11 +46,43 @@ impl Pace {
     }
 }
 
-pub struct StreamTurn<'a>(&'a watch::Sender<usize>);
+/// By receiver, how many streams are open, and how many wait.
+#[derive(Default)]
+struct Streams(BTreeMap<DiskId, (usize, usize)>);
+
+impl Streams {
+    /// The receiver with the fewest goes first. Streams that crowd onto some leave the others' links idle.
+    fn try_open(&mut self, to: DiskId, limit: usize) -> bool {
+        let total: usize = self.0.values().map(|(open, _)| open).sum();
+        let fewest = self
+            .0
+            .values()
+            .filter(|(_, waiting)| *waiting > 0)
+            .map(|(open, _)| *open)
+            .min();
+        let due = self
+            .0
+            .get_mut(&to)
+            .filter(|(open, _)| total < limit && Some(*open) == fewest);
+        due.map(|(open, waiting)| (*open, *waiting) = (*open + 1, *waiting - 1))
+            .is_some()
+    }
+}
+
+pub struct StreamTurn<'a> {
+    streams: &'a watch::Sender<Streams>,
+    to: DiskId,
+    is_open: bool,
+}
 
 impl Drop for StreamTurn<'_> {
     fn drop(&mut self) {
-        self.0.send_modify(|streams| *streams -= 1);
+        self.streams.send_modify(|Streams(streams)| {
+            if let Some((open, waiting)) = streams.get_mut(&self.to) {
+                *(if self.is_open { open } else { waiting }) -= 1;
+            }
+            streams.retain(|_, counts| *counts != (0, 0));
+        });
     }
 }
 
@@ -57,18 +91,24 @@ impl Throttle {
         self.pace.lock().foreground = Some(Instant::now());
     }
 
-    pub async fn stream(&self, limit: usize) -> StreamTurn<'_> {
+    pub async fn stream(&self, to: DiskId, limit: usize) -> StreamTurn<'_> {
         let mut changes = self.streams.subscribe();
-        let take = |streams: &mut usize| {
-            let free = *streams < limit;
-            *streams += usize::from(free);
-            free
+        self.streams
+            .send_modify(|streams| streams.0.entry(to).or_default().1 += 1);
+        let mut turn = StreamTurn {
+            streams: &self.streams,
+            to,
+            is_open: false,
         };
-        while !self.streams.send_if_modified(take) {
+        while !self
+            .streams
+            .send_if_modified(|streams| streams.try_open(to, limit))
+        {
             // The sender is ours, so this cannot fail.
             let _ = changes.changed().await;
         }
-        StreamTurn(&self.streams)
+        turn.is_open = true;
+        turn
     }
 
     pub async fn admit(&self, bytes: usize, rate: Option<NonZeroU64>) {
@@ -79,6 +119,8 @@ impl Throttle {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
 
     #[test]
@@ -92,5 +134,17 @@ mod tests {
             [0, 1, 2, 6].map(|seconds| now + Duration::from_secs(seconds))
         );
         assert_eq!(Pace::default().book(1 << 30, None, now), now);
+    }
+
+    #[test]
+    fn a_free_stream_goes_to_the_receiver_that_has_fewest() {
+        let (throttle, [busy, idle]) = (Throttle::default(), [1, 2].map(DiskId));
+        let [first, _second] = [busy; 2].map(|to| throttle.stream(to, 2).now_or_never().unwrap());
+        let [mut again, mut other] = [busy, idle].map(|to| Box::pin(throttle.stream(to, 2)));
+        assert!((&mut again).now_or_never().is_none() && (&mut other).now_or_never().is_none());
+        drop(first);
+        assert!((&mut again).now_or_never().is_none());
+        drop(other.now_or_never().unwrap());
+        assert!(again.now_or_never().is_some());
     }
 }

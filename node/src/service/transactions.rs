@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rdfs_common::ids::{Ino, ShardId};
+use rdfs_common::ids::{Ino, MountId, ShardId};
 use rdfs_common::inode::{Entry, Kind};
 use rdfs_common::router::Backoff;
 use rdfs_common::wire::{FsError, Operation, Refusal};
@@ -59,20 +59,18 @@ impl Tenure {
                 }
             };
             self.commit(command).await?;
+            self.wake_reshaper();
         }
         Ok(())
     }
 
     async fn poll(&self, intent: &Intent) -> Result<Verdict, Refusal> {
-        match timeout(
-            PREPARE_TIMEOUT,
-            self.check_for_loop(&intent.operation.operation),
-        )
-        .await
-        {
-            Ok(Ok(())) => {}
-            Ok(Err(error)) => return Ok(Err(error)),
-            Err(_) => return Ok(Err(FsError::Busy)),
+        if let Some((_, planned)) = &intent.request {
+            match timeout(PREPARE_TIMEOUT, self.check_for_loop(&planned.operation)).await {
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => return Ok(Err(error)),
+                Err(_) => return Ok(Err(FsError::Busy)),
+            }
         }
         let oldest = self.read(|view| query::intents(view, 1))?;
         let floor = oldest.first().map_or(0, |oldest| oldest.id.number);
@@ -80,7 +78,10 @@ impl Tenure {
             let call = Prepare {
                 id: intent.id,
                 floor,
-                mount: intent.caller.mount,
+                mount: intent
+                    .request
+                    .as_ref()
+                    .map_or(MountId(0), |(caller, _)| caller.mount),
                 steps: intent.steps_in(shard),
             };
             let vote = timeout(PREPARE_TIMEOUT, self.node.ask_shard(shard, call)).await;
@@ -124,10 +125,10 @@ impl Tenure {
         if !rename.reparents() {
             return Ok(());
         }
-        self.ensure_outside(rename.to_directory, rename.moved)
-            .await?;
+        let (from, to) = rename.parents();
+        self.ensure_outside(to, rename.moved).await?;
         match rename.displaced.filter(|_| rename.exchange) {
-            Some(displaced) => self.ensure_outside(rename.from_directory, displaced).await,
+            Some(displaced) => self.ensure_outside(from, displaced).await,
             None => Ok(()),
         }
     }
@@ -162,6 +163,10 @@ impl Tenure {
     ) -> Result<Verdict, Refusal> {
         crash_point("crash-before-prepare");
         let touched = touched_by_steps(&steps, self.shard);
+        // A repeat of a step that was prepared meets no claim, since a reserved inode gets none.
+        if self.contend(touched.iter().map(|(ino, _)| *ino), None)? {
+            return Ok(Err(FsError::Busy));
+        }
         match self
             .change(
                 Author::Mount(mount),
@@ -180,6 +185,7 @@ impl Tenure {
     pub async fn finish(&self, Finish { id, commit, made }: Finish) -> Result<(), Refusal> {
         crash_point("crash-before-finish");
         self.commit(Command::Finish { id, commit, made }).await?;
+        self.wake_reshaper();
         crash_point("crash-after-finish");
         Ok(())
     }

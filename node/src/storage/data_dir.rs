@@ -1,6 +1,7 @@
 //! A node's data directory: whose it is, and which life of the node it holds.
 
 mod identity;
+pub mod salvage;
 #[cfg(test)]
 mod tests;
 
@@ -15,7 +16,8 @@ use rustix::io::Errno;
 use rustix::rand::{GetRandomFlags, getrandom};
 use thiserror::Error;
 
-use self::identity::{DRAFT_FILE, FORMAT, Identity};
+pub use self::identity::FORMAT;
+use self::identity::{DRAFT_FILE, Identity};
 use super::database::{Database, DatabaseError};
 
 const BLOCKS: &str = "blocks";
@@ -71,7 +73,16 @@ impl DataDir {
     /// A database that has vanished is never made again under the same [`DiskId`]:
     /// [`Database::open`] reports it as corruption, and [`Self::start_over`] is the way on.
     pub fn open(path: impl AsRef<Path>, owner: &Owner) -> Result<Self, DataDirError> {
-        let path = path.as_ref();
+        Self::open_among(path.as_ref(), owner, &[])
+    }
+
+    /// Also takes one of which only the block files are left, on the operator's word that they are
+    /// this cluster's.
+    pub fn open_salvaged(path: &Path, owner: &Owner) -> Result<Self, DataDirError> {
+        Self::open_among(path, owner, &[BLOCKS])
+    }
+
+    fn open_among(path: &Path, owner: &Owner, leftovers: &[&str]) -> Result<Self, DataDirError> {
         create_directory(path).map_err(at(path))?;
         let directory = File::open(path).map_err(at(path))?;
         match flock(&directory, FlockOperation::NonBlockingLockExclusive) {
@@ -80,7 +91,7 @@ impl DataDir {
         }
         let identity = match Identity::read(path)? {
             Some(identity) => identity.require_owner(path, owner)?,
-            None if is_unused(path).map_err(at(path))? => new_identity(path, owner)?,
+            None if is_unused(path, leftovers).map_err(at(path))? => new_identity(path, owner)?,
             None => return Err(DataDirError::Foreign(path.to_owned())),
         };
         let mut this = Self {
@@ -152,10 +163,11 @@ fn new_identity(path: &Path, owner: &Owner) -> Result<Identity, DataDirError> {
     })
 }
 
-fn is_unused(path: &Path) -> io::Result<bool> {
+fn is_unused(path: &Path, leftovers: &[&str]) -> io::Result<bool> {
     for entry in fs::read_dir(path)? {
         let name = entry?.file_name();
-        if name != "lost+found" && name != DRAFT_FILE {
+        if name != "lost+found" && name != DRAFT_FILE && !leftovers.iter().any(|left| name == *left)
+        {
             return Ok(false);
         }
     }

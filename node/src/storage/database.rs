@@ -102,6 +102,16 @@ impl Database {
         self.0.engine.verify()
     }
 
+    /// Grows with each write.
+    pub fn writes(&self) -> u64 {
+        self.rocks().latest_sequence_number()
+    }
+
+    /// Frees what a burst of writes has left in memory, if that is much. It blocks.
+    pub fn shed_memory(&self) -> Result<(), DatabaseError> {
+        self.0.engine.shed_memory()
+    }
+
     /// For reading. Its default column family holds everything but log entries.
     pub(crate) fn rocks(&self) -> &DB {
         self.0.engine.rocks()

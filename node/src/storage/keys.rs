@@ -8,6 +8,8 @@
 //! | state  | `g` group                 | nothing: the group has a replica here       |
 //! | state  | `l` name                  | a node-local record                         |
 //! | state  | `p` group                 | the last purged entry                       |
+//! | state  | `q` group                 | what was staged for a restore, once whole   |
+//! | state  | `r` group key             | a row that is staged for a restore          |
 //! | state  | `s` group generation key  | a row of the group's table                  |
 //! | state  | `v` group                 | the vote                                    |
 //! | log    | group index               | an entry                                    |
@@ -17,6 +19,8 @@ use rdfs_common::ids::{GroupId, ShardId};
 pub const DISK: &[u8] = b"d";
 pub const FIRST_REPLICA: &[u8] = b"g";
 pub const PAST_REPLICAS: &[u8] = b"h";
+pub const FIRST_STAGED: &[u8] = b"q";
+pub const PAST_STAGED: &[u8] = b"s";
 
 pub fn applied(group: GroupId) -> [u8; 4] {
     tagged(b'a', group)
@@ -44,6 +48,18 @@ pub fn local(name: &str) -> Vec<u8> {
 
 pub fn purged(group: GroupId) -> [u8; 4] {
     tagged(b'p', group)
+}
+
+pub fn staged(group: GroupId) -> [u8; 4] {
+    tagged(b'q', group)
+}
+
+pub fn staged_row(group: GroupId, key: &[u8]) -> Vec<u8> {
+    [&tagged(b'r', group)[..], &[0], key].concat()
+}
+
+pub fn past_staged_rows(group: GroupId) -> Vec<u8> {
+    [&tagged(b'r', group)[..], &[1]].concat()
 }
 
 pub fn row(group: GroupId, generation: u64, key: &[u8]) -> Vec<u8> {

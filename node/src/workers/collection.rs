@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use rdfs_common::beat::{self, nap};
 use rdfs_common::ids::{DiskId, Ino};
 use rdfs_common::wire::{RecallReason, Refusal};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout, timeout_at};
 
 use crate::namespace::{Command, CopyId, query};
 use crate::policy::ClusterView;
@@ -27,7 +28,7 @@ impl Tenure {
         let mut watching_since = Instant::now();
         loop {
             let before = Instant::now();
-            sleep(INTERVAL).await;
+            nap(INTERVAL).await;
             let limit = self.node.router.map().settings.fence_after();
             let is_quiet = self
                 .leases
@@ -56,12 +57,11 @@ impl Tenure {
                 .copied()
                 .unwrap_or_default();
             self.ask_holders(&orphans);
-            sleep(if orphans.is_empty() {
-                INTERVAL
+            if orphans.is_empty() {
+                nap(INTERVAL).await;
             } else {
-                ORPHAN_GRACE
-            })
-            .await;
+                sleep(ORPHAN_GRACE).await;
+            }
             for some in orphans.chunks(ORPHANS_PER_COMMAND) {
                 self.reclaim(some).await?;
             }
@@ -135,7 +135,7 @@ impl Tenure {
                 .map(|(disk, garbage)| self.drop_from(disk, garbage));
             let garbage: Vec<CopyId> = join_all(drops).await.concat();
             if garbage.is_empty() {
-                sleep(INTERVAL).await;
+                let _ = timeout_at(beat::after(INTERVAL), self.trimmed.notified()).await;
             } else {
                 self.commit(Command::Dropped { garbage }).await?;
             }

@@ -3,14 +3,9 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use futures_util::{StreamExt, stream};
-use rdfs_common::block::{self, Sealed};
-use rdfs_common::ids::{BlockCopy, BlockId, Ino, SessionId};
-use rdfs_common::inode::{Block, Extent, Location};
-use rdfs_common::limits::MAX_INLINE_BYTES;
-use rdfs_common::wire::{PlaceBlock, Refusal};
-use tokio::time::sleep;
+use rdfs_common::beat::nap;
+use rdfs_common::ids::Ino;
+use rdfs_common::wire::Refusal;
 
 use crate::namespace::{Command, query};
 use crate::policy::compaction::Folder;
@@ -23,7 +18,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(60);
 const FILES_PER_PASS: usize = 1024;
 const EXTENTS_PER_PAGE: usize = 256;
-const READS_AT_ONCE: usize = 16;
+
 /// Moving fragments out can leave their old block mostly dead, which takes another walk.
 const MAX_WALKS: usize = 3;
 
@@ -37,7 +32,7 @@ impl Tenure {
     pub async fn compact(&self) -> Result<(), Refusal> {
         let mut watched: HashMap<Ino, Watched> = HashMap::new();
         loop {
-            sleep(INTERVAL).await;
+            nap(INTERVAL).await;
             let stuck = watched.values().filter(|file| file.stuck).count();
             let files = self.read(|view| {
                 query::untidy(view, FILES_PER_PASS + stuck.min(FILES_PER_PASS * 16))
@@ -82,7 +77,7 @@ impl Tenure {
                     .collect();
                 runs.extend(at.is_none().then(|| folder.finish()).flatten());
                 for run in runs {
-                    if !self.fold(ino, run).await? {
+                    if !self.rewrite(ino, &run, None).await? {
                         return Ok(false);
                     }
                     rewrote = true;
@@ -94,148 +89,5 @@ impl Tenure {
             }
         }
         Ok(true)
-    }
-
-    async fn fold(&self, ino: Ino, run: Vec<Extent>) -> Result<bool, Refusal> {
-        let cluster = self.node.peers.view();
-        let is_inline = run
-            .iter()
-            .map(|extent| extent.length as usize)
-            .sum::<usize>()
-            <= MAX_INLINE_BYTES;
-        if !is_inline
-            && cluster
-                .nodes
-                .iter()
-                .filter(|node| node.is_usable() && node.has_room())
-                .count()
-                < cluster.copies
-        {
-            return Ok(false);
-        }
-        let reads =
-            stream::iter(run).map(|extent| async move { (extent, self.fetch(extent).await) });
-        let (mut old, mut data) = (Vec::new(), Vec::new());
-        for (extent, bytes) in reads.buffered(READS_AT_ONCE).collect::<Vec<_>>().await {
-            match bytes? {
-                Some(bytes) => {
-                    old.push(extent);
-                    data.extend_from_slice(&bytes);
-                }
-                None if self
-                    .read(|view| query::block(view, extent.block))?
-                    .is_none() => {}
-                None => return Ok(false),
-            }
-        }
-        if old.is_empty() {
-            return Ok(true);
-        }
-        self.node
-            .throttle
-            .admit(data.len(), self.node.router.map().settings.repair_rate())
-            .await;
-
-        // A generation is a number that this shard never gives out twice, so it can name a block.
-        let sequence = self.intend_copies(Vec::new()).await?;
-        let incarnation = self.read(query::header)?.incarnation;
-        let id = BlockId {
-            shard: self.shard,
-            incarnation,
-            session: SessionId::SHARD,
-            sequence,
-        };
-        self.rewriting.lock().insert(sequence);
-        let block = self.store(ino, Sealed::new(id, data.into())).await;
-        let _planning = self.planning.read().await;
-        let block = block.filter(|block| self.is_on_members(block));
-        let stored = block.is_some();
-        if let Some(block) = block {
-            let offloads = self.offloads(&block);
-            self.commit(Command::Rewrite {
-                ino,
-                old,
-                block,
-                offloads,
-            })
-            .await?;
-        }
-        self.rewriting.lock().remove(&sequence);
-        Ok(stored)
-    }
-
-    /// `None` if no copy gives the bytes, or the block has gone.
-    async fn fetch(&self, extent: Extent) -> Result<Option<Bytes>, Refusal> {
-        let Some(stored) = self.read(|view| query::block(view, extent.block))? else {
-            return Ok(None);
-        };
-        let range = extent.block_offset..extent.block_offset.saturating_add(extent.length);
-        if let Location::Inline { data, checksums } = &stored.block.location {
-            return Ok(block::inline_range(extent.block, data, checksums, range));
-        }
-        let (map, cluster) = (self.node.router.map(), self.node.peers.view());
-        let mut holders: Vec<_> = stored
-            .copies()
-            .iter()
-            .map(|copy| copy.disk)
-            .filter(|disk| cluster.is_up(*disk))
-            .collect();
-        holders.sort_by_key(|disk| *disk != self.node.disk);
-        for node in holders.into_iter().filter_map(|disk| map.holder(disk)) {
-            let read = block::get(
-                self.node.router.transport(),
-                &node.address,
-                extent.block,
-                stored.block.length,
-                range.clone(),
-            );
-            if let Ok(bytes) = read.await {
-                return Ok(Some(bytes));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Only with all its copies: tidiness is no reason to hold data less safely than before.
-    async fn store(&self, ino: Ino, sealed: Sealed) -> Option<Block> {
-        let (id, length) = (sealed.id, sealed.data.len() as u32);
-        if sealed.data.len() <= MAX_INLINE_BYTES {
-            return Some(Block {
-                id,
-                length,
-                location: Location::Inline {
-                    data: sealed.data,
-                    checksums: sealed.checksums,
-                },
-            });
-        }
-        let map = self.node.router.map();
-        let disks = self
-            .place_block(PlaceBlock {
-                ino,
-                stored: Vec::new(),
-                failed: Vec::new(),
-            })
-            .await
-            .ok()?;
-        let chain: Vec<_> = disks
-            .iter()
-            .filter_map(|disk| Some((*disk, map.holder(*disk)?.address.clone())))
-            .collect();
-        if chain.len() < map.wanted_copies().max(1) {
-            return None;
-        }
-        let results = block::put(self.node.router.transport(), &sealed, 0, &chain).await;
-        let copies = results.into_iter().map(|(disk, result)| {
-            result.ok().map(|()| BlockCopy {
-                disk,
-                generation: 0,
-            })
-        });
-        Some(Block {
-            id,
-            length,
-            location: Location::Copies(copies.collect::<Option<_>>()?),
-        })
     }
 }

@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use rdfs_common::address::Address;
+use rdfs_common::beat::nap;
 use rdfs_common::ids::{DiskId, NodeId};
 use rdfs_common::map::{Founding, NodeInfo, Power};
 use rdfs_common::wire::{NodeReport, Refusal};
@@ -77,9 +78,10 @@ impl Node {
             self.peers.heard(self.report());
         } else {
             let version = self.peers.report(id).map(|report| report.map_version);
+            let sent = Instant::now();
             let answer = self.ping(&node.address, version).await;
             if !answer.is_ok_and(|report| report.disk.node() == id)
-                && self.peers.missed(id)
+                && self.peers.missed(id, sent)
                 && self
                     .router
                     .map()
@@ -157,10 +159,11 @@ impl Node {
         }
     }
 
-    /// Keeps a task pinging each node of the map.
+    /// Keeps a task pinging each node of the map, and one timing the links to them.
     pub async fn watch_peers(self: Arc<Self>) {
         let mut maps = self.router.watch_map();
         let mut tasks = JoinSet::new();
+        tasks.spawn(self.clone().probe_gently());
         let mut watched = HashMap::new();
         loop {
             let map = maps.borrow_and_update().clone();
@@ -178,7 +181,7 @@ impl Node {
     async fn watch_peer(self: Arc<Self>, id: NodeId) {
         while self.router.map().node(id).is_some() {
             self.check_on(id).await;
-            sleep(PING_INTERVAL).await;
+            nap(PING_INTERVAL).await;
         }
     }
 

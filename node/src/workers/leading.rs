@@ -4,6 +4,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::try_join_all;
+use rdfs_common::beat::nap;
 use rdfs_common::ids::{GroupId, ShardId};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
@@ -84,7 +87,7 @@ impl Node {
                 Ok(None) => {}
                 Err(error) => self.fail(error),
             }
-            sleep(PUBLISH_INTERVAL).await;
+            nap(PUBLISH_INTERVAL).await;
         }
     }
 
@@ -96,8 +99,11 @@ impl Node {
             tenure: watch::Sender::new(None),
         });
         self.replicas.write().insert(shard, replica.clone());
+        // Boxed, or each frame of an unoptimised build holds a copy of all the workers' state.
         Ok(self
-            .follow(id, &group, |term| self.lead_shard(shard, &replica, term))
+            .follow(id, &group, |term| {
+                Box::pin(self.lead_shard(shard, &replica, term))
+            })
             .await)
     }
 
@@ -113,17 +119,21 @@ impl Node {
         };
         let work = async {
             tenure.resume_transactions()?;
-            tokio::try_join!(
-                keep_members,
-                tenure.fence_silent_mounts(),
-                tenure.reclaim_orphans(),
-                tenure.drop_garbage(),
-                tenure.trim_surplus(),
-                tenure.scrub(),
-                tenure.compact(),
-                tenure.reflect(),
-                tenure.abort_forsaken_parts()
-            )
+            try_join_all([
+                keep_members.boxed(),
+                tenure.fence_silent_mounts().boxed(),
+                tenure.reclaim_orphans().boxed(),
+                tenure.drop_garbage().boxed(),
+                tenure.trim_surplus().boxed(),
+                tenure.scrub().boxed(),
+                tenure.compact().boxed(),
+                tenure.refit().boxed(),
+                tenure.mend_stripes().boxed(),
+                tenure.reflect().boxed(),
+                tenure.shape_trees().boxed(),
+                tenure.abort_forsaken_parts().boxed(),
+            ])
+            .await
         };
         // The work ends only with the tenure, and the next one starts it afresh.
         let _ = tenure.during(work).await;

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use rdfs_common::beat;
 use rdfs_common::ids::{DiskId, GroupId, NodeId};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout, timeout_at};
 
 use crate::consensus::{Group, GroupError};
 use crate::node::Node;
@@ -30,7 +31,11 @@ impl Node {
         loop {
             let cluster = self.peers.view();
             let Some(next) = self.next_move(&cluster, id, group) else {
-                let _ = timeout(SETTLED_INTERVAL, self.peers.await_change(&cluster)).await;
+                let _ = timeout_at(
+                    beat::after(SETTLED_INTERVAL),
+                    self.peers.await_change(&cluster),
+                )
+                .await;
                 continue;
             };
             if let Ok(Err(error)) = timeout(STEP_TIMEOUT, make(next, group)).await {

@@ -1,14 +1,23 @@
 //! Work that nobody asks for.
 
+mod census;
 mod collection;
 mod compaction;
 mod coordinator;
 mod gossip;
 mod leading;
 mod membership;
+mod mending;
 mod mover;
 mod power;
+mod probes;
+mod refitting;
 mod reflection;
+mod reshaping;
+mod resting;
+mod rewriting;
 mod scrub;
 mod shifting;
+pub mod stall;
 mod sweep;
+mod trimming;

@@ -10,12 +10,13 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use rdfs_common::address::Address;
+use rdfs_common::beat;
 use rdfs_common::config::{PowerConfig, Sleep, Wake};
 use rdfs_common::ids::{GroupId, NodeId};
 use rdfs_common::map::{ClusterMap, NodeInfo, Power};
 use rdfs_common::wire::Refusal;
 use tokio::net::UdpSocket;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout_at};
 
 use super::shifting::FAILURE_PATIENCE;
 use crate::node::Node;
@@ -165,7 +166,7 @@ impl Node {
         let mut maps = self.router.watch_map();
         let mut next_try: HashMap<NodeId, Instant> = HashMap::new();
         loop {
-            let _ = timeout(POLL, maps.changed()).await;
+            let _ = timeout_at(beat::after(POLL), maps.changed()).await;
             let (map, now) = (self.router.map(), Instant::now());
             let is_awake = |node: &&NodeInfo| node.power == Power::Awake;
             let we_are_awake = map.node(self.disk.node()).filter(is_awake).is_some();

@@ -2,10 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use rdfs_common::beat;
 use rdfs_common::ids::{BlockId, DiskId};
 use rdfs_common::settings::ReflectMode;
 use rdfs_common::wire::{GearRecord, ReadGearLog, Reflection, Refusal};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout_at};
 
 use super::mover::{Effort, Links};
 use crate::namespace::{Command, query};
@@ -36,7 +37,11 @@ impl Tenure {
             let due = self.due_records(&cluster, RECORDS_PER_NODE_AND_PAGE)?;
             if due.is_empty() {
                 due_since = None;
-                let _ = timeout(RETRY_INTERVAL, self.node.peers.await_change(&cluster)).await;
+                let _ = timeout_at(
+                    beat::after(RETRY_INTERVAL),
+                    self.node.peers.await_change(&cluster),
+                )
+                .await;
                 continue;
             }
             // Metadata comes first: another node waking, or a new leader, would cut the batches short.
@@ -90,7 +95,7 @@ impl Tenure {
         mut due: Vec<GearRecord>,
     ) -> Result<bool, Refusal> {
         let _one_at_a_time = self.moving.lock().await;
-        let (start, mut rng) = (Instant::now(), fastrand::Rng::new());
+        let mut rng = fastrand::Rng::new();
         let (mut links, mut senders, mut forgiven) = (
             Links::new(),
             Senders::default(),
@@ -151,15 +156,11 @@ impl Tenure {
             }
         };
 
-        let busy = (effort.ordering + effort.moving + effort.committing)
-            .as_secs_f64()
-            .max(f64::MIN_POSITIVE);
-        let share = |step: Duration| start.elapsed().as_secs_f64() * step.as_secs_f64() / busy;
         let mut report = self.reflection.lock();
         report.blocks += effort.copies;
-        report.order_seconds += share(effort.ordering);
-        report.move_seconds += share(effort.moving);
-        report.commit_seconds += share(effort.committing);
+        report.order_seconds += effort.ordering.as_secs_f64();
+        report.move_seconds += effort.moving.as_secs_f64();
+        report.commit_seconds += effort.committing.as_secs_f64();
         Ok(forgave || effort.copies > 0)
     }
 }

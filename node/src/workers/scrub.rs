@@ -2,10 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
+use rdfs_common::beat::{self, nap};
 use rdfs_common::inode::Timestamp;
 use rdfs_common::wire::{CheckBlocks, CheckDatabase, Refusal, StartScrub};
 use tokio::task::spawn_blocking;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout_at};
 
 use crate::namespace::{Command, Scrub, query};
 use crate::node::Node;
@@ -32,7 +33,7 @@ impl Tenure {
             // It waits for the sleepers, or a weekly scrub could miss a nightly sleeper for ever.
             let all_awake = map.awake_nodes().count() == map.present_nodes().count();
             if !is_started || !all_awake && !is_due(previous.into(), interval.saturating_mul(2)) {
-                sleep(DUE_POLL).await;
+                nap(DUE_POLL).await;
                 continue;
             }
             let checked = self.check_blocks(CheckBlocks { after, deep: true }).await?;
@@ -77,7 +78,7 @@ impl Node {
             .and_then(|bytes| postcard::from_bytes::<Timestamp>(&bytes).ok())
             .map(SystemTime::from);
         loop {
-            let asked = timeout(DUE_POLL, self.database_check_wanted.notified())
+            let asked = timeout_at(beat::after(DUE_POLL), self.database_check_wanted.notified())
                 .await
                 .is_ok();
             if asked

@@ -5,11 +5,12 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::future::join_all;
+use rdfs_common::beat;
 use rdfs_common::ids::{GroupId, NodeId};
 use rdfs_common::inode::Timestamp;
 use rdfs_common::map::{ClusterMap, Holdings, NodeInfo, Power};
 use rdfs_common::wire::{Refusal, SetGear};
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 
 use crate::node::Node;
 use crate::policy::gears::{
@@ -65,19 +66,23 @@ impl Node {
                     .map(|node| self.check_on(node.id)),
             )
             .await;
-            let mut classes = Vec::new();
+            let (mut classes, mut stripes) = (Vec::new(), Vec::new());
             for (shard, census) in self.take_census(true).await {
-                classes.extend(
-                    census
-                        .ok_or_else(|| {
-                            rejected(format!(
-                                "cannot shift to gear {gear}: shard {shard} has no leader"
-                            ))
-                        })?
-                        .classes,
-                );
+                let census = census.ok_or_else(|| {
+                    rejected(format!(
+                        "cannot shift to gear {gear}: shard {shard} has no leader"
+                    ))
+                })?;
+                classes.extend(census.classes);
+                stripes.extend(census.stripes);
             }
-            check_shift_down(&map, &*self.peers.settled_view().await, &classes, gear)?;
+            check_shift_down(
+                &map,
+                &*self.peers.settled_view().await,
+                &classes,
+                &stripes,
+                gear,
+            )?;
         }
         self.edit_map(|map| {
             if gear < map.gear() {
@@ -102,16 +107,11 @@ impl Node {
                 tracing::debug!(%refusal, "a step of a shift was refused");
             }
             let mut maps = self.router.watch_map();
-            let is_shifting = self.router.map().is_shifting();
-            let _ = timeout(
-                if is_shifting {
-                    SHIFTING_INTERVAL
-                } else {
-                    STEADY_INTERVAL
-                },
-                maps.changed(),
-            )
-            .await;
+            let next = match self.router.map().is_shifting() {
+                true => (Instant::now() + SHIFTING_INTERVAL).into(),
+                false => beat::after(STEADY_INTERVAL),
+            };
+            let _ = timeout_at(next, maps.changed()).await;
         }
     }
 
@@ -133,13 +133,7 @@ impl Node {
         }
         self.greet_wakers(map).await?;
         self.see_off_settlers(map, cluster).await?;
-        let is_up_late = |node: &&NodeInfo| {
-            matches!(node.power, Power::Asleep(_))
-                && self
-                    .peers
-                    .report(node.id)
-                    .is_some_and(|report| !report.dozing)
-        };
+        let is_up_late = |node: &&NodeInfo| !node.is_shifting() && self.is_up_late(node);
         let order = |node: &NodeInfo| {
             let (id, address) = (node.id, node.address.clone());
             async move {
@@ -154,7 +148,7 @@ impl Node {
                 )
                 .await
                 {
-                    self.peers.missed(id);
+                    self.peers.missed(id, Instant::now());
                 }
             }
         };
@@ -185,20 +179,28 @@ impl Node {
 
     /// A node is awake once it has seen the map that called it. One that does not come is then down.
     async fn greet_wakers(&self, map: &ClusterMap) -> Result<(), Refusal> {
+        let wakers = || {
+            map.present_nodes().filter_map(|node| match node.power {
+                Power::Waking { version, .. } => Some((node, version)),
+                _ => None,
+            })
+        };
+        // `None` for a node that does not answer.
+        let has_come = |id: NodeId, version: u64| {
+            self.peers
+                .report(id)
+                .map(|report| report.map_version >= version && !report.dozing)
+        };
+        join_all(
+            wakers()
+                .filter(|(node, version)| has_come(node.id, *version) == Some(false))
+                .map(|(node, _)| timeout(SHIFTING_INTERVAL, self.check_on(node.id)))
+                .collect::<Vec<_>>(),
+        )
+        .await;
         let mut awake: Vec<(NodeId, Power)> = Vec::new();
-        for node in map.present_nodes() {
-            let Power::Waking { version, .. } = node.power else {
-                continue;
-            };
-            let report = self.peers.report(node.id);
-            if report
-                .as_ref()
-                .is_some_and(|report| report.map_version < version)
-            {
-                let _ = timeout(SHIFTING_INTERVAL, self.check_on(node.id)).await;
-            }
-            let has_come =
-                report.is_some_and(|report| report.map_version >= version && !report.dozing);
+        for (node, version) in wakers() {
+            let has_come = has_come(node.id, version) == Some(true);
             if !has_come && age(node) >= map.settings.wake_timeout() {
                 tracing::warn!("{} has not woken, and now counts as down", node.name);
             } else if !has_come {
@@ -242,7 +244,7 @@ impl Node {
         let is_ready = |census: &Census| {
             census.map_version >= map.version
                 && census.can_rest
-                && uncovered(cluster, &census.classes, map.gear()) == 0
+                && uncovered(cluster, &census.classes, &census.stripes, map.gear()) == 0
         };
         if !self
             .take_census(true)

@@ -5,17 +5,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use rdfs_common::ids::{BlockId, SessionId, ShardId};
+use rdfs_common::beat::nap;
+use rdfs_common::ids::{BlockId, DiskId, SessionId, ShardId};
 use rdfs_common::wire::{Caller, Refusal};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use crate::namespace::{Command, query};
+use crate::namespace::{Command, StoredBlock, query};
 use crate::node::Node;
-use crate::policy::safety::{Safety, assess, may_drop};
+use crate::policy::safety::{Rule, Safety};
+use crate::policy::{ClusterView, NodeView};
 use crate::service::peer_wire::{CheckCopies, FindStrays};
 use crate::service::tenure::Tenure;
 use crate::storage::blocks::{BUCKETS, BlockStore};
 
+const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_INTERVAL: Duration = Duration::from_secs(5);
 /// Sweeping takes about this share of the time at most.
 const REST_PER_SWEEP: u32 = 100;
@@ -29,7 +32,13 @@ impl Node {
         loop {
             let start = Instant::now();
             self.sweep().await;
-            sleep((start.elapsed().min(SHARD_TIMEOUT) * REST_PER_SWEEP).max(MIN_INTERVAL)).await;
+            let took = start.elapsed().min(SHARD_TIMEOUT);
+            // Until then, this disk may have the only copies of blocks that count as lost.
+            nap(match self.has_offered_blocks.load(Ordering::Relaxed) {
+                true => (took * REST_PER_SWEEP).max(MIN_INTERVAL),
+                false => took.max(FIRST_INTERVAL),
+            })
+            .await;
         }
     }
 
@@ -77,11 +86,16 @@ impl Node {
             }
         }
         self.unswept.fetch_or(!settled, Ordering::Relaxed);
+        self.has_offered_blocks
+            .fetch_or(silent.is_empty(), Ordering::Relaxed);
     }
 
     /// Whether the shard has decided about them all; `None` if it does not answer.
     async fn ask_about(&self, shard: ShardId, blocks: &[BlockId]) -> Option<bool> {
-        self.router.map().shard(shard)?;
+        // A file of a shard that does not exist is nobody's to judge, and nothing to wait for.
+        if self.router.map().shard(shard).is_none() {
+            return Some(false);
+        }
         loop {
             let call = FindStrays {
                 disk: self.disk,
@@ -98,6 +112,49 @@ impl Node {
     }
 }
 
+/// What a file that its block does not list is worth to it.
+enum Worth {
+    Spare,
+    Needed,
+    Uncertain,
+}
+
+fn worth(cluster: &ClusterView, stored: &StoredBlock, file: BlockId, disk: DiskId) -> Worth {
+    let (is_spare, is_needed) = match stored.layout() {
+        Some(layout) => {
+            let listed = stored
+                .files()
+                .into_iter()
+                .find(|listed| listed.block == file);
+            let holder = listed
+                .map(|listed| listed.copy.disk)
+                .filter(|disk| layout.sound.contains(disk))
+                .and_then(|disk| cluster.holder(disk));
+            let is_safe = layout.assess(cluster) == Safety::Safe;
+            (
+                is_safe && holder.is_some_and(NodeView::is_up),
+                holder.is_none() && stored.file_on(disk).is_none(),
+            )
+        }
+        None => {
+            let (rule, holders) = (
+                Rule::of(cluster).wanting(stored.want),
+                stored.sound_holders(),
+            );
+            (
+                rule.may_drop(&[&holders[..], &[disk]].concat(), &[disk])
+                    .is_ok(),
+                rule.assess(&holders) != Safety::Safe,
+            )
+        }
+    };
+    match (is_spare, is_needed) {
+        (true, _) => Worth::Spare,
+        (_, true) => Worth::Needed,
+        _ => Worth::Uncertain,
+    }
+}
+
 impl Tenure {
     /// Returns how many files were adopted, and how many must be asked about again.
     pub async fn find_strays(
@@ -109,27 +166,22 @@ impl Tenure {
         let node = map.holder(disk).ok_or(Refusal::NotReady)?;
         let (mut wanted, mut drop, mut undecided) = (Vec::new(), Vec::new(), 0);
         for block in blocks.into_iter().filter(|block| block.shard == self.shard) {
+            if self.read(|view| query::is_listed(view, block, disk))? {
+                continue;
+            }
+            // An attempt that fails, or a drop of an earlier generation, leaves the file where it is.
             if !self.read(|view| query::is_stray(view, block, disk))? {
+                undecided += 1;
                 continue;
             }
             // The writer comes first: if it was done before we look, what we see is final.
-            let abandoned = self.writer_is_done(block)?;
-            match self
-                .read(|view| query::block(view, block))?
-                .map(|stored| stored.sound_holders())
-            {
+            let abandoned = self.writer_is_done(block.whole())?;
+            let stored = self.read(|view| query::block(view, block.whole()))?;
+            match stored.map(|stored| worth(&cluster, &stored, block, disk)) {
                 None if abandoned => drop.push(block),
-                Some(holders)
-                    if may_drop(&cluster, &[&holders[..], &[disk]].concat(), disk).is_ok() =>
-                {
-                    drop.push(block)
-                }
-                Some(holders)
-                    if assess(&cluster, &holders) != Safety::Safe
-                        && wanted.len() < ADOPTIONS_PER_QUESTION =>
-                {
-                    wanted.push(block)
-                }
+                // After a recovery, the copies that are listed may be the ones that do not exist.
+                Some(Worth::Spare) if !self.read(query::header)?.unreconciled => drop.push(block),
+                Some(Worth::Needed) if wanted.len() < ADOPTIONS_PER_QUESTION => wanted.push(block),
                 _ => undecided += 1,
             }
         }

@@ -134,7 +134,10 @@ fn check_blocks(cluster: &Cluster, shard: ShardId) {
     assert_eq!(header.garbage, garbage.len() as u64);
     assert_eq!(cluster.rows(shard, b'W'), header.untidy);
     assert_eq!(cluster.rows(shard, b'R'), holders.values().sum::<u64>());
-    let counted = query::holder_counts(table).unwrap();
+    let counted = query::classes(table)
+        .unwrap()
+        .into_iter()
+        .map(|class| (class.holders, class.blocks));
     assert_eq!(BTreeMap::from_iter(counted), holders);
 
     // Each copy is in use or in the garbage: not both, not neither, and not twice.

@@ -115,6 +115,7 @@ impl Cluster {
         let mut operations = Vec::new();
         for operation in wanted {
             let planned = Planned {
+                done: None,
                 offloads: Vec::new(),
                 operation: operation.clone(),
                 birthplace: self.birthplace(shard, operation),

@@ -17,6 +17,7 @@ pub struct Driver {
     votes: Verdict,
 }
 
+#[allow(clippy::large_enum_variant, reason = "none is kept")]
 pub enum Action {
     Read,
     Send(ShardId, Command),
@@ -105,7 +106,11 @@ impl Driver {
             return Action::Done;
         };
         if intent.verdict.is_none() {
-            self.walks = walks(&intent.operation.operation);
+            self.walks = intent
+                .request
+                .iter()
+                .flat_map(|(_, planned)| walks(&planned.operation))
+                .collect();
         }
         self.unasked = intent.participants();
         self.intent = Some(intent);

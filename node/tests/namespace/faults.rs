@@ -177,6 +177,7 @@ fn begin_rename(cluster: &mut Cluster) -> (Rename, Driver) {
         to_name: name("new"),
         displaced: Some(cluster.make(0, to_directory, "new", Kind::Directory)),
         exchange: false,
+        wholes: None,
     };
     let (number, operation) = (cluster.next_batch(), Operation::Rename(rename.clone()));
     let begin = cluster.plan(ShardId::ROOT, caller(1), number, &[operation]);

@@ -11,6 +11,7 @@ mod faults;
 mod nonsense;
 mod posix;
 mod sessions;
+mod spread;
 mod upkeep;
 
 use fastrand::Rng;

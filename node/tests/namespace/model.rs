@@ -117,6 +117,9 @@ impl Model {
     /// Every reason to refuse the operation. POSIX lets a call report any that applies.
     pub fn objections(&self, session: SessionId, operation: &Operation) -> Vec<FsError> {
         match operation {
+            Operation::Claim { .. } | Operation::Release { .. } => {
+                unreachable!("the workload takes no claims")
+            }
             Operation::Create {
                 directory, name, ..
             } => match name {
@@ -233,6 +236,9 @@ impl Model {
     /// For an operation with no objections. `made` is the number that a new inode was given.
     pub fn apply(&mut self, session: SessionId, operation: Operation, made: Option<Ino>) {
         match operation {
+            Operation::Claim { .. } | Operation::Release { .. } => {
+                unreachable!("the workload takes no claims")
+            }
             Operation::Create {
                 directory,
                 name,

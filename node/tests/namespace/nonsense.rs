@@ -71,6 +71,7 @@ impl Spoiler<'_> {
             2 => block.id.session.0 ^= 1,
             3 => block.length = pick(self.rng, &[0, 1, most, most + 1, u32::MAX]),
             4 => match &mut block.location {
+                Location::Coded(_) => {}
                 Location::Inline { checksums, .. } => checksums.push(0),
                 Location::Copies(copies) => {
                     copies.resize(pick(self.rng, &[0, 4, MAX_COPIES + 1]), copies[0]);
@@ -101,6 +102,7 @@ impl Spoiler<'_> {
 
     fn spoil(&mut self, operation: &mut Operation) {
         match operation {
+            Operation::Claim { .. } | Operation::Release { .. } => {}
             Operation::Create {
                 directory,
                 name,

@@ -213,7 +213,7 @@ fn read(table: &MemoryTable, ino: Ino, size: u64) -> Vec<Option<u8>> {
         for block in &window.blocks {
             let data = match &block.location {
                 Location::Inline { data, .. } => data.clone(),
-                Location::Copies(_) => content(block.id, block.length),
+                Location::Copies(_) | Location::Coded(_) => content(block.id, block.length),
             };
             for extent in window.extents.iter().filter(|one| one.block == block.id) {
                 let places = &mut bytes[extent.offset as usize..extent.end() as usize];

@@ -1,14 +1,19 @@
 //! The commands behind the mover and compaction, on one shard.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use fastrand::Rng;
 use rdfs_common::block::checksums;
 use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino, MountId, SessionId, ShardId};
-use rdfs_common::inode::{Block, Extent, Kind, Location, Timestamp};
-use rdfs_common::wire::{Caller, Operation, Placing, Position, Write};
+use rdfs_common::inode::{Block, Codec, Extent, Fragment, Kind, Location, Stripe, Timestamp};
+use rdfs_common::tier::{Code, Tier, Want};
+use rdfs_common::wire::{Caller, Operation, Placing, PolicyChange, Position, Write};
 use rdfs_node::namespace::{
-    Answer, Applied, Birthplace, Command, CopyId, Logged, Namespace, Planned, audit, query,
+    Answer, Applied, Birthplace, Command, CopyId, Cut, Logged, Namespace, Planned, audit, query,
 };
+use rdfs_node::policy::heat::{Rest, Turn};
+use rdfs_node::policy::repair::Class;
 use rdfs_node::table::{Machine, MemoryTable};
 
 use crate::for_each_seed;
@@ -62,6 +67,7 @@ impl Shard {
             placing: Placing::Here,
         };
         let operations = vec![Planned {
+            done: None,
             offloads: Vec::new(),
             operation,
             birthplace,
@@ -101,6 +107,18 @@ impl Shard {
             position,
             mtime: Timestamp::default(),
         }));
+    }
+
+    fn intend(&mut self, block: BlockId, disk: DiskId) -> CopyId {
+        let Applied::Generation(generation) = self.apply(Command::IntendCopies {
+            copies: vec![(block, disk)],
+        }) else {
+            panic!("no generation")
+        };
+        CopyId {
+            block,
+            copy: BlockCopy { disk, generation },
+        }
     }
 
     fn extents(&self) -> Vec<Extent> {
@@ -216,15 +234,7 @@ fn no_late_drop_ever_takes_a_copy_that_the_shard_counts_on() {
             let file_of = |copy: CopyId| copy.copy.disk.0 as usize - 1;
             match rng.u8(..7) {
                 0 => {
-                    let Applied::Generation(generation) = shard.apply(Command::IntendCopies {
-                        copies: vec![(block, disk)],
-                    }) else {
-                        panic!("no generation")
-                    };
-                    stores.push(CopyId {
-                        block,
-                        copy: BlockCopy { disk, generation },
-                    });
+                    stores.push(shard.intend(block, disk));
                 }
                 1 if !stores.is_empty() => {
                     let store = stores.swap_remove(rng.usize(..stores.len()));
@@ -237,9 +247,12 @@ fn no_late_drop_ever_takes_a_copy_that_the_shard_counts_on() {
                     attempts: vec![(stores[0], false)],
                 })),
                 3 => drop(shard.apply(Command::Trim {
-                    blocks: vec![block],
-                    holders,
-                    disk,
+                    cuts: vec![Cut {
+                        block,
+                        want: Want::default(),
+                        holders,
+                        drops: vec![disk],
+                    }],
                 })),
                 4 => drops.extend(query::garbage(&shard.table, disk, 1).unwrap()),
                 5 if !drops.is_empty() => {
@@ -266,7 +279,264 @@ fn no_late_drop_ever_takes_a_copy_that_the_shard_counts_on() {
                         .iter()
                         .all(|disk| files[disk.0 as usize - 1].is_some())
             );
-            assert_eq!(query::holder_counts(&shard.table).unwrap(), [(holders, 1)]);
+            assert_eq!(
+                query::classes(&shard.table).unwrap(),
+                [Class {
+                    want: Want::default(),
+                    holders,
+                    blocks: 1
+                }]
+            );
         }
+    });
+}
+
+fn plain_block(sequence: u64) -> Block {
+    let id = BlockId {
+        shard: ShardId::ROOT,
+        incarnation: 0,
+        session: CALLER.session,
+        sequence,
+    };
+    let copies = DISKS.map(|disk| BlockCopy {
+        disk,
+        generation: 0,
+    });
+    Block {
+        id,
+        length: 1 << 20,
+        location: Location::Copies(copies.to_vec()),
+    }
+}
+
+impl Shard {
+    /// Codes the whole file 2+1.
+    fn code(&mut self) -> BlockId {
+        self.counter += 1;
+        let (old, fragments) = (
+            self.extents(),
+            DISKS.map(|disk| Fragment {
+                copy: BlockCopy {
+                    disk,
+                    generation: 0,
+                },
+                digest: 0,
+            }),
+        );
+        let id = BlockId {
+            session: SessionId::SHARD,
+            ..plain_block(self.counter).id
+        };
+        let location = Location::Coded(Stripe {
+            codec: Codec::Galois8,
+            code: Code { data: 2, parity: 1 },
+            fragments: fragments.to_vec(),
+        });
+        let block = Block {
+            id,
+            length: old.iter().map(|extent| extent.length).sum(),
+            location,
+        };
+        self.apply(Command::Rewrite {
+            ino: FILE,
+            old,
+            block,
+            offloads: Vec::new(),
+        });
+        id
+    }
+}
+
+/// A node whose database was rebuilt has its old files, and is the first that repair sends to.
+#[test]
+fn a_failed_attempt_leaves_the_file_that_was_there_to_be_adopted() {
+    for is_coded in [false, true] {
+        let (mut shard, rebuilt) = (Shard::with_a_file(), DiskId(4));
+        shard.write(0, plain_block(0));
+        let file = if is_coded {
+            shard.code().fragment(0)
+        } else {
+            plain_block(0).id
+        };
+        let attempt = shard.intend(file, rebuilt);
+        shard.apply(Command::SettleCopies {
+            attempts: vec![(attempt, false)],
+        });
+        assert_eq!(query::garbage(&shard.table, rebuilt, 1).unwrap(), []);
+        shard.apply(Command::SettleStrays {
+            disk: rebuilt,
+            adopt: vec![file],
+            drop: Vec::new(),
+        });
+        assert!(query::is_listed(&shard.table, file, rebuilt).unwrap());
+    }
+}
+
+#[test]
+fn a_damaged_file_is_a_remnant_once_the_sound_ones_are_on_disks_that_are_gone() {
+    for is_coded in [false, true] {
+        let mut shard = Shard::with_a_file();
+        shard.write(0, plain_block(0));
+        let block = if is_coded {
+            shard.code()
+        } else {
+            plain_block(0).id
+        };
+        let stored = query::block(&shard.table, block).unwrap().unwrap();
+        shard.apply(Command::MarkCopies {
+            marks: vec![(stored.file_on(DISKS[0]).unwrap(), true)],
+        });
+        let remnants = |present: &[DiskId]| {
+            query::remnants(&shard.table, |disk| present.contains(disk)).unwrap()
+        };
+        assert_eq!(remnants(&DISKS), []);
+        assert_eq!(remnants(&DISKS[..1]), [DISKS[0]]);
+    }
+}
+
+#[test]
+fn no_late_drop_takes_a_listed_fragment_and_none_is_left_unlisted_or_shares_a_disk() {
+    for_each_seed(500, |rng: &mut Rng| {
+        let mut shard = Shard::with_a_file();
+        shard.write(0, plain_block(0));
+        let stripe = shard.code();
+        let listed = |shard: &Shard| query::block(&shard.table, stripe).unwrap().unwrap().files();
+        let mut files: BTreeMap<_, _> = listed(&shard)
+            .iter()
+            .map(|file| ((file.block, file.copy.disk), 0))
+            .collect();
+        let (mut stores, mut drops): (Vec<CopyId>, Vec<CopyId>) = Default::default();
+        for _ in 0..120 {
+            let (block, disk) = (stripe.fragment(rng.usize(..3)), DiskId(rng.u64(1..=5)));
+            match rng.u8(..7) {
+                0 => {
+                    stores.push(shard.intend(block, disk));
+                }
+                1 if !stores.is_empty() => {
+                    let store = stores.swap_remove(rng.usize(..stores.len()));
+                    let generation = files.entry((store.block, store.copy.disk)).or_default();
+                    *generation = store.copy.generation.max(*generation);
+                    shard.apply(Command::SettleCopies {
+                        attempts: vec![(store, rng.bool())],
+                    });
+                }
+                2 => drop(shard.apply(Command::MarkCopies {
+                    marks: vec![(listed(&shard)[rng.usize(..3)], rng.bool())],
+                })),
+                3 => drops.extend(query::garbage(&shard.table, disk, 9).unwrap()),
+                4 | 5 if !drops.is_empty() => {
+                    let dropped = drops.swap_remove(rng.usize(..drops.len()));
+                    files.retain(|file, generation| {
+                        *file != (dropped.block, dropped.copy.disk)
+                            || *generation > dropped.copy.generation
+                    });
+                    shard.apply(Command::Dropped {
+                        garbage: vec![dropped],
+                    });
+                }
+                _ if files.contains_key(&(block, disk)) => {
+                    drop(shard.apply(Command::SettleStrays {
+                        disk,
+                        adopt: vec![block],
+                        drop: vec![block],
+                    }))
+                }
+                _ => {}
+            }
+            assert!(
+                listed(&shard)
+                    .iter()
+                    .all(|file| files.contains_key(&(file.block, file.copy.disk)))
+            );
+            let layout = query::block(&shard.table, stripe)
+                .unwrap()
+                .unwrap()
+                .layout()
+                .unwrap();
+            assert_eq!(layout.disks().count(), 3);
+            let classes = query::stripe_classes(&shard.table).unwrap();
+            assert_eq!(
+                Vec::from_iter(
+                    classes
+                        .into_iter()
+                        .map(|class| (class.layout, class.blocks))
+                ),
+                [(layout, 1)]
+            );
+        }
+    });
+}
+
+#[test]
+fn a_file_that_leaves_the_queue_fits_its_policy_and_a_deleted_one_leaves_no_trace() {
+    for_each_seed(300, |rng: &mut Rng| {
+        let (mut shard, mut looked_at) = (Shard::with_a_file(), Vec::new());
+        shard.write(0, plain_block(0));
+        for interval in 1..60 {
+            let heat = query::inode(&shard.table, FILE).unwrap().heat;
+            let since = if let Rest::Since(since) = heat.rest {
+                since
+            } else {
+                0
+            };
+            let turns = [
+                Turn::Heat { most_extra: 2 },
+                Turn::Cool,
+                Turn::Settle,
+                Turn::Chill { since },
+            ];
+            let changes = [
+                PolicyChange::Copies(rng.bool().then_some(2)),
+                PolicyChange::Pin(
+                    rng.choice([Tier::Hot, Tier::Warm, Tier::Cold])
+                        .filter(|_| rng.bool()),
+                ),
+            ];
+            match rng.u8(..8) {
+                0 => shard.write(rng.u64(..3) << 20, plain_block(interval)),
+                1 => drop(shard.apply(Command::SetPolicy {
+                    inodes: vec![FILE],
+                    change: rng.choice(changes).unwrap(),
+                })),
+                2 => drop(shard.code()),
+                3 => {
+                    let blocks = shard.extents().iter().map(|extent| extent.block).collect();
+                    looked_at.push(Command::Refit {
+                        blocks,
+                        done: query::misfits(&shard.table, Ino(0), 9).unwrap(),
+                    });
+                }
+                4 if !looked_at.is_empty() => {
+                    drop(shard.apply(looked_at.swap_remove(rng.usize(..looked_at.len()))))
+                }
+                _ => drop(shard.apply(Command::Temper {
+                    interval,
+                    turns: vec![(FILE, rng.choice(turns).unwrap())],
+                })),
+            }
+            let (inode, header) = (
+                query::inode(&shard.table, FILE).unwrap(),
+                query::header(&shard.table).unwrap(),
+            );
+            let blocks = query::blocks(&shard.table, None, usize::MAX).unwrap();
+            let fits = blocks.iter().all(|stored| {
+                stored.copies().is_empty() || stored.want == inode.heat.want(inode.policy)
+            });
+            assert!(fits || header.misfits == 1);
+            assert_eq!(header.tiered_files, 1);
+        }
+        let target = query::inode(&shard.table, FILE).unwrap().attr.entry();
+        shard.run(Operation::Remove {
+            directory: Ino::ROOT,
+            name: "f".into(),
+            target,
+        });
+        shard.apply(Command::Reclaim { inodes: vec![FILE] });
+        let header = query::header(&shard.table).unwrap();
+        assert_eq!(
+            (header.misfits, header.tiered_files, header.space),
+            Default::default()
+        );
+        assert!(shard.table.0.keys().all(|key| b"HISAG".contains(&key[0])));
     });
 }

@@ -199,6 +199,7 @@ impl Workload<'_> {
             to_directory,
             to_name,
             displaced,
+            wholes: None,
             exchange: self.rng.u8(..if displaced.is_some() { 2 } else { 16 }) == 0,
         }))
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use rdfs_common::fat_btree::Page;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Kind, Name};
 use rdfs_common::wire::{Audited, Flaw};
@@ -9,8 +10,10 @@ use rdfs_common::wire::{Audited, Flaw};
 #[derive(Default)]
 pub struct Survey {
     pub inodes: BTreeMap<Ino, Audited>,
-    /// For each inode, the entries that point to it: directory, name, and the kind they give.
+    /// For each inode, the entries that point to it: directory or part, name, and the kind they give.
     pub names: BTreeMap<Ino, Vec<(Ino, Name, Kind)>>,
+    /// For each spread directory, the pages of each of its parts.
+    pub trees: BTreeMap<Ino, BTreeMap<Ino, Vec<Page>>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,6 +24,7 @@ pub enum Sort {
     LinkCount,
     WrongParent,
     Unreachable,
+    Tree,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,6 +50,7 @@ impl Sort {
             Self::WrongKind => "the name is of another type than its inode",
             Self::LinkCount => "its link count is not the number of its names",
             Self::WrongParent => "its `..` is not the directory that holds it",
+            Self::Tree => "the shards that it is spread over disagree on its tree",
             Self::Unreachable => "no path from the root leads to it",
         }
     }
@@ -59,6 +64,13 @@ impl Survey {
             .count()
     }
 
+    /// The directory that this is a part of, or else itself.
+    pub fn whole(&self, ino: Ino) -> Ino {
+        self.inodes
+            .get(&ino)
+            .map_or(ino, |audited| audited.attr.whole())
+    }
+
     fn path(&self, mut ino: Ino) -> Option<String> {
         let mut names = Vec::new();
         while ino != Ino::ROOT {
@@ -69,7 +81,7 @@ impl Survey {
                 .first()
                 .filter(|_| names.len() <= self.names.len())?;
             names.push(String::from_utf8_lossy(name));
-            ino = *directory;
+            ino = self.whole(*directory);
         }
         names.reverse();
         Some(format!("/{}", names.join("/")))
@@ -88,6 +100,12 @@ impl Survey {
                 version: None,
             })
             .collect();
+        let shapes = self.shapes();
+        faults.extend(self.broken_trees().map(|ino| Fault {
+            ino,
+            sort: Sort::Tree,
+            version: shapes.get(&ino).copied(),
+        }));
         for (&ino, Audited { attr, flaws }) in &self.inodes {
             let own = flaws.iter().filter(|flaw| **flaw != Flaw::FewCopies);
             faults.extend(own.map(|flaw| Fault {
@@ -98,7 +116,7 @@ impl Survey {
             let names = self.names.get(&ino).map_or(&[][..], Vec::as_slice);
             let is_directory = attr.kind == Kind::Directory;
             let expected = if is_directory {
-                u32::from(attr.nlink > 0 && ino != Ino::ROOT)
+                u32::from(attr.nlink > 0 && ino != Ino::ROOT && !attr.is_part())
             } else {
                 attr.nlink
             };
@@ -113,7 +131,7 @@ impl Survey {
                     is_directory
                         && names
                             .iter()
-                            .any(|(directory, ..)| *directory != attr.parent),
+                            .any(|(directory, ..)| self.whole(*directory) != attr.parent),
                 ),
                 (
                     Sort::Unreachable,
@@ -124,7 +142,8 @@ impl Survey {
             faults.extend(failed.map(|(sort, _)| Fault {
                 ino,
                 sort,
-                version: Some(attr.version),
+                // An entry that moves between parts can be listed twice, or not at all.
+                version: Some(attr.version ^ shapes.get(&attr.parent).unwrap_or(&0)),
             }));
         }
         faults
@@ -135,12 +154,12 @@ impl Survey {
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use rdfs_common::inode::{Attr, Timestamp};
 
     use super::*;
 
-    fn add(survey: &mut Survey, ino: u64, kind: Kind, parent: u64, name: &'static str) {
+    pub fn add(survey: &mut Survey, ino: u64, kind: Kind, parent: u64, name: &'static str) {
         let (ino, parent, time) = (Ino(ino), Ino(parent), Timestamp::default());
         let attr = Attr {
             ino,
@@ -159,6 +178,7 @@ mod tests {
             xattr_list_bytes: 0,
             version: 1,
             data_version: 0,
+            spread: None,
         };
         survey.inodes.insert(
             ino,

@@ -10,7 +10,7 @@ mod start;
 mod up;
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -54,16 +54,15 @@ pub fn free_address() -> Result<(Address, Ports)> {
     Ok((SocketAddr::from((Ipv4Addr::LOCALHOST, port)).into(), claim))
 }
 
+/// The local cluster that this admin file or node's directory belongs to, if any.
+pub fn around(path: &Path) -> Option<PathBuf> {
+    let directory = path.canonicalize().ok()?.parent()?.to_owned();
+    exists(&directory).then_some(directory)
+}
+
 /// If this is a local cluster's admin file, waits a moment for its sleepers' processes to be gone.
 pub fn await_sleepers(admin_file: &Path, status: &Status) {
-    let directory = admin_file
-        .canonicalize()
-        .ok()
-        .and_then(|file| Some(file.parent()?.to_owned()));
-    let Some(Ok(cluster)) = directory
-        .filter(|directory| exists(directory))
-        .map(|directory| Cluster::open(&directory))
-    else {
+    let Some(Ok(cluster)) = around(admin_file).map(|directory| Cluster::open(&directory)) else {
         return;
     };
     let is_asleep = |name: &str| {

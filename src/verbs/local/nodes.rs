@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use rdfs_common::address::Address;
+use rdfs_common::config::NodeConfig;
 use rustix::process::{Pid, Signal};
 
-use crate::bundle::NODE_FILE;
+use crate::bundle::{self, NODE_FILE};
 use crate::failure::{Failure, hinted};
 use crate::output;
 use crate::process::{self, POLL, Process, wait_until};
@@ -98,7 +99,22 @@ impl LocalNode {
         }
     }
 
+    /// Nodes on one machine cannot share the default port, so a new one is given its own.
+    fn give_page(&self) -> Result<()> {
+        let file = self.directory.join(NODE_FILE);
+        // The node itself says what is wrong with a file that does not load.
+        let is_new = NodeConfig::load(&file).is_ok_and(|config| !config.data.exists());
+        let text = fs::read_to_string(&file).unwrap_or_default();
+        let has_key = |key| text.lines().any(|line| line.trim_start().starts_with(key));
+        if !is_new || has_key("http") || !has_key("data =") {
+            return Ok(());
+        }
+        let keys = format!("\nhttp = \"127.0.0.1:{}\"\ndata =", self.address.port);
+        bundle::write(&file, &text.replacen("\ndata =", &keys, 1))
+    }
+
     fn start(&self) -> Result<Life> {
+        self.give_page()?;
         self.await_last_process();
         let log = (File::options().create(true).append(true).open(self.log()))
             .with_context(|| format!("cannot open {}", self.log().display()))?;

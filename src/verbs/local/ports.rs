@@ -1,6 +1,6 @@
 //! Free loopback ports for a new cluster.
 
-use std::net::{Ipv4Addr, UdpSocket};
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::ops::RangeInclusive;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -33,7 +33,7 @@ impl Ports {
         (ports.numbers, ports.claims) = claimed.take(count).unzip();
         ensure!(
             ports.claims.len() == count,
-            "cannot find {count} free UDP ports on 127.0.0.1"
+            "cannot find {count} free ports on 127.0.0.1"
         );
         Ok(ports)
     }
@@ -43,6 +43,8 @@ impl Ports {
 fn claim(port: u16) -> Option<UnixDatagram> {
     let name = SocketAddr::from_abstract_name(format!("rdfs-local-port-{port}")).ok()?;
     let claim = UnixDatagram::bind_addr(&name).ok()?;
+    // A node serves its page on the TCP port of the same number.
+    TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok()?;
     UdpSocket::bind((Ipv4Addr::LOCALHOST, port))
         .ok()
         .map(|_| claim)

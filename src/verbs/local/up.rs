@@ -209,5 +209,8 @@ fn report(cluster: &Cluster, status: &Status, mount: Option<&LocalMount>) -> Res
         "  look     rdfs -c {} status",
         shell_word(&cluster.admin_file())
     ))?;
+    if let Some(http) = status.nodes.iter().find_map(|node| node.http.as_ref()) {
+        output::line(format!("  watch    http://{http}/"))?;
+    }
     output::line(format!("  stop     rdfs local down {directory}"))
 }

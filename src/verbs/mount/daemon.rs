@@ -39,8 +39,13 @@ fn ask(arguments: &[OsString]) -> Result<Answer> {
     if let Some(pipe) = daemon.stdout.take() {
         (BufReader::new(pipe).read_line(&mut line)).context("cannot hear the mount daemon")?;
     }
-    match serde_json::from_str(&line) {
-        Ok(answer) => Ok(answer),
+    match serde_json::from_str::<Answer>(&line) {
+        Ok(Ok(())) => Ok(Ok(())),
+        Ok(Err(failure)) => {
+            // A caller that tries again for hours must not collect zombies.
+            daemon.wait()?;
+            Ok(Err(failure))
+        }
         Err(_) => Err(anyhow!("the mount daemon died: {}", daemon.wait()?)),
     }
 }

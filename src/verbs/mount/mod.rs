@@ -6,9 +6,13 @@ mod options;
 mod serve;
 pub mod source;
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::process::ExitCode;
+use std::time::Duration;
 
+use rdfs_common::router::RouteError;
+use rdfs_fuse_client::MountError;
 use serde::{Deserialize, Serialize};
 
 use self::arguments::Invocation;
@@ -44,6 +48,10 @@ Examples:
   mount -t rdfs n1,n2:/projects /mnt -o ro,timeout=60
 ";
 
+/// Set to 1 for the mounts that systemd makes: after a power cut, the nodes may come up last.
+const WAIT_VARIABLE: &str = "RDFS_MOUNT_WAIT";
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
 /// The exit codes of mount(8).
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum Code {
@@ -56,14 +64,27 @@ enum Code {
 pub struct MountFailure {
     code: Code,
     pub failure: Failure,
+    /// Nothing is wrong but that the cluster does not serve yet.
+    may_pass: bool,
 }
 
 impl Code {
     fn because(self, error: impl Into<anyhow::Error>) -> MountFailure {
+        let error = error.into();
         MountFailure {
             code: self,
-            failure: Failure::of(&error.into()),
+            failure: Failure::of(&error),
+            may_pass: error.downcast_ref().is_some_and(may_pass),
         }
+    }
+}
+
+fn may_pass(error: &MountError) -> bool {
+    match error {
+        MountError::Route(RouteError::Transport(error)) => !error.is_permanent(),
+        MountError::Route(RouteError::Silent(_) | RouteError::Unfounded(_)) => true,
+        MountError::Unavailable(_) => true,
+        _ => false,
     }
 }
 
@@ -76,7 +97,7 @@ impl From<anyhow::Error> for MountFailure {
 pub fn run(arguments: &[OsString]) -> ExitCode {
     match mount(arguments) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(MountFailure { code, failure }) => {
+        Err(MountFailure { code, failure, .. }) => {
             failure.print();
             ExitCode::from(code as u8)
         }
@@ -111,6 +132,23 @@ fn mount(arguments: &[OsString]) -> Result<(), MountFailure> {
         announce("is mounted");
         served.wait()
     } else {
-        daemon::spawn(arguments).map(|()| announce("is mounted"))
+        spawn_when_served(arguments).map(|()| announce("is mounted"))
+    }
+}
+
+/// The wait has no bound here: whoever asks for it sets the time limit.
+fn spawn_when_served(arguments: &[OsString]) -> Result<(), MountFailure> {
+    let waits = std::env::var_os(WAIT_VARIABLE).is_some_and(|value| value == "1");
+    let mut causes_told = HashSet::new();
+    loop {
+        match daemon::spawn(arguments) {
+            Err(refused) if waits && refused.may_pass => {
+                if causes_told.insert(refused.failure.to_string()) {
+                    output::warn(format!("waiting for the cluster: {}", refused.failure));
+                }
+                std::thread::sleep(RETRY_PAUSE);
+            }
+            answer => return answer,
+        }
     }
 }

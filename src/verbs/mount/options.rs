@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use rdfs_common::spelling::suggest;
-use rdfs_common::units::{parse_seconds, parse_size};
+use rdfs_common::units::{parse_deadline, parse_seconds, parse_size};
 
 const OWN_FLAGS: &[&str] = &[
     "ro",
@@ -17,7 +17,7 @@ const OWN_FLAGS: &[&str] = &[
     "allow_other",
     "noallow_other",
 ];
-const OWN_VALUES: &[&str] = &["conf", "log", "timeout", "cache"];
+const OWN_VALUES: &[&str] = &["conf", "log", "timeout", "cache", "deadline"];
 
 /// For the kernel, in groups whose members cancel each other.
 const KERNEL: &[&[&str]] = &[
@@ -43,6 +43,7 @@ pub struct Options {
     pub conf: Option<PathBuf>,
     pub log: Option<PathBuf>,
     pub timeout: Option<Duration>,
+    pub deadline: Option<Duration>,
     pub cache_bytes: Option<u64>,
     pub sync_close: bool,
     pub foreground: bool,
@@ -105,6 +106,7 @@ impl Options {
                 let timeout = parse_seconds(&given()?.to_string_lossy())?;
                 self.timeout = Some(timeout).filter(|timeout| !timeout.is_zero());
             }
+            "deadline" => self.deadline = parse_deadline(&given()?.to_string_lossy())?,
             "cache" => self.cache_bytes = Some(parse_size(&given()?.to_string_lossy())?),
             "ro" | "rw" => self.read_only = name == "ro",
             "allow_other" | "noallow_other" => self.allow_other = name == "allow_other",

@@ -18,6 +18,7 @@ use super::arguments::Request;
 use super::source::Cluster;
 use super::{Code, MountFailure};
 use crate::failure::hinted;
+use crate::logging::Format;
 use crate::mount_table::{self, MountTable};
 use crate::output::shell_word;
 use crate::signals::StopSignals;
@@ -61,6 +62,7 @@ pub fn prepare(request: &Request) -> Result<MountSettings, MountFailure> {
         source: shown.to_string_lossy().into(),
         timeout: options.timeout,
         sync_close: options.sync_close,
+        deadline: options.deadline,
         allow_other: options.allow_other,
         cache_bytes: options.cache_bytes.or(config.cache_bytes),
         kernel_options: options.kernel.iter().map(|&option| option.into()).collect(),
@@ -73,8 +75,8 @@ pub fn start(request: &Request, in_background: bool) -> Result<Served, MountFail
         Some(file) => {
             log_to(file).with_context(|| format!("cannot open the log {}", file.display()))?;
         }
-        None if in_background => logging::to_syslog(),
-        None => logging::to_stderr(),
+        None if in_background => logging::to_syslog(Format::chosen()),
+        None => logging::to_stderr(Format::chosen()),
     }
     std::env::set_current_dir("/").context("cannot leave the working directory")?;
     process::raise_open_file_limit();
@@ -183,6 +185,14 @@ fn enter(namespace: &OsStr) -> Result<()> {
 /// The file takes the place of standard error, so that a panic is recorded too.
 fn log_to(file: &Path) -> io::Result<()> {
     rustix::stdio::dup2_stderr(File::options().create(true).append(true).open(file)?)?;
-    logging::to_stderr();
+    // A line of fstab cannot set a variable.
+    let is_json = file
+        .extension()
+        .is_some_and(|end| end == "json" || end == "jsonl");
+    logging::to_stderr(if is_json {
+        Format::Json
+    } else {
+        Format::chosen()
+    });
     Ok(())
 }

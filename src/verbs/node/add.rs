@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use rdfs_common::address::Address;
 use rdfs_common::config::check_node_name;
-use rdfs_common::identity::{Authority, Identity, Role};
+use rdfs_common::identity::{MAX_LABEL_BYTES, Role};
 use rdfs_common::map::ClusterMap;
 use rdfs_common::status::{NodeState, Status};
 use rdfs_common::wire::AddNode;
@@ -14,6 +14,7 @@ use rdfs_common::wire::AddNode;
 use super::leave::finish;
 use crate::bundle::{self, NODE_FILE};
 use crate::failure::hinted;
+use crate::verbs::credential::{Signer, enrol};
 use crate::verbs::local;
 use crate::{Globals, admin, output};
 
@@ -59,8 +60,10 @@ impl Add {
         let name = &self.name;
         check_node_name(name).map_err(anyhow::Error::msg)?;
         ensure!(
-            self.rack.as_ref().is_none_or(|rack| !rack.is_empty()),
-            "--rack needs a name"
+            self.rack
+                .as_ref()
+                .is_none_or(|rack| (1..=MAX_LABEL_BYTES).contains(&rack.len())),
+            "--rack needs a name of up to {MAX_LABEL_BYTES} bytes"
         );
         let runtime = admin::runtime()?;
         let router = runtime.block_on(admin::connect(&globals.config))?;
@@ -71,7 +74,8 @@ impl Add {
             .map(Path::to_owned)
             .unwrap_or_default();
         let is_local = local::exists(&beside) && self.bundle.is_none();
-        let (authority, authority_directory) = self.authority(&beside, globals)?;
+        // Before anything changes, so that no node is added that could never join.
+        let signer = Signer::find(self.authority.as_deref(), globals)?;
 
         let known = router
             .map()
@@ -91,7 +95,7 @@ impl Add {
             (beside.join(name), PathBuf::from("data"))
         } else {
             (
-                authority_directory.with_file_name("nodes").join(name),
+                signer.directory.with_file_name("nodes").join(name),
                 Path::new("/var/lib/rdfs").join(name),
             )
         };
@@ -122,8 +126,10 @@ impl Add {
             let node = map
                 .node_named(name)
                 .with_context(|| format!("{name} was removed meanwhile"))?;
+            let issued = signer.authority.issue(Role::Node, name);
+            runtime.block_on(enrol(&router, &issued))?;
             bundle::create(&directory, |stage| {
-                bundle::newcomer(stage, &authority, &map, node, &data)?;
+                bundle::newcomer(stage, &issued, &map, node, &data)?;
                 if is_local {
                     bundle::add_local_power(stage)
                 } else {
@@ -159,32 +165,5 @@ impl Add {
             &format!("{name} is up, and holds its share"),
             globals,
         ))
-    }
-
-    /// Checked against the admin's own credential, so that no node is added that could never join.
-    fn authority(&self, beside: &Path, globals: &Globals) -> Result<(Authority, PathBuf)> {
-        let usual = [
-            beside.join("credentials/authority"),
-            beside.with_file_name("authority"),
-        ];
-        let directory = self
-            .authority
-            .clone()
-            .or_else(|| usual.into_iter().find(|directory| directory.is_dir()));
-        let directory = directory.ok_or_else(|| {
-            hinted(
-                "cannot find the cluster's authority",
-                "name its directory with --authority",
-            )
-        })?;
-        let authority = Authority::load(&directory.join("ca.pem"), &directory.join("ca.key"))?;
-        let ours = admin::load(&globals.config)?.1.cluster_id();
-        let theirs = Identity::new(&authority.issue(Role::Node, &self.name)).cluster_id();
-        ensure!(
-            ours == theirs,
-            "{} is the authority of another cluster",
-            directory.display()
-        );
-        Ok((authority, directory))
     }
 }

@@ -2,7 +2,9 @@
 
 mod add;
 mod leave;
+mod readiness;
 mod run;
+mod web;
 
 use anyhow::Result;
 use clap::Subcommand;

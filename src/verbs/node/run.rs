@@ -1,29 +1,38 @@
 //! `rdfs node run`
 
+use std::cell::Cell;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use clap::Args;
 use rdfs_common::config::NodeConfig;
+use rdfs_common::limits::MIB;
 use rdfs_node::NodeError;
-use tokio::runtime::Runtime;
+use tokio::runtime::Builder;
 
+use super::{readiness, web};
+use crate::failure::Failure;
+use crate::logging::Format;
 use crate::signals::StopSignals;
 use crate::{logging, process};
 
 /// For disk work that was under way when the node stopped.
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 const RESTART_PAUSE: Duration = Duration::from_millis(500);
+/// A leader's futures overflow the usual 2 MiB in an unoptimised build. Unused stack costs nothing.
+const STACK_BYTES: usize = 16 * MIB;
+const RETURN_INTERVAL: Duration = Duration::from_secs(5);
 /// Set for a node that has started again after its storage failed.
 const SUSPECT_VARIABLE: &str = "RDFS_CHECK_DATABASE";
 
 const EXAMPLES: &str = "\
 Examples:
   rdfs node run /etc/rdfs/node.toml
-  RDFS_LOG=info rdfs node run node.toml    log more than warnings";
+  RDFS_LOG=info rdfs node run node.toml           log more than warnings
+  RDFS_LOG_FORMAT=json rdfs node run node.toml    log one JSON object a line";
 
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
@@ -34,14 +43,42 @@ pub struct Run {
 
 impl Run {
     pub fn run(self) -> Result<()> {
-        let config = NodeConfig::load(&self.file)?;
-        logging::to_stderr();
+        let format = Format::chosen();
+        logging::to_stderr(format);
+        match self.serve() {
+            // Whoever reads JSON must be able to read the last line too.
+            Err(error) if format == Format::Json && tracing::enabled!(tracing::Level::ERROR) => {
+                tracing::error!("{}", Failure::of(&error));
+                std::process::exit(1)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn serve(self) -> Result<()> {
+        let mut config = NodeConfig::load(&self.file)?;
         process::raise_open_file_limit();
-        let runtime = Runtime::new().context("cannot start the async runtime")?;
+        // The files matter more than the page, so the node goes on without one.
+        let (http, no_page) = match web::start(&config) {
+            Ok(http) => (http, None),
+            Err(error) => (None, Some(error)),
+        };
+        config.http = http;
+        let announce = readiness::announce(&config, no_page);
+        let runtime = (Builder::new_multi_thread().enable_all())
+            .thread_stack_size(STACK_BYTES)
+            .on_thread_park(return_free_memory)
+            .build()
+            .context("cannot start the async runtime")?;
         let suspect = std::env::var_os(SUSPECT_VARIABLE).is_some();
         let outcome = runtime.block_on(async {
             let mut signals = StopSignals::catch()?;
-            anyhow::Ok(rdfs_node::run(config, suspect, async move { signals.next().await }).await)
+            let stop = async move {
+                signals.next().await;
+                readiness::announce_stop();
+            };
+            tokio::spawn(announce);
+            anyhow::Ok(rdfs_node::run(config, suspect, stop).await)
         });
         match outcome? {
             Err(error) if error.calls_for_restart() => {
@@ -61,6 +98,18 @@ impl Run {
                 Ok(())
             }
         }
+    }
+}
+
+/// The allocator returns a thread's free pages as that thread allocates, which an idle one hardly does.
+fn return_free_memory() {
+    thread_local! {
+        static LAST: Cell<Instant> = Cell::new(Instant::now());
+    }
+    if LAST.get().elapsed() >= RETURN_INTERVAL {
+        LAST.set(Instant::now());
+        // SAFETY: it may be called on any thread at any time, and frees nothing that is in use.
+        unsafe { libmimalloc_sys::mi_collect(true) };
     }
 }
 

@@ -31,7 +31,7 @@ fn is_excused(history: &History, event: &Event, error: Errno) -> bool {
     (history.outages.iter())
         .filter(|outage| outage.mount == event.mount && overlap(&outage.during, &exposed))
         .any(|outage| match (outage.fate, &event.call) {
-            (Fate::Killed, _) => true,
+            (Fate::Killed, _) | (_, Call::Draft { .. }) => true,
             (_, Call::Change(_) | Call::Append { .. } | Call::Increment { .. }) => {
                 error == Errno::IO
             }

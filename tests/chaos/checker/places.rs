@@ -6,6 +6,7 @@ use super::{Breach, Violation};
 use crate::history::{Call, Event, Place, Time, Value};
 
 struct Change {
+    mount: usize,
     start: Time,
     /// By when it had surely happened. Never, if it failed and nobody has seen it.
     settled: Time,
@@ -33,6 +34,20 @@ pub fn check(events: &[Event]) -> Vec<Violation<'_>> {
             violations.extend(facts.find_map(|(place, value)| changes.judge(event, place, *value)));
         }
     }
+    let is_torn = |event: &&Event| {
+        matches!(
+            event.call,
+            Call::Draft {
+                seen: Value::Garbled
+            }
+        )
+    };
+    violations.extend(
+        events
+            .iter()
+            .filter(is_torn)
+            .map(|event| Breach::WrongBytes.by(event, "a file was in place without its data")),
+    );
     violations
 }
 
@@ -40,6 +55,7 @@ impl<'a> Changes<'a> {
     fn of(events: &'a [Event]) -> Self {
         let mut changes = Self {
             all: vec![Change {
+                mount: usize::MAX,
                 start: Time::ZERO,
                 settled: Time::ZERO,
             }],
@@ -54,6 +70,7 @@ impl<'a> Changes<'a> {
             };
             let index = changes.all.len();
             changes.all.push(Change {
+                mount: event.mount,
                 start: event.during.start,
                 settled: event.error.map_or(event.during.end, |_| Time::MAX),
             });
@@ -89,8 +106,8 @@ impl<'a> Changes<'a> {
                 let detail = format!("{place:?} held {value:?} despite a change at {last:?}");
                 return Some(Breach::LostChange.by(look, detail));
             }
-            // Not so for a cell: data that was read before its sync may die with its mount.
-            ([maker], Place::Name(_)) => {
+            // Not so for a cell, or on the mount that made it: that may die with the mount.
+            ([maker], Place::Name(_)) if self.all[*maker].mount != look.mount => {
                 let settled = &mut self.all[*maker].settled;
                 *settled = look.during.end.min(*settled);
             }

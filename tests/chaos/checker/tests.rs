@@ -113,7 +113,13 @@ fn a_failed_rename_may_leave_either_name_but_not_both_or_neither() {
     ];
     let seeing = |a, b| {
         let looks = [(30..31, "a", a), (32..33, "b", b), (34..35, "a", a)];
-        judge(&before, &looks.map(|(at, path, it)| look(at, path, it)))
+        judge(
+            &before,
+            &looks.map(|(at, path, it)| Event {
+                mount: 1,
+                ..look(at, path, it)
+            }),
+        )
     };
     assert_eq!(seeing(Content(1), Absent), []);
     assert_eq!(seeing(Absent, Content(1)), []);

@@ -149,6 +149,40 @@ impl Client {
         });
     }
 
+    pub fn redraft(&self, lengths: &[usize]) {
+        self.record(
+            Call::Draft {
+                seen: Value::Absent,
+            },
+            |root, _| {
+                let desk = root.join(desk(self.mount));
+                fs::create_dir_all(&desk)?;
+                lengths.iter().try_for_each(|length| {
+                    fs::write(
+                        desk.join("next"),
+                        content::make(self.journal.fresh_number(), *length),
+                    )?;
+                    fs::rename(desk.join("next"), desk.join("current"))
+                })
+            },
+        );
+    }
+
+    pub fn look_at_draft(&self, owner: usize) {
+        self.record(
+            Call::Draft {
+                seen: Value::Absent,
+            },
+            |root, call| {
+                let bytes = read(&root.join(desk(owner)).join("current"))?;
+                *call = Call::Draft {
+                    seen: bytes.map_or(Value::Absent, |bytes| content::identify(&bytes)),
+                };
+                Ok(())
+            },
+        );
+    }
+
     pub fn create_counter(&self) {
         assert!(self.create(COUNTER, 0, COUNTER_BYTES));
     }
@@ -200,4 +234,9 @@ impl Client {
 
 fn log_name(log: u64) -> String {
     format!("{}/log-{log}", directory(log as usize % super::SHARDS))
+}
+
+/// A directory in which only this mount writes.
+fn desk(mount: usize) -> String {
+    format!("{}/desk-{mount}", directory(mount % super::SHARDS))
 }

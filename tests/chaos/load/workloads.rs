@@ -20,7 +20,7 @@ const RECORDS_PER_LOG: u64 = 200;
 const RECENT_RENAMES: usize = 6;
 const PUBLISHED: &str = "s2/published";
 
-pub const WORKLOADS: [fn(&mut Worker); 7] = [
+pub const WORKLOADS: [fn(&mut Worker); 8] = [
     Worker::store_files,
     Worker::overwrite,
     Worker::append,
@@ -28,6 +28,7 @@ pub const WORKLOADS: [fn(&mut Worker); 7] = [
     Worker::move_between_shards,
     Worker::count,
     Worker::hold_unlinked,
+    Worker::draft,
 ];
 
 /// Tells readers what there is to read. A file whose creation failed may hold anything, so it
@@ -82,6 +83,7 @@ impl Board {
         (0..mounts).for_each(|mount| client.look_at_cells(&cells_name(mount)));
         (0..=self.appends.load(Ordering::Relaxed) / RECORDS_PER_LOG).for_each(|it| client.scan(it));
         client.look(PUBLISHED);
+        (0..mounts).for_each(|mount| client.look_at_draft(mount));
         client.increment(|| ());
     }
 }
@@ -224,6 +226,20 @@ impl Worker {
             }) && self.own.remove(&from)
         };
         (moved && self.random.u8(..16) != 0).then_some(new)
+    }
+
+    /// Others seldom look, so that a mount which is struck mostly has its exclusive leases.
+    fn draft(&mut self) {
+        if self.random.u8(..64) == 0 {
+            self.own
+                .look_at_draft(self.random.usize(..self.clients.len()));
+        } else {
+            let lengths = [
+                self.modest_length(),
+                self.random.usize(content::MIN_BYTES..4 * KIB),
+            ];
+            self.own.redraft(&lengths);
+        }
     }
 
     fn count(&mut self) {

@@ -2,12 +2,13 @@
 
 use std::fmt::Write;
 use std::fs::{self, File};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
 use super::directory;
-use super::launcher::{attempt, run};
+use super::launcher::{attempt, attempt_allowing, run};
 use super::mount::{Mount, Root};
 use super::network::{Host, Network};
 use super::node::Node;
@@ -16,6 +17,8 @@ use crate::harness::{PATIENCE, Sandbox, eventually};
 /// So long that neither a fault of nodes nor a busy machine gets a mount fenced.
 const FENCE_LATE: &str = "10m";
 const FENCE_SOON: &str = "3s";
+/// With any of these, `status` has printed a report.
+const HEALTH_CODES: [i32; 3] = [0, 1, 2];
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
@@ -110,6 +113,14 @@ impl Cluster {
         }
     }
 
+    /// With a switch of `node/src/fault.rs`, or with none.
+    pub fn restart(&mut self, node: usize, switch: Option<&'static str>) {
+        self.nodes[node].switch = switch;
+        self.nodes[node].kill();
+        self.heal();
+        self.await_homes();
+    }
+
     /// The nodes stop together, so that none can finish what another had begun.
     pub fn cut_power(&mut self, nodes: &[usize]) {
         nodes.iter().for_each(|node| self.nodes[*node].freeze());
@@ -119,12 +130,16 @@ impl Cluster {
         }
     }
 
-    pub fn try_admin(&self, words: &str) -> Result<String, String> {
+    fn admin(&self, words: &str) -> Command {
         let mut command = self.network.command(Host::Admin, self.sandbox.binary());
         command.arg("-c");
         command.arg(self.sandbox.path("bundles/admin/admin.toml"));
         command.args(words.split_whitespace());
-        attempt(command)
+        command
+    }
+
+    pub fn try_admin(&self, words: &str) -> Result<String, String> {
+        attempt(self.admin(words))
     }
 
     pub fn set(&mut self, key: &str, value: &str) {
@@ -151,9 +166,9 @@ impl Cluster {
 
     /// Succeeds if each of the `nodes` or `shards` in the status passes the test.
     pub fn require_all(&self, list: &str, test: impl Fn(&Value) -> bool) -> Result<Value, String> {
-        let text = self.try_admin("status --json")?;
+        let text = attempt_allowing(self.admin("status --json"), &HEALTH_CODES)?;
         let status: Value = serde_json::from_str(&text).unwrap();
-        let passes = status[list].as_array().unwrap().iter().all(test);
+        let passes = (status[list].as_array()).is_some_and(|all| all.iter().all(test));
         passes.then_some(status).ok_or(text)
     }
 
@@ -184,6 +199,7 @@ impl Cluster {
                 File::create(&path)
                     .and_then(|file| file.sync_all())
                     .and_then(|()| fs::remove_file(&path))
+                    .and_then(|()| File::open(path.parent().unwrap())?.sync_all())
                     .is_ok()
             });
         }

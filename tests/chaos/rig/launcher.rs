@@ -37,12 +37,16 @@ fn on_launcher<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> T
 }
 
 /// Runs a program to its end. Returns what it printed, or why it failed.
-pub fn attempt(mut command: Command) -> Result<String, String> {
+pub fn attempt(command: Command) -> Result<String, String> {
+    attempt_allowing(command, &[0])
+}
+
+pub fn attempt_allowing(mut command: Command, codes: &[i32]) -> Result<String, String> {
     let shown = format!("{command:?}");
     let running = on_launcher(|| thread::spawn(move || command.stdin(Stdio::null()).output()));
     let output = (running.join().unwrap()).map_err(|error| format!("{shown}: {error}"))?;
     let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
-    if output.status.success() {
+    if (output.status.code()).is_some_and(|code| codes.contains(&code)) {
         Ok(out.into())
     } else {
         Err(format!("{shown}: {}\n{out}{err}", output.status))

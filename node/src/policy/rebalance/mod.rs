@@ -7,7 +7,7 @@ use rdfs_common::ids::{DiskId, NodeId};
 use rdfs_common::map::Standing;
 
 use super::repair::{Class, Transfer};
-use super::safety::{Rule, Safety, can_receive};
+use super::safety::{Rule, Safety};
 use super::{ClusterView, NodeView};
 
 /// Two nodes are even enough when their fills differ by this much, where 1 is a fair share.
@@ -110,7 +110,16 @@ impl<'a> Scales<'a> {
     ) -> Self {
         let rule = Rule::of(cluster);
         let mut pans = vec![Pan::default(); cluster.nodes.len()];
-        for (index, Class { holders, blocks }) in classes.iter().enumerate() {
+        for (
+            index,
+            Class {
+                want,
+                holders,
+                blocks,
+            },
+        ) in classes.iter().enumerate()
+        {
+            let rule = rule.wanting(*want);
             // A block with a copy too many is on its way somewhere already.
             let is_settled = holders.len() == rule.copies() && rule.assess(holders) == Safety::Safe;
             for disk in holders {
@@ -130,7 +139,7 @@ impl<'a> Scales<'a> {
         let all_bytes: f64 = order.iter().map(|node| size(&cluster.nodes[*node])).sum();
         for (pan, node) in pans.iter_mut().zip(&cluster.nodes) {
             pan.fair_blocks = all_blocks * size(node) / all_bytes;
-            if can_receive(node) {
+            if node.can_receive() {
                 pan.room_blocks = node.room_blocks();
             }
             rng.shuffle(&mut pan.movable);

@@ -4,7 +4,6 @@ use rdfs_common::limits::MAX_BLOCK_BYTES;
 
 use super::*;
 use crate::policy::Liveness;
-use crate::policy::safety::may_drop;
 use crate::policy::samples::{Census, classes, written};
 
 /// A cluster, and blocks that were written before its last node joined.
@@ -40,7 +39,7 @@ fn settle(cluster: &ClusterView, census: &mut Census, limit_blocks: u64, rng: &m
             assert!(before.contains(&transfer.from) && !before.contains(&transfer.to));
             assert_ne!(drop.node(), *home);
             let mut after = [before, &[transfer.to][..]].concat();
-            assert!(may_drop(cluster, &after, drop).is_ok());
+            assert!(Rule::of(cluster).may_drop(&after, &[drop]).is_ok());
             after.retain(|disk| *disk != drop);
             after.sort();
             assert!(racks(&after) >= racks(before));

@@ -26,7 +26,7 @@ pub fn most_urgent<'a>(
 ) -> Vec<Job<'a>> {
     let rule = Rule::of(cluster);
     let job = |(index, class): (usize, &'a Class)| {
-        let need = rule.need(&class.holders)?;
+        let need = rule.wanting(class.want).need(&class.holders)?;
         let mut senders: Vec<usize> = (class.holders.iter())
             .filter_map(|disk| cluster.position(*disk))
             .filter(|node| cluster.nodes[*node].liveness != Liveness::Overdue)

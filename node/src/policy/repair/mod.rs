@@ -20,15 +20,18 @@ mod tests;
 use fastrand::Rng;
 use rdfs_common::ids::DiskId;
 use rdfs_common::settings::RepairPolicy;
+use rdfs_common::tier::Want;
+use serde::{Deserialize, Serialize};
 
 use self::assignment::Share;
 use self::jobs::Job;
 use self::ring::Ring;
 use super::ClusterView;
 
-/// Blocks of one shard that have the same holders.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// Blocks of one shard that have the same holders, and should have the same number.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Class {
+    pub want: Want,
     pub holders: Vec<DiskId>,
     pub blocks: u64,
 }

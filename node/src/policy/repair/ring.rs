@@ -3,7 +3,6 @@
 use fastrand::Rng;
 
 use crate::policy::ClusterView;
-use crate::policy::safety::can_receive;
 
 pub struct Ring {
     /// The nodes that can receive, in order.
@@ -14,7 +13,7 @@ pub struct Ring {
 impl Ring {
     pub fn shuffled(cluster: &ClusterView, rng: &mut Rng) -> Self {
         let (mut receivers, others): (Vec<usize>, Vec<usize>) =
-            (0..cluster.nodes.len()).partition(|node| can_receive(&cluster.nodes[*node]));
+            (0..cluster.nodes.len()).partition(|node| cluster.nodes[*node].can_receive());
         rng.shuffle(&mut receivers);
         let mut successors = vec![None; cluster.nodes.len()];
         // A node that can only send, such as a draining one, shares another's successor.

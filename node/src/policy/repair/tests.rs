@@ -14,7 +14,11 @@ const POLICIES: [RepairPolicy; 3] = RepairPolicy::ALL;
 
 fn class(nodes: &[u16], blocks: u64) -> Class {
     let holders = disks(nodes);
-    Class { holders, blocks }
+    Class {
+        want: Default::default(),
+        holders,
+        blocks,
+    }
 }
 
 /// A cluster whose first node is overdue, and `blocks` that had a copy on it.
@@ -209,6 +213,7 @@ fn every_transfer_helps_and_no_limit_is_passed() {
         let rng = &mut Rng::with_seed(seed);
         let cluster = troubled_cluster(rng);
         let class = |_| Class {
+            want: Default::default(),
             holders: some_holders(&cluster, rng),
             blocks: rng.u64(..20),
         };

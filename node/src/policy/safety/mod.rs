@@ -3,13 +3,12 @@
 //! `holders` are the disks with a sound copy. A copy *counts* while its node keeps it: the node is
 //! a member, and is up or expected back. Any copy on a node that is up can be sent.
 
-use std::cmp::Ordering;
-
 use rdfs_common::ids::DiskId;
-use rdfs_common::map::Standing;
+
+use rdfs_common::tier::Want;
 use thiserror::Error;
 
-use super::{ClusterView, Liveness, NodeView};
+use super::{ClusterView, NodeView};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Safety {
@@ -20,15 +19,15 @@ pub enum Safety {
     Unreachable,
 }
 
-/// Leave to drop one copy. It holds only for the holders that it was asked about.
+/// Leave to drop some copies. It holds only for the holders that it was asked about.
 #[derive(Debug, PartialEq, Eq)]
 pub struct DropPermit {
-    disk: DiskId,
+    disks: Vec<DiskId>,
 }
 
 impl DropPermit {
-    pub fn disk(&self) -> DiskId {
-        self.disk
+    pub fn disks(&self) -> &[DiskId] {
+        &self.disks
     }
 }
 
@@ -44,36 +43,13 @@ pub enum KeepReason {
     Uncovered,
 }
 
-pub fn assess(cluster: &ClusterView, holders: &[DiskId]) -> Safety {
-    Rule::of(cluster).assess(holders)
-}
-
-/// A copy may go only if the others that count and are up are safe by themselves, so that a
-/// reduction never leans on a node that is down.
-pub fn may_drop(
-    cluster: &ClusterView,
-    holders: &[DiskId],
-    disk: DiskId,
-) -> Result<DropPermit, KeepReason> {
-    Rule::of(cluster).may_drop(holders, disk)
-}
-
-/// The copy to drop next: gone disks first, then draining, then overdue, then the fullest.
-pub fn surplus(cluster: &ClusterView, holders: &[DiskId]) -> Option<DropPermit> {
-    Rule::of(cluster).surplus(holders)
-}
-
-/// Whether a copy that could be made now would make the block safer.
-pub fn can_improve(cluster: &ClusterView, holders: &[DiskId]) -> bool {
-    Rule::of(cluster).can_improve(holders)
-}
-
 /// What one cluster asks of a block. Making it reads every node, so a loop over blocks keeps one.
 #[derive(Clone, Copy, Debug)]
 pub struct Rule<'a> {
     cluster: &'a ClusterView,
     copies: usize,
-    needs_two_racks: bool,
+    members: usize,
+    has_racks: bool,
     low_gear: u8,
 }
 
@@ -87,15 +63,11 @@ pub(super) struct Need<'a> {
 
 impl Need<'_> {
     pub(super) fn is_met_by(&self, node: &NodeView) -> bool {
-        can_receive(node)
+        node.can_receive()
             && self.barred_rack != Some(node.rack)
             && self.gear.is_none_or(|gear| node.gear == gear)
             && !self.holders.contains(&node.disk)
     }
-}
-
-pub(super) fn can_receive(node: &NodeView) -> bool {
-    node.is_usable() && node.has_room()
 }
 
 struct Tally {
@@ -125,15 +97,28 @@ impl<'a> Rule<'a> {
     /// A cluster with fewer members than `copies` asks for a copy on each. An overdue member is
     /// still a member: an outage must not lower the bar, and so make its own copies surplus.
     pub fn of(cluster: &'a ClusterView) -> Self {
-        let members = (cluster.nodes.iter()).filter(|node| node.standing == Standing::Member);
-        let members = Tally::of(members);
-        let copies = cluster.copies.min(members.copies).max(1);
-        Self {
+        let members = Tally::of(cluster.members());
+        let rule = Self {
             cluster,
-            copies,
-            needs_two_racks: copies > 1 && members.only_rack.is_none(),
+            copies: 0,
+            members: members.copies,
+            has_racks: members.only_rack.is_none(),
             low_gear: members.low_gear.unwrap_or(1),
+        };
+        rule.wanting(Want::default())
+    }
+
+    /// The rule for the blocks of a file that has a count of its own.
+    pub fn wanting(self, want: Want) -> Self {
+        let copies = want.copies.map_or(self.cluster.copies, usize::from) + usize::from(want.extra);
+        Self {
+            copies: copies.min(self.members).max(1),
+            ..self
         }
+    }
+
+    fn needs_two_racks(&self) -> bool {
+        self.copies > 1 && self.has_racks
     }
 
     /// How many copies a safe block has.
@@ -151,28 +136,46 @@ impl<'a> Rule<'a> {
         }
     }
 
-    pub fn may_drop(&self, holders: &[DiskId], disk: DiskId) -> Result<DropPermit, KeepReason> {
-        if !holders.contains(&disk) {
+    pub fn may_drop(&self, holders: &[DiskId], disks: &[DiskId]) -> Result<DropPermit, KeepReason> {
+        if !disks.iter().all(|disk| holders.contains(disk)) {
             return Err(KeepReason::NotHeld);
         }
-        let stays =
-            |node: &&NodeView| node.disk != disk && node.keeps() && node.is_up() && !node.resting;
-        self.check(&Tally::of(self.nodes(holders).filter(stays)))?;
-        Ok(DropPermit { disk })
+        self.check_left(
+            self.nodes(holders)
+                .filter(|node| !disks.contains(&node.disk)),
+        )?;
+        Ok(DropPermit {
+            disks: disks.to_vec(),
+        })
     }
 
-    pub fn surplus(&self, holders: &[DiskId]) -> Option<DropPermit> {
-        let rank = |permit: &DropPermit| match self.cluster.holder(permit.disk) {
-            None => (3, 0.0),
-            Some(node) if node.standing != Standing::Member => (2, fill(node)),
-            Some(node) if node.liveness == Liveness::Overdue => (1, fill(node)),
-            Some(node) => (0, fill(node)),
-        };
-        (holders.iter())
-            .filter_map(|disk| self.may_drop(holders, *disk).ok())
-            .max_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(Ordering::Equal))
+    /// Copies may go only if the others that count and are up are safe by themselves, so that a
+    /// reduction never leans on a node that is down.
+    pub(super) fn check_left<'n>(
+        &self,
+        left: impl Iterator<Item = &'n NodeView>,
+    ) -> Result<(), KeepReason> {
+        self.check(&Tally::of(
+            left.filter(|node| node.keeps() && node.is_up() && !node.resting),
+        ))
     }
 
+    /// The copies that no longer count, once the block can do without them.
+    pub fn stale(&self, holders: &[DiskId]) -> Option<DropPermit> {
+        let is_stale = |disk: &DiskId| !self.cluster.holder(*disk).is_some_and(NodeView::keeps);
+        let stale: Vec<DiskId> = holders.iter().copied().filter(is_stale).collect();
+        (!stale.is_empty()).then(|| self.may_drop(holders, &stale).ok())?
+    }
+
+    /// Whether any copy could go.
+    pub fn has_surplus(&self, holders: &[DiskId]) -> bool {
+        holders.len() > self.copies
+            && holders
+                .iter()
+                .any(|disk| self.may_drop(holders, &[*disk]).is_ok())
+    }
+
+    /// Whether a copy that could be made now would make the block safer.
     pub fn can_improve(&self, holders: &[DiskId]) -> bool {
         self.need(holders).is_some()
     }
@@ -192,7 +195,7 @@ impl<'a> Rule<'a> {
             (self.cluster.nodes.iter().any(|node| need.is_met_by(node))).then_some(need)
         };
         let is_last = counted.copies + 1 >= self.copies;
-        let crowded = (counted.only_rack).filter(|_| self.needs_two_racks && is_last);
+        let crowded = (counted.only_rack).filter(|_| self.needs_two_racks() && is_last);
         // A copy in the lowest gear comes first. If its rack is wrong, the next round mends that.
         if counted.low_gear != Some(self.low_gear) {
             let covering = possible_in(Some(self.low_gear), crowded)
@@ -213,7 +216,7 @@ impl<'a> Rule<'a> {
                 left: tally.copies,
                 wanted: self.copies,
             })
-        } else if self.needs_two_racks && tally.only_rack.is_some() {
+        } else if self.needs_two_racks() && tally.only_rack.is_some() {
             Err(KeepReason::OneRack)
         } else if tally.low_gear != Some(self.low_gear) {
             Err(KeepReason::Uncovered)
@@ -233,10 +236,3 @@ impl<'a> Rule<'a> {
             .filter_map(|(_, disk)| self.cluster.holder(*disk))
     }
 }
-
-fn fill(node: &NodeView) -> f64 {
-    node.used_bytes as f64 / node.used_bytes.saturating_add(node.free_bytes).max(1) as f64
-}
-
-#[cfg(test)]
-mod tests;

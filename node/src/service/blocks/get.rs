@@ -20,16 +20,18 @@ use crate::storage::blocks::{Chunks, ReadError};
 const MAX_DIRECT_READ_BYTES: usize = 256 * KIB;
 
 impl BlockService {
-    /// Serves a `GetBlocks` stream to its end. Every role may read.
-    pub async fn serve_get(&self, peer: &Peer, mut stream: Stream) {
-        if let Err(cause) = self.answer_ranges(&mut stream).await {
+    /// Serves a `GetBlocks` stream to its end. Every role may read. A reader keeps its stream,
+    /// so only `on_read` tells that it is busy.
+    pub async fn serve_get(&self, peer: &Peer, mut stream: Stream, on_read: impl Fn()) {
+        if let Err(cause) = self.answer_ranges(&mut stream, on_read).await {
             debug!(peer = peer.name, %cause, "closed a stream of block reads");
             stream.send.abandon();
         }
     }
 
-    async fn answer_ranges(&self, stream: &mut Stream) -> Result<(), Break> {
+    async fn answer_ranges(&self, stream: &mut Stream, on_read: impl Fn()) -> Result<(), Break> {
         while let Some(wanted) = stream.receive.next_frame().await? {
+            on_read();
             let read = timeout(STALL_TIMEOUT, self.read(wanted)).await;
             match read.unwrap_or(Err(GetError::Unreachable)) {
                 Ok((chunks, _room)) => {
@@ -48,7 +50,7 @@ impl BlockService {
             range,
         } = wanted;
         let span = covering(block_length, &range).ok_or(GetError::Corrupt)?;
-        self.load.note_bytes(span.len());
+        self.load.note_read(span.len());
         let room = self.memory.for_get(span.len() as u32).await;
         let room = room.ok_or(GetError::Unreachable)?;
         if span.len() <= MAX_DIRECT_READ_BYTES

@@ -8,7 +8,6 @@ mod tests;
 
 use std::sync::Arc;
 
-use rdfs_common::address::Address;
 use rdfs_common::ids::DiskId;
 use rdfs_common::transport::{Transport, TransportError};
 use thiserror::Error;
@@ -16,10 +15,9 @@ use tokio::time::error::Elapsed;
 
 use self::memory::Memory;
 use super::load::Load;
+use super::meter::Meter;
+use crate::consensus::Addresses;
 use crate::storage::blocks::BlockStore;
-
-/// Where a disk's node listens, by this node's own map: a sender never names an address.
-pub type Addresses = Arc<dyn Fn(DiskId) -> Option<Address> + Send + Sync>;
 
 /// Clones share one store and one bound on memory.
 #[derive(Clone)]
@@ -27,9 +25,11 @@ pub struct BlockService {
     store: Arc<BlockStore>,
     me: DiskId,
     transport: Transport,
+    /// By this node's own map: a sender never names an address.
     addresses: Addresses,
     memory: Arc<Memory>,
     pub(crate) load: Arc<Load>,
+    pub(crate) meter: Arc<Meter>,
 }
 
 impl BlockService {
@@ -46,6 +46,7 @@ impl BlockService {
             addresses,
             memory: Arc::new(Memory::new()),
             load: Arc::default(),
+            meter: Arc::default(),
         }
     }
 }

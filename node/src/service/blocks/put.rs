@@ -1,12 +1,14 @@
 //! Storing blocks: the node's side.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::stream;
 use rdfs_common::block::protocol::{
     MAX_BLOCKS_IN_FLIGHT, Offer, PIECE_BYTES, PutReply, STALL_TIMEOUT, broken_chain,
 };
+use rdfs_common::block::warmth::stays_cached;
 use rdfs_common::block::{PutError, PutStream};
 use rdfs_common::identity::{Peer, Role};
 use rdfs_common::limits::MAX_BLOCK_BYTES;
@@ -18,6 +20,7 @@ use tracing::{debug, warn};
 
 use super::memory::Room;
 use super::{BlockService, Break};
+use crate::service::meter::{MIN_SAMPLE_BYTES, Meter, Origin, Transfer};
 use crate::storage::blocks::{Header, StoreError};
 
 /// A whole block fits in the queue to the next node, so receiving never waits for forwarding.
@@ -36,7 +39,7 @@ impl BlockService {
         } = stream;
         let (replies, queued) = mpsc::channel(MAX_QUEUED_REPLIES);
         let served = tokio::try_join!(
-            self.take_offers(peer.role, &mut receive, replies),
+            self.take_offers(peer, &mut receive, replies),
             send_replies(&mut send, queued),
         );
         if let Err(cause) = served {
@@ -47,7 +50,7 @@ impl BlockService {
 
     async fn take_offers(
         &self,
-        role: Role,
+        peer: &Peer,
         receiver: &mut Receiver,
         replies: mpsc::Sender<PutReply>,
     ) -> Result<(), Break> {
@@ -71,7 +74,7 @@ impl BlockService {
             let Ok(ready) = replies.reserve().await else {
                 break;
             };
-            let room = match self.admit(role, &offer).await {
+            let room = match self.admit(peer.role, &offer).await {
                 Ok(room) => Arc::new(room),
                 Err(error) => {
                     done(broken_chain(offer.chain.len(), error));
@@ -83,10 +86,16 @@ impl BlockService {
             let (onward, arriving) = mpsc::channel(MAX_PIECES);
             let forwarding = (offer.chain.len() > 1)
                 .then(|| tokio::spawn(self.clone().forward(offer.clone(), arriving, room.clone())));
-            let pieces = receive_pieces(receiver, offer.length as usize, onward).await?;
+            let (pieces, transfer) =
+                receive_pieces(&self.meter, receiver, offer.length as usize, onward).await?;
+            if peer.role == Role::Node && offer.length as usize >= MIN_SAMPLE_BYTES {
+                self.meter.note_link(&peer.name, transfer, Origin::Traffic);
+            }
+            let (is_first, nodes_after) = (peer.role == Role::Mount, offer.chain.len() - 1);
+            let is_warm = stays_cached(offer.id, offer.length, is_first, nodes_after);
             let service = self.clone();
             tokio::spawn(async move {
-                let mut results = vec![service.store(offer, pieces, room).await];
+                let mut results = vec![service.store(offer, pieces, room, is_warm).await];
                 if let Some(forwarding) = forwarding {
                     results.extend(forwarding.await.unwrap_or_default());
                 }
@@ -105,7 +114,7 @@ impl BlockService {
             return Err(PutError::WrongDisk);
         }
         if offer.generation == 0 {
-            self.load.note_bytes(offer.length as usize);
+            self.load.note_written(offer.length as usize);
         }
         let room = self.memory.for_put(offer.length, offer.chain.len());
         let room = timeout(STALL_TIMEOUT, room).await;
@@ -136,6 +145,7 @@ impl BlockService {
         offer: Offer,
         pieces: Vec<Bytes>,
         room: Arc<Room>,
+        is_warm: bool,
     ) -> Result<(), PutError> {
         let header = Header {
             id: offer.id,
@@ -143,10 +153,23 @@ impl BlockService {
             length: offer.length,
             checksums: offer.checksums,
         };
-        let store = self.store.clone();
+        let (store, meter) = (self.store.clone(), self.meter.clone());
         // The room goes with the thread, which a hung disk may keep long after the writer left.
         let storing = spawn_blocking(move || {
+            let (start, bytes) = (Instant::now(), u64::from(header.length));
             let stored = store.store_pieces(header, &pieces);
+            if stored.is_ok() && bytes >= MIN_SAMPLE_BYTES as u64 {
+                meter.note_disk(
+                    Transfer {
+                        bytes,
+                        time: start.elapsed(),
+                    },
+                    Origin::Traffic,
+                );
+            }
+            if stored.is_ok() && !is_warm {
+                store.uncache(offer.id);
+            }
             drop((pieces, room));
             stored
         });
@@ -169,21 +192,27 @@ impl BlockService {
 }
 
 async fn receive_pieces(
+    meter: &Meter,
     receiver: &mut Receiver,
     length: usize,
     onward: mpsc::Sender<Bytes>,
-) -> Result<Vec<Bytes>, Break> {
+) -> Result<(Vec<Bytes>, Transfer), Break> {
+    let mut transfer = Transfer::default();
     let mut pieces = Vec::with_capacity(length.div_ceil(PIECE_BYTES));
     let mut buffer = BytesMut::with_capacity(length);
     for start in (0..length).step_by(PIECE_BYTES) {
         let piece_bytes = PIECE_BYTES.min(length - start);
-        timeout(STALL_TIMEOUT, receiver.append(&mut buffer, piece_bytes)).await??;
+        timeout(
+            STALL_TIMEOUT,
+            meter.receive(receiver, &mut buffer, piece_bytes, &mut transfer),
+        )
+        .await??;
         let piece = buffer.split().freeze();
         // Nobody listens if the chain ends here, or if its next link has broken.
         let _ = onward.try_send(piece.clone());
         pieces.push(piece);
     }
-    Ok(pieces)
+    Ok((pieces, transfer))
 }
 
 async fn send_replies(

@@ -4,7 +4,9 @@ use std::fs;
 use std::net::Ipv4Addr;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::future::join_all;
+use rdfs_common::address::Address;
 use rdfs_common::block::protocol::{Offer, PutReply};
 use rdfs_common::block::{self, BlockRange, GetError, PutError, PutStream, Sealed};
 use rdfs_common::identity::{Authority, Identity, Role};
@@ -47,7 +49,7 @@ impl Cluster {
                 async move {
                     match request {
                         Request::PutBlocks => node.serve_put(&peer, stream).await,
-                        _ => node.serve_get(&peer, stream).await,
+                        _ => node.serve_get(&peer, stream, || ()).await,
                     }
                 }
             };
@@ -134,6 +136,25 @@ async fn a_block_put_on_a_chain_is_read_back_from_each_node_at_any_range() {
     assert_eq!(cluster.get(0, id(2), 0, 1).await, Err(GetError::Missing));
     let beyond = cluster.get(0, block.id, 0, LENGTH + 1).await;
     assert_eq!(beyond, Err(GetError::Corrupt));
+}
+
+#[tokio::test]
+async fn a_read_that_is_given_up_leaves_no_answer_for_the_next() {
+    let (cluster, block) = (Cluster::start(), sealed(1, LENGTH));
+    assert_eq!(cluster.put(&block).await, [Ok(()); 3]);
+    for polls in 1..40 {
+        let mut given_up = Box::pin(cluster.get(0, block.id, 0, LENGTH));
+        for _ in 0..polls {
+            if given_up.as_mut().now_or_never().is_some() {
+                break;
+            }
+            tokio::task::yield_now().await;
+        }
+        drop(given_up);
+        let from = polls * CHUNK_BYTES as u32;
+        let read = cluster.get(0, block.id, from, from + 100).await.unwrap();
+        assert!(read == block.data[from as usize..][..100]);
+    }
 }
 
 #[tokio::test]

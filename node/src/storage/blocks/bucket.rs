@@ -166,12 +166,22 @@ pub fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 /// A file is named as its block's id is shown, so that an operator can find it.
 fn parse_name(name: &OsStr) -> Option<BlockId> {
     let name = name.to_str()?;
-    let mut fields = name.split('-');
+    let fields: Vec<&str> = name.split('-').collect();
+    let [shard, incarnation, writer, sequence] = fields[..] else {
+        return None;
+    };
     let id = BlockId {
-        shard: ShardId(fields.next()?.parse().ok()?),
-        incarnation: fields.next()?.parse().ok()?,
-        session: SessionId(fields.next()?.parse().ok()?),
-        sequence: fields.next()?.parse().ok()?,
+        shard: ShardId(shard.parse().ok()?),
+        incarnation: incarnation.parse().ok()?,
+        session: SessionId::SHARD,
+        sequence: sequence.parse().ok()?,
+    };
+    let id = match writer.strip_prefix('f') {
+        Some(index) => id.fragment(index.parse().ok()?),
+        None => BlockId {
+            session: SessionId(writer.parse().ok()?),
+            ..id
+        },
     };
     (id.to_string() == name).then_some(id)
 }

@@ -19,6 +19,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rdfs_common::block::Sealed;
 use rdfs_common::ids::BlockId;
+use rustix::fs::{Advice, fadvise};
 
 use self::bucket::{Bucket, sync_directory, unless_missing};
 pub use self::error::{OpenError, ReadError, StoreError};
@@ -114,6 +115,18 @@ impl BlockStore {
         stored
     }
 
+    /// Writes and syncs a block, and keeps nothing.
+    pub fn rehearse(&self, block: &Sealed) -> Result<(), StoreError> {
+        let header = Header {
+            id: block.id,
+            generation: 0,
+            length: block.data.len() as u32,
+            checksums: block.checksums.clone(),
+        };
+        self.stage(&header, std::slice::from_ref(&block.data))
+            .map(drop)
+    }
+
     fn stage(&self, header: &Header, pieces: &[Bytes]) -> Result<Staged, StoreError> {
         let (_, free_bytes) = space::measure(&self.staging)?;
         let file_bytes = HEADER_BYTES as u64 + u64::from(header.length);
@@ -177,6 +190,13 @@ impl BlockStore {
     ) -> Option<Chunks> {
         let file = self.file(id, Source::Cache).ok()?;
         file.read(block_length, range).ok()
+    }
+
+    /// Asks the kernel to free the pages of a stored copy. Failing costs only memory.
+    pub fn uncache(&self, id: BlockId) {
+        if let Ok(file) = File::open(self.path_of(id)) {
+            let _ = fadvise(&file, 0, None, Advice::DontNeed);
+        }
     }
 
     /// The whole block, verified.

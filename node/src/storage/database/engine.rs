@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 
 use parking_lot::Mutex;
 use rdfs_common::ids::DiskId;
+use rocksdb::properties::CUR_SIZE_ACTIVE_MEM_TABLE;
 use rocksdb::{
     Cache, ColumnFamily, DB, DBRecoveryMode, ErrorKind, ReadOptions, WriteBatch, WriteOptions,
 };
@@ -117,9 +118,7 @@ impl Engine {
             // The WAL cannot be checked while it is open, but a flush makes it needless.
             self.rocks.flush_cf(family)?;
             // A cached block would hide damage to its file.
-            let mut cache = self.cache.clone();
-            cache.set_capacity(0);
-            cache.set_capacity(options::CACHE_BYTES);
+            self.empty_cache();
 
             let mut options = ReadOptions::default();
             options.fill_cache(false);
@@ -131,6 +130,28 @@ impl Engine {
             rows.status()?;
         }
         Ok(())
+    }
+
+    pub fn shed_memory(&self) -> Result<(), DatabaseError> {
+        for name in [options::STATE_FAMILY, options::LOG_FAMILY] {
+            let family = self.family(name)?;
+            let held = self
+                .rocks
+                .property_int_value_cf(family, CUR_SIZE_ACTIVE_MEM_TABLE)?;
+            if held.is_some_and(|bytes| bytes > options::RESTING_MEMTABLE_BYTES as u64) {
+                self.rocks.flush_cf(family)?;
+            }
+        }
+        if self.cache.get_usage() > options::RESTING_CACHE_BYTES {
+            self.empty_cache();
+        }
+        Ok(())
+    }
+
+    fn empty_cache(&self) {
+        let mut cache = self.cache.clone();
+        cache.set_capacity(0);
+        cache.set_capacity(options::CACHE_BYTES);
     }
 
     fn unless_failed<T>(

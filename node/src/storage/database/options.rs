@@ -1,5 +1,5 @@
-//! How RocksDB is tuned. It holds at most 96 MiB of memtables and 32 MiB of cache, and half that
-//! once writing stops.
+//! How RocksDB is tuned. It holds at most 96 MiB of memtables and 32 MiB of cache, and sheds
+//! most of that once writing stops.
 
 use rdfs_common::limits::MIB;
 use rocksdb::{
@@ -13,6 +13,9 @@ pub const LOG_FAMILY: &str = "log";
 
 pub const CACHE_BYTES: usize = 32 * MIB;
 const MEMTABLE_BYTES: usize = 16 * MIB;
+/// Less than these is not worth a new file, or reading again.
+pub const RESTING_MEMTABLE_BYTES: usize = 3 * MIB;
+pub const RESTING_CACHE_BYTES: usize = 8 * MIB;
 const MEMTABLES_PER_FAMILY: i32 = 3;
 /// Bounds the time to start after a crash.
 const MAX_WAL_BYTES: u64 = 64 << 20;

@@ -121,3 +121,19 @@ fn verify_finds_a_flipped_bit_even_under_a_cached_block() {
     edit(&largest(&directory, "sst"), |bytes| flip_the_middle(bytes));
     assert!(database.verify().unwrap_err().is_corruption());
 }
+
+#[test]
+fn memory_is_shed_only_when_there_is_much_and_nothing_is_lost() {
+    let (_path, directory) = directory();
+    let database = filled(&directory);
+    let tables = || database.rocks().live_files().unwrap().len();
+    let before = tables();
+    database.shed_memory().unwrap();
+    assert_eq!(tables(), before);
+
+    let large = vec![7; options::RESTING_MEMTABLE_BYTES];
+    database.put_local("large", &large).unwrap();
+    database.shed_memory().unwrap();
+    assert_eq!(tables(), before + 1);
+    assert!(database.get_local("large").unwrap() == Some(large));
+}

@@ -1,5 +1,7 @@
 //! `rdfs shard`
 
+mod spread;
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -22,12 +24,13 @@ const EXAMPLES: &str = "\
 Examples:
   rdfs shard list
   rdfs shard assign /projects/render n2
-  rdfs shard scatter /home";
+  rdfs shard scatter /home
+  rdfs shard spread /datasets/images";
 
 #[derive(Subcommand)]
 #[command(after_help = EXAMPLES)]
 pub enum Shard {
-    /// Show the shards and the partition table
+    /// Show the shards, the partition table and the spread directories
     #[command(after_help = EXAMPLES)]
     List,
     /// Put a directory, or what is made in it from now on, in a node's shard
@@ -44,6 +47,9 @@ pub enum Shard {
         /// From the file system's root, or under a local mount. It need not exist yet
         path: PathBuf,
     },
+    /// Deal the entries of one huge directory, and its new files, to all the shards by name
+    #[command(after_help = EXAMPLES)]
+    Spread(spread::Spread),
 }
 
 #[derive(Serialize)]
@@ -69,6 +75,7 @@ impl Shard {
         let router = admin::connect(&globals.config).await?;
         let (path, rule) = match self {
             Self::List => return list(&router, globals.json).await,
+            Self::Spread(spread) => return spread.run(&router, globals).await,
             Self::Assign { path, node } => {
                 (path, PartitionRule::Assign(shard_of(&router.map(), &node)?))
             }
@@ -89,10 +96,23 @@ impl Shard {
 async fn list(router: &Router, json: bool) -> Result<()> {
     let shards = gather(router).await.shards;
     let rows: Vec<Row> = router.map().partitions.iter().map(Row::from).collect();
+    // A shard with no leader cannot say, and the table shows that it has none.
+    let answering = shards
+        .iter()
+        .filter(|shard| shard.leader.is_some())
+        .map(|shard| shard.id);
+    let spread = spread::list(router, answering.collect()).await;
+    let spread = spread.unwrap_or_else(|error| {
+        output::warn(format!("cannot list the spread directories: {error}"));
+        Vec::new()
+    });
     if json {
-        return output::json(&serde_json::json!({ "shards": shards, "partitions": rows }));
+        return output::json(
+            &serde_json::json!({ "shards": shards, "partitions": rows, "spread": spread }),
+        );
     }
     print_shards(&shards)?;
+    spread::print(&spread)?;
     if rows.is_empty() {
         return Ok(());
     }
@@ -122,12 +142,17 @@ fn table_path(path: &Path) -> Result<String> {
 /// Returns the directory, if it exists already. A row alone acts only on one that is made later.
 async fn apply(router: &Router, partition: &Partition) -> Result<Option<Ino>> {
     let existing = match answer(router.resolve(partition.path.as_bytes())).await {
+        Ok(attr) if attr.spread.is_some() => {
+            bail!("it is spread, so its files go where their names do")
+        }
         Ok(attr) if attr.kind == Kind::Directory => Some(attr.ino),
         Ok(_) => bail!("it exists and is not a directory"),
         Err(error) if error.downcast_ref() == Some(&Refusal::Fs(FsError::NotFound)) => None,
         Err(error) => return Err(error),
     };
     answer(router.ask_map(SetPartition(partition.clone()))).await?;
+    // A mount that has the parent to itself does not know the row. This makes it ask again.
+    let _ = answer(router.resolve(partition.path.as_bytes())).await;
     if let Some(directory) = existing {
         let placing = match partition.rule {
             PartitionRule::Scatter => Placing::Scatter,

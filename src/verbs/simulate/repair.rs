@@ -1,10 +1,10 @@
-//! `rdfs simulate`
+//! `rdfs simulate repair`
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::Instant;
 
 use anyhow::Result;
-use clap::{Args, Subcommand, value_parser};
+use clap::{Args, value_parser};
 use fastrand::Rng;
 use rdfs_common::ids::DiskId;
 use rdfs_common::limits::MAX_COPIES;
@@ -13,10 +13,10 @@ use rdfs_node::policy::repair::{Class, Transfer, plan_repair};
 use rdfs_node::policy::{ClusterView, Liveness};
 use serde::Serialize;
 
+use super::MAX_NODES;
 use crate::failure::hinted;
 use crate::{Globals, output};
 
-const MAX_NODES: i64 = 10_000;
 /// Planning takes a few hundred bytes of memory a block.
 const MAX_BLOCKS: u64 = 5_000_000;
 
@@ -26,15 +26,8 @@ Examples:
   rdfs simulate repair --nodes 32 --racks 4 --json
   rdfs simulate repair --nodes 1000 --blocks 1000000 --policy optimal --seeds 1";
 
-#[derive(Subcommand)]
-#[command(after_help = EXAMPLES)]
-pub enum Simulate {
-    /// Lose a node, and show how evenly each policy shares out the repair
-    #[command(after_help = EXAMPLES)]
-    Repair(Repair),
-}
-
 #[derive(Args)]
+#[command(after_help = EXAMPLES)]
 pub struct Repair {
     /// How many nodes there are before one is lost
     #[arg(long, default_value_t = 6, value_parser = value_parser!(u16).range(3..=MAX_NODES))]
@@ -90,19 +83,16 @@ struct Balance {
     busiest_over_mean: f64,
 }
 
-impl Simulate {
+impl Repair {
     pub fn run(self, globals: &Globals) -> Result<()> {
-        let Self::Repair(repair) = self;
-        let report = repair.simulate()?;
+        let report = self.simulate()?;
         if globals.json {
             output::json(&report)
         } else {
             print(&report)
         }
     }
-}
 
-impl Repair {
     fn simulate(&self) -> Result<Report> {
         let blocks = self.lost_blocks()?;
         let mut cluster = ClusterView::uniform(self.nodes, self.racks.into(), self.copies.into());
@@ -174,7 +164,11 @@ fn held_by_first(cluster: &ClusterView, racks: usize, blocks: u64, rng: &mut Rng
         holders.sort_unstable();
         *counts.entry(holders).or_default() += 1;
     }
-    let class = |(holders, blocks)| Class { holders, blocks };
+    let class = |(holders, blocks)| Class {
+        want: Default::default(),
+        holders,
+        blocks,
+    };
     counts.into_iter().map(class).collect()
 }
 
@@ -230,11 +224,9 @@ impl Outcome {
 
 impl Balance {
     fn add(&mut self, moved: &BTreeMap<DiskId, u64>, weight: f64) {
-        let loads = || moved.values().map(|blocks| *blocks as f64);
-        let mean = loads().sum::<f64>() / moved.len() as f64;
-        let variance = loads().map(|load| (load - mean).powi(2)).sum::<f64>() / moved.len() as f64;
-        self.coefficient_of_variation += variance.sqrt() / mean * weight;
-        self.busiest_over_mean += loads().fold(0.0, f64::max) / mean * weight;
+        let (mean, deviation) = super::spread(moved.values().copied());
+        self.coefficient_of_variation += deviation / mean * weight;
+        self.busiest_over_mean += moved.values().copied().max().unwrap_or(0) as f64 / mean * weight;
     }
 
     fn cells(&self) -> [String; 2] {

@@ -1,0 +1,31 @@
+//! Who has the file system mounted.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::wire::Details;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct MountStatus {
+    pub credential: String,
+    pub address: String,
+    /// By its credential.
+    pub read_only: bool,
+}
+
+/// A mount is known to the leader of each shard that it uses, and is listed once.
+pub(super) fn list<'a>(nodes: impl Iterator<Item = &'a Details>) -> Vec<MountStatus> {
+    let seen: BTreeMap<_, _> = (nodes.flat_map(|details| &details.mounts))
+        .map(|mount| (mount.id, mount))
+        .collect();
+    let mut mounts: Vec<_> = (seen.into_values())
+        .map(|mount| MountStatus {
+            credential: mount.credential.clone(),
+            address: mount.address.to_string(),
+            read_only: mount.read_only,
+        })
+        .collect();
+    mounts.sort();
+    mounts
+}

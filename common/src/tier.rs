@@ -1,0 +1,129 @@
+//! How a file's blocks are to be stored.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use thiserror::Error;
+
+use crate::limits::MAX_COPIES;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Tier {
+    /// More copies than usual.
+    Hot,
+    Warm,
+    /// Coded.
+    Cold,
+}
+
+impl fmt::Display for Tier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Hot => "hot",
+            Self::Warm => "warm",
+            Self::Cold => "cold",
+        })
+    }
+}
+
+/// What the operator has decided for an inode. A new one inherits its directory's, and the
+/// cluster's settings decide what is left open.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Policy {
+    pub copies: Option<u8>,
+    pub pin: Option<Tier>,
+    pub deadline_micros: Option<u64>,
+}
+
+/// How many plain copies a block should have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Want {
+    /// `None` for the cluster's setting.
+    pub copies: Option<u8>,
+    /// For being hot. Their lack is no danger.
+    pub extra: u8,
+}
+
+impl Want {
+    pub fn without_extra(self) -> Self {
+        Self { extra: 0, ..self }
+    }
+}
+
+/// A Reed-Solomon code: any `data` of its fragments give back the block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Code {
+    pub data: u8,
+    pub parity: u8,
+}
+
+#[derive(Clone, Debug, Error, PartialEq, Eq)]
+#[error(
+    "{0:?} is not auto, none or a code such as 6+4: at least 2 data fragments and 1 of parity, and at most {MAX_COPIES} in all"
+)]
+pub struct NotCode(String);
+
+impl Code {
+    pub fn fragments(self) -> usize {
+        usize::from(self.data) + usize::from(self.parity)
+    }
+
+    pub fn is_valid(self) -> bool {
+        self.data >= 2 && self.parity >= 1 && self.fragments() <= MAX_COPIES
+    }
+
+    /// All of a block's fragments are this long. Zeros fill the last that holds data.
+    pub fn fragment_length(self, block_length: u32) -> u32 {
+        block_length.div_ceil(self.data.max(1).into())
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}+{}", self.data, self.parity)
+    }
+}
+
+/// The setting `tier.code`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Coding {
+    #[default]
+    Auto,
+    Never,
+    Given(Code),
+}
+
+impl FromStr for Coding {
+    type Err = NotCode;
+
+    fn from_str(text: &str) -> Result<Self, NotCode> {
+        let given = || {
+            let (data, parity) = text.split_once('+')?;
+            let (data, parity) = (data.trim().parse().ok()?, parity.trim().parse().ok()?);
+            Some(Code { data, parity }).filter(|code| code.is_valid())
+        };
+        match text {
+            "auto" => Ok(Self::Auto),
+            "none" => Ok(Self::Never),
+            _ => given().map(Self::Given).ok_or_else(|| NotCode(text.into())),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_codes_that_can_be_stored_are_accepted() {
+        let code = Code { data: 6, parity: 4 };
+        assert_eq!("6 + 4".parse(), Ok(Coding::Given(code)));
+        for bad in [
+            "", "6", "1+2", "6+0", "13+4", "255+255", "6+4+1", "-6+4", "6,4",
+        ] {
+            assert!(bad.parse::<Coding>().is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! The exclusive leases that this mount has, and the work that it has done under them.
+//!
+//! An inode that we have changed by ourselves has a later version here than in its shard, so no
+//! reply can undo the change. It stays cached until the shard has caught up.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use rdfs_common::ids::{Ino, ShardId};
+use rdfs_common::inode::Timestamp;
+use rdfs_common::wire::{Done, Held, Operation};
+
+use super::Metadata;
+use super::inode::Cached;
+
+/// How long after asking for an inode we do not ask again. It doubles while that is in vain.
+const FIRST_PAUSE: Duration = Duration::from_millis(4);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// With fewer changes than this, a claim has cost more commits than it has saved.
+pub const WORTHWHILE_CHANGES: u64 = 8;
+const MAX_LOSSES: usize = 1 << 16;
+
+/// In one shard.
+#[derive(Default)]
+pub struct Claims {
+    /// Counts the claims that have ended. The present one has the next number.
+    ended: u64,
+    /// Operations that we have done by ourselves, and how many of those are settled.
+    done: u64,
+    shipped: u64,
+    numbers: Range<u64>,
+    /// Inodes with work that a fence took. Once that has been reported, each has the last handle
+    /// that was open then: as on a local disk, later ones do not hear of it.
+    losses: HashMap<Ino, Option<u64>>,
+}
+
+impl Claims {
+    pub fn end(&mut self) {
+        self.ended += 1;
+    }
+
+    pub fn is_unshipped(&self, cached: &Cached) -> bool {
+        cached.last_done > self.shipped
+    }
+}
+
+impl Metadata {
+    fn claims(&mut self, shard: ShardId) -> &mut Claims {
+        &mut self.shards.entry(shard).or_default().claims
+    }
+
+    pub fn present_claim(&mut self, shard: ShardId) -> u64 {
+        self.claims(shard).ended + 1
+    }
+
+    pub fn end_claim(&mut self, shard: ShardId) {
+        self.claims(shard).end();
+    }
+
+    pub fn is_claimed(&mut self, ino: Ino) -> bool {
+        let claim = self.present_claim(ino.shard());
+        self.inodes
+            .get(&ino)
+            .is_some_and(|cached| cached.claim == claim)
+    }
+
+    pub fn lacks_numbers(&mut self, shard: ShardId) -> bool {
+        self.claims(shard).numbers.is_empty()
+    }
+
+    pub fn absorb_numbers(&mut self, shard: ShardId, numbers: Range<u64>) {
+        self.claims(shard).numbers = numbers;
+    }
+
+    /// The directories and the targets that the operation lacks leases for.
+    fn lacking(&mut self, operation: &Operation, now: Instant) -> (Vec<Ino>, Vec<Ino>) {
+        let (claim, targets) = (self.present_claim(operation.shard()), operation.targets());
+        let mut lacking = operation.subjects();
+        lacking.dedup();
+        lacking.retain(|ino| {
+            self.leased(*ino, now).is_none_or(|(cached, _)| {
+                cached.claim != claim || targets.contains(ino) && cached.names_claim != claim
+            })
+        });
+        lacking.into_iter().partition(|ino| !targets.contains(ino))
+    }
+
+    /// What to ask for; `None` if some of it was lately refused.
+    pub fn wanted_for(
+        &mut self,
+        operation: &Operation,
+        now: Instant,
+    ) -> Option<(Vec<Ino>, Vec<Ino>)> {
+        let claim = self.present_claim(operation.shard());
+        let is_barred = |ino: &Ino| {
+            self.inodes.get(ino).is_some_and(|cached| {
+                cached.claim != claim && cached.unclaimable_until > Some(now)
+                    || cached.attr.spread.is_some()
+            })
+        };
+        (!operation.subjects().iter().any(is_barred)).then(|| self.lacking(operation, now))
+    }
+
+    /// `claim` was the present one when we asked. A grant that is no lease means that another
+    /// mount's change is under way, and will not recall us.
+    pub fn absorb_claim(&mut self, asked: &Operation, claim: u64, granted: &[Held], now: Instant) {
+        let targets: HashSet<Ino> = asked.targets().into_iter().collect();
+        for ino in asked.subjects() {
+            self.edit(ino, |cached| {
+                let pause = FIRST_PAUSE
+                    .saturating_mul(2u32.saturating_pow(cached.vain_claims))
+                    .min(LONGEST_PAUSE);
+                // What happened long ago says nothing of this claim.
+                let is_recent = cached
+                    .unclaimable_until
+                    .is_some_and(|until| now < until + LONGEST_PAUSE);
+                (cached.unclaimable_until, cached.vain_claims) = match is_recent {
+                    true => (Some(now + pause), cached.vain_claims.saturating_add(1)),
+                    false => (Some(now + FIRST_PAUSE), 1),
+                };
+            });
+        }
+        for held in granted {
+            self.absorb(held);
+            self.edit(held.attr.ino, |cached| {
+                if cached.leased
+                    && cached.attr.version == held.attr.version
+                    && held.grant.is_some_and(|grant| grant.leased)
+                {
+                    (cached.claim, cached.claimed_version) = (claim, held.attr.version);
+                    cached.ancestor = None;
+                    if targets.contains(&held.attr.ino) {
+                        cached.names_claim = claim;
+                    }
+                }
+            });
+        }
+    }
+
+    /// Does the operation in the cache, if our leases allow it and we know all that it takes.
+    pub fn try_alone(
+        &mut self,
+        operation: &Operation,
+        when: Timestamp,
+        now: Instant,
+    ) -> Option<(Done, Vec<Held>)> {
+        let (shard, subjects) = (operation.shard(), operation.subjects());
+        if subjects.iter().any(|ino| ino.shard() != shard)
+            || self.lacking(operation, now) != Default::default()
+        {
+            return None;
+        }
+        let made = match operation {
+            Operation::Create { .. } => Some(Ino(self.claims(shard).numbers.clone().next()?)),
+            _ => None,
+        };
+        let done = Done { when, made };
+        let changed: Vec<Held> = self
+            .forecast(operation, done)?
+            .into_iter()
+            .map(|attr| Held { attr, grant: None })
+            .collect();
+        self.absorb_outcome(operation, &changed, true);
+
+        let (claim, claims) = (self.present_claim(shard), self.claims(shard));
+        claims.numbers.start += u64::from(made.is_some());
+        claims.done += 1;
+        let number = claims.done;
+        let ancestor = subjects
+            .first()
+            .map(|parent| self.ancestor(*parent).unwrap_or(*parent));
+        for Held { attr, .. } in &changed {
+            self.edit(attr.ino, |cached| {
+                (cached.leased, cached.claim, cached.last_done) = (true, claim, number);
+                if attr.version >= cached.claimed_version + WORTHWHILE_CHANGES {
+                    (cached.vain_claims, cached.unclaimable_until) = (0, None);
+                }
+                if Some(attr.ino) == made {
+                    (cached.ancestor, cached.names_claim) = (ancestor, claim);
+                }
+            });
+        }
+        Some((done, changed))
+    }
+
+    pub fn ancestor(&self, ino: Ino) -> Option<Ino> {
+        self.inodes.get(&ino)?.ancestor
+    }
+
+    /// The shard has committed the oldest operation that we did by ourselves. Returns its number.
+    pub fn absorb_shipped(&mut self, shard: ShardId, changed: &[Held]) -> u64 {
+        for held in changed {
+            self.absorb(held);
+            // With no hold, nobody would recall it once the claim ends.
+            let is_held = self.is_current(held);
+            self.edit(held.attr.ino, |cached| cached.leased &= is_held);
+        }
+        let claims = self.claims(shard);
+        claims.shipped += 1;
+        claims.shipped
+    }
+
+    /// The operation to wait for before the shard knows all that we know of the inode.
+    pub fn unshipped(&self, ino: Ino) -> Option<u64> {
+        let (cached, standing) = (self.inodes.get(&ino)?, self.shards.get(&ino.shard())?);
+        standing
+            .claims
+            .is_unshipped(cached)
+            .then_some(cached.last_done)
+    }
+
+    /// Whether we surely have not changed this name, so that the shard's answer is good as it stands.
+    pub fn knows_own_changes(&mut self, directory: Ino, name: &[u8]) -> bool {
+        self.is_claimed(directory)
+            && self.inodes.get(&directory).is_some_and(|cached| {
+                cached.leased && !cached.contents.is_full() && cached.contents.entry(name).is_none()
+            })
+    }
+
+    pub fn last_done(&mut self, shard: ShardId) -> u64 {
+        self.claims(shard).done
+    }
+
+    pub(super) fn abandon_unshipped(&mut self, shard: ShardId) {
+        let claims = &mut self.shards.entry(shard).or_default().claims;
+        let lost = self
+            .inodes
+            .values()
+            .filter(|cached| cached.attr.ino.shard() == shard && claims.is_unshipped(cached));
+        let lost: Vec<Ino> = lost.map(|cached| cached.attr.ino).collect();
+        if claims.losses.len() > MAX_LOSSES {
+            claims.losses.retain(|_, reported| reported.is_none());
+        }
+        if claims.losses.len() > 2 * MAX_LOSSES {
+            claims.losses.clear();
+        }
+        claims
+            .losses
+            .extend(lost.into_iter().map(|ino| (ino, None)));
+        (claims.shipped, claims.numbers) = (claims.done, 0..0);
+    }
+
+    pub fn has_unreported_loss(&mut self, ino: Ino) -> bool {
+        self.claims(ino.shard()).losses.get(&ino) == Some(&None)
+    }
+
+    /// Whether a call through this handle must fail: it is the first to ask, or was open then.
+    pub fn report_loss(&mut self, ino: Ino, handle: u64, last_handle: u64) -> bool {
+        self.claims(ino.shard())
+            .losses
+            .get_mut(&ino)
+            .is_some_and(|last| last.is_none() | (handle <= *last.get_or_insert(last_handle)))
+    }
+
+    pub fn report_losses(&mut self, shard: ShardId, last_handle: u64) -> bool {
+        let unreported = self
+            .claims(shard)
+            .losses
+            .values_mut()
+            .filter(|last| last.is_none());
+        unreported.map(|last| *last = Some(last_handle)).count() > 0
+    }
+}

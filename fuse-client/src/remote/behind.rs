@@ -1,0 +1,387 @@
+//! Write-behind. With exclusive leases, the mount does an operation in its cache, queues it for
+//! the shard, and returns.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
+use rdfs_common::ids::{Ino, SessionId};
+use rdfs_common::inode::{Attr, Block, Kind};
+use rdfs_common::limits::MAX_INLINE_BYTES;
+use rdfs_common::map::ClusterMap;
+use rdfs_common::wire::{
+    FsError, GetAttr, NameHashes, Operation, Order, ReadNames, ReserveNumbers, Session, Write,
+};
+use tokio::time::{sleep, sleep_until, timeout};
+
+use super::Link;
+use super::queue::Waiting;
+use crate::error::{Error, Result};
+
+/// Removals that follow each other within this time are taken for the emptying of a directory.
+const STREAK: Duration = Duration::from_millis(100);
+/// One node that does not answer must not hold up the queue, and other mounts with it.
+const UPLOAD_PATIENCE: Duration = Duration::from_secs(1);
+const HAND_OVER_POLL: Duration = Duration::from_millis(5);
+
+/// The partition table may send this inode to another shard.
+fn is_partitioned(map: &ClusterMap, operation: &Operation) -> bool {
+    let Operation::Create {
+        name: Some(name), ..
+    } = operation
+    else {
+        return false;
+    };
+    map.partitions.iter().any(|row| {
+        row.path
+            .rsplit('/')
+            .next()
+            .is_some_and(|last| last.as_bytes() == &name[..])
+    })
+}
+
+impl Link {
+    /// The inodes that the operation changed, if it could be done without waiting.
+    pub fn try_alone(&self, session: SessionId, operation: &Operation) -> Option<Vec<Attr>> {
+        self.do_alone(session, operation, false)
+    }
+
+    /// A write is queued with its bytes, and holds the queue up while they are stored as a block, which
+    /// then takes their place. If that fails they stay, in the room that the voters keep for the queue.
+    pub fn write_alone(self: &Arc<Self>, session: Session, write: Write, data: Bytes) -> bool {
+        let (ino, inline, needs_block) = (write.ino, write.block.id, data.len() > MAX_INLINE_BYTES);
+        let is_done = self
+            .do_alone(session.id, &Operation::Write(write), needs_block)
+            .is_some();
+        if is_done && needs_block {
+            let link = self.clone();
+            tokio::spawn(async move {
+                let mut storing = pin!(link.store_queued(session, ino, data));
+                let stored = loop {
+                    match timeout(UPLOAD_PATIENCE, &mut storing).await {
+                        Ok(stored) => break stored,
+                        Err(_)
+                            if link.queue.has_work_beside(ino)
+                                || link.present_session() != Some(session) =>
+                        {
+                            break None;
+                        }
+                        Err(_) => {}
+                    }
+                };
+                link.queue.let_go(inline, stored);
+            });
+        }
+        is_done
+    }
+
+    async fn store_queued(&self, session: Session, ino: Ino, data: Bytes) -> Option<Block> {
+        let name = self.new_block(session);
+        let stored = self.remote.upload(ino, name.id, data).await;
+        let block = stored
+            .inspect_err(|error| tracing::debug!(inode = %ino, "a write stays inline: {error}"))
+            .ok()?;
+        self.keep_until_shipped(name, ino);
+        self.remote
+            .router
+            .map()
+            .is_on_members(&block)
+            .then_some(block)
+    }
+
+    fn do_alone(
+        &self,
+        session: SessionId,
+        operation: &Operation,
+        is_held_up: bool,
+    ) -> Option<Vec<Attr>> {
+        let mut cache = self.remote.cache.lock();
+        // Under the lock, so that the map is at least as new as the claim.
+        let map = self.remote.router.map();
+        let is_misplaced =
+            matches!(operation, Operation::Write(write) if !map.is_on_members(&write.block));
+        if is_misplaced || is_partitioned(&map, operation) {
+            return None;
+        }
+        let mut line = self.queue.line.lock();
+        if self.present_session()?.id != session || !line.admits(operation) {
+            return None;
+        }
+        let (done, changed) =
+            cache.try_alone(operation, SystemTime::now().into(), Instant::now())?;
+        line.turn.note_change(Instant::now());
+        let order = Order {
+            operation: operation.clone(),
+            done: Some(done),
+        };
+        self.queue.push(
+            &mut line,
+            Waiting {
+                session,
+                order,
+                claim: 0,
+                reply: None,
+                is_held_up,
+            },
+        );
+        Some(changed.iter().map(|held| held.attr).collect())
+    }
+
+    /// Like [`Self::submit`], but alone where that is possible. A change of names asks for the
+    /// leases that it lacks, which takes no longer than the change itself would.
+    pub async fn perform(
+        self: &Arc<Self>,
+        session: SessionId,
+        operation: Operation,
+    ) -> Result<Vec<Attr>> {
+        let is_streak = matches!(operation, Operation::Remove { .. })
+            && self
+                .last_removal
+                .lock()
+                .replace(Instant::now())
+                .is_some_and(|last| last.elapsed() < STREAK);
+        if let Operation::Create { directory, .. } = operation {
+            self.learn_names(directory).await;
+        }
+        if let Some(changed) = self.try_alone(session, &operation) {
+            return Ok(changed);
+        }
+        if is_partitioned(&self.remote.router.map(), &operation) {
+            // The shard will look the row's path up, and would wait for our claims on the way.
+            self.surrender().await?;
+        }
+        if self.claim_for(session, &operation, is_streak).await?
+            && let Some(changed) = self.try_alone(session, &operation)
+        {
+            return Ok(changed);
+        }
+        self.submit(session, operation).await
+    }
+
+    /// False if there was nothing to be gained.
+    async fn claim_for(
+        self: &Arc<Self>,
+        session: SessionId,
+        operation: &Operation,
+        is_streak: bool,
+    ) -> Result<bool> {
+        let is_worthwhile = match operation {
+            Operation::Create { name, .. } => name.is_some(),
+            Operation::Remove { .. } => true,
+            Operation::Rename(rename) => !rename.exchange && rename.moved.kind != Kind::Directory,
+            _ => false,
+        };
+        let (map, subjects) = (self.remote.router.map(), operation.subjects());
+        if !is_worthwhile
+            || is_partitioned(&map, operation)
+            || subjects.iter().any(|ino| ino.shard() != self.shard)
+        {
+            return Ok(false);
+        }
+        let Some((directories, mut targets)) = self
+            .remote
+            .cache
+            .lock()
+            .wanted_for(operation, Instant::now())
+        else {
+            return Ok(false);
+        };
+        if let Operation::Remove {
+            directory, target, ..
+        } = operation
+            && is_streak
+            && !targets.is_empty()
+        {
+            targets.extend(
+                self.remote
+                    .cache
+                    .lock()
+                    .next_to_remove(*directory, target.ino),
+            );
+        }
+        if !directories.is_empty() || !targets.is_empty() {
+            let claim = Operation::Claim {
+                shard: self.shard,
+                directories,
+                targets,
+                map_version: map.version,
+            };
+            if !self.claim(session, claim).await? {
+                return Ok(false);
+            }
+        }
+        if let Operation::Create { directory, .. } = operation {
+            self.stock_numbers(session, *directory).await;
+            self.learn_names(*directory).await;
+        }
+        Ok(true)
+    }
+
+    /// If another mount has its turn, this waits for the next.
+    async fn claim(&self, session: SessionId, claim: Operation) -> Result<bool> {
+        let ask = || async {
+            self.enqueue(session, claim.clone())
+                .await
+                .map_err(|_| Error::Fenced)
+        };
+        let mut answer = ask().await?;
+        while matches!(answer, Err(Error::Fs(FsError::Locked)))
+            && self.queue.line.lock().turn.is_handing_over(Instant::now())
+        {
+            sleep(HAND_OVER_POLL).await;
+            answer = ask().await?;
+        }
+        if let (Err(Error::Fs(FsError::Busy)), Some(&ino)) = (&answer, claim.subjects().first()) {
+            // The shard holds a read until the inode is free. If it is gone, the claim says so too.
+            let _ = self
+                .ask(GetAttr {
+                    caller: Some(self.caller().await),
+                    ino,
+                })
+                .await;
+            answer = ask().await?;
+        }
+        Ok(answer.is_ok())
+    }
+
+    /// Spares a run of creates the lookup that each would otherwise send. The bulk of a large
+    /// directory comes in the background, and a later call then fetches what is new since.
+    async fn learn_names(self: &Arc<Self>, directory: Ino) {
+        let Some(after_cookie) = self.remote.cache.lock().names_wanted(directory) else {
+            return;
+        };
+        let fetch = async {
+            self.catch_up(directory).await;
+            self.read_names(directory, after_cookie).await
+        };
+        let Some(names) = self.prepare(fetch).await else {
+            return;
+        };
+        if self.remote.cache.lock().absorb_names(after_cookie, &names) {
+            let (link, mut next) = (self.clone(), Some(names.through_cookie));
+            tokio::spawn(async move {
+                while let Some(after_cookie) = next {
+                    let names = link.read_names(directory, after_cookie).await;
+                    let mut cache = link.remote.cache.lock();
+                    next = cache.absorb_more_names(directory, after_cookie, names.as_ref());
+                }
+            });
+        }
+    }
+
+    async fn prepare<T>(&self, fetch: impl Future<Output = T>) -> T {
+        self.queue.line.lock().turn.note_preparing(Instant::now());
+        let fetched = fetch.await;
+        self.queue.line.lock().turn.note_ready(Instant::now());
+        fetched
+    }
+
+    async fn read_names(&self, directory: Ino, after_cookie: u64) -> Option<NameHashes> {
+        let call = ReadNames {
+            caller: Some(self.caller().await),
+            directory,
+            after_cookie,
+        };
+        self.ask(call).await.ok()
+    }
+
+    async fn stock_numbers(&self, session: SessionId, directory: Ino) {
+        let is_needed = {
+            let mut cache = self.remote.cache.lock();
+            cache.is_claimed(directory) && cache.lacks_numbers(self.shard)
+        };
+        if is_needed && let Ok(numbers) = self.prepare(self.ask(ReserveNumbers)).await {
+            let mut cache = self.remote.cache.lock();
+            // After a fence they may be of another history.
+            if self
+                .present_session()
+                .is_some_and(|present| present.id == session)
+            {
+                cache.absorb_numbers(self.shard, numbers);
+            }
+        }
+    }
+
+    /// Does no more alone from now on, and has the shard told so once it has all that was done.
+    pub(super) fn release(&self, session: SessionId) {
+        let mut cache = self.remote.cache.lock();
+        let mut line = self.queue.line.lock();
+        cache.end_claim(self.shard);
+        line.turn.end();
+        if std::mem::take(&mut line.has_claimed) {
+            let order = Operation::Release { shard: self.shard }.into();
+            self.queue.push(
+                &mut line,
+                Waiting {
+                    session,
+                    order,
+                    claim: 0,
+                    reply: None,
+                    is_held_up: false,
+                },
+            );
+        }
+    }
+
+    /// For when somebody waits for the claim.
+    pub(super) fn end_turn(self: &Arc<Self>, session: SessionId) {
+        let (link, asked) = (self.clone(), Instant::now());
+        tokio::spawn(async move {
+            let next_look = || link.queue.line.lock().turn.next_look(asked, Instant::now());
+            while let Some(when) = next_look() {
+                sleep_until(when.into()).await;
+            }
+            if link
+                .present_session()
+                .is_none_or(|present| present.id != session)
+            {
+                return;
+            }
+            {
+                let mut line = link.queue.line.lock();
+                line.has_claimed = true;
+                line.turn.cede(Instant::now());
+            }
+            link.release(session);
+        });
+    }
+
+    /// Returns once the shard has all that was done here, and counts us as having no claim.
+    pub async fn surrender(&self) -> Result<()> {
+        let Some(session) = self
+            .present_session()
+            .filter(|_| self.queue.line.lock().has_claimed)
+        else {
+            self.await_all_shipped().await;
+            return Ok(());
+        };
+        self.release(session.id);
+        self.submit(session.id, Operation::Release { shard: self.shard })
+            .await
+            .map(drop)
+    }
+
+    /// Returns once the shard has all that was done to the inode, or a fence has taken that.
+    pub async fn catch_up(&self, ino: Ino) {
+        let unshipped = self.remote.cache.lock().unshipped(ino);
+        if let Some(number) = unshipped {
+            self.await_shipped(number).await;
+        }
+    }
+
+    pub async fn await_all_shipped(&self) {
+        let number = self.remote.cache.lock().last_done(self.shard);
+        self.await_shipped(number).await;
+    }
+
+    async fn await_shipped(&self, number: u64) {
+        self.queue.urge(&mut self.queue.line.lock());
+        // The sender is ours, so this cannot fail.
+        let _ = self
+            .shipped
+            .subscribe()
+            .wait_for(|shipped| *shipped >= number)
+            .await;
+    }
+}

@@ -1,0 +1,57 @@
+//! Nodes that have all lost their databases look like those of a new cluster. Founding one would
+//! name new blocks as the old were named, and collect the old. So they wait for a restore instead.
+
+use std::sync::Once;
+use std::time::{Duration, SystemTime};
+
+use rdfs_common::identity::Credentials;
+use rdfs_common::ids::NodeId;
+use rdfs_common::map::ClusterMap;
+use tokio::time::sleep;
+
+use crate::node::Node;
+use crate::storage::data_dir::salvage::awaits_restore;
+
+const REFUSAL_PAUSE: Duration = Duration::from_millis(500);
+
+impl Node {
+    /// Whether the map is a first one that this node has just drawn up.
+    pub(crate) fn is_founding(&self, map: &ClusterMap) -> bool {
+        self.disk.node() == NodeId(1)
+            && (self.router.map().version, map.version) == (0, 1)
+            && map.holder(self.disk).is_some()
+    }
+
+    /// Adds the credentials that the cluster starts with. False if it must not be founded.
+    pub(crate) async fn complete_founding(&self, map: &mut ClusterMap) -> bool {
+        let has_blocks = |id| {
+            self.peers
+                .report(id)
+                .is_some_and(|report| report.blocks > 0)
+        };
+        if map.nodes.iter().any(|node| has_blocks(node.id))
+            || awaits_restore(&self.database).unwrap_or(true)
+        {
+            static WARNING: Once = Once::new();
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "no node has a cluster map, and they are not new: waiting for `rdfs backup \
+                     restore`. To start afresh instead, empty every data directory"
+                )
+            });
+            sleep(REFUSAL_PAUSE).await;
+            return false;
+        }
+        map.credentials.authority_expires = Some(self.identity.authority_expires());
+        for holder in self
+            .identity
+            .source()
+            .map(Credentials::roster)
+            .unwrap_or_default()
+        {
+            // One that does not fit is tried again when it first connects, and then complained of.
+            let _ = map.credentials.record(&holder, SystemTime::now().into());
+        }
+        true
+    }
+}

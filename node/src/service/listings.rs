@@ -1,0 +1,131 @@
+//! Listing directories by cookie.
+
+use rdfs_common::inode::{Entry, Name};
+use rdfs_common::wire::{
+    Caller, Held, Listed, Listing, NameHashes, ReadDirectory, ReadNames, ReadSmallDirectories,
+    Refusal,
+};
+
+use super::reads::{ENTRIES_PER_LISTING, ensure_directory};
+use super::tenure::Tenure;
+use crate::namespace::{Failure, Inode, query};
+use crate::table::View;
+
+const NAMES_PER_REPLY: usize = 4096;
+
+/// Some of a directory, as of one moment.
+struct Rows {
+    directory: Held,
+    last_cookie: u64,
+    rows: Vec<(u64, Name, Entry)>,
+    complete: bool,
+}
+
+fn rows(
+    after_cookie: u64,
+    limit: usize,
+) -> impl Fn(&dyn View, Inode, Held) -> Result<Rows, Failure> {
+    move |view, inode, directory| {
+        ensure_directory(&inode)?;
+        let rows = query::listing(view, inode.attr.ino, after_cookie, limit)?;
+        Ok(Rows {
+            directory,
+            last_cookie: inode.last_cookie,
+            complete: rows.len() < limit,
+            rows,
+        })
+    }
+}
+
+impl Tenure {
+    fn with_inodes(
+        &self,
+        caller: Option<Caller>,
+        Rows {
+            directory,
+            last_cookie,
+            rows,
+            complete,
+        }: Rows,
+    ) -> Listing {
+        let entries = rows.into_iter().map(|(cookie, name, entry)| Listed {
+            cookie,
+            name,
+            entry,
+            inode: self.bring(caller, entry.ino),
+        });
+        Listing {
+            directory,
+            entries: entries.collect(),
+            complete,
+            last_cookie,
+        }
+    }
+
+    pub async fn read_directory(
+        &self,
+        ReadDirectory {
+            caller,
+            directory,
+            after_cookie,
+        }: ReadDirectory,
+    ) -> Result<Listing, Refusal> {
+        let rows = self
+            .read_inode(caller, directory, rows(after_cookie, ENTRIES_PER_LISTING))
+            .await?;
+        Ok(self.with_inodes(caller, rows))
+    }
+
+    pub async fn read_small_directories(
+        &self,
+        ReadSmallDirectories {
+            caller,
+            directories,
+        }: ReadSmallDirectories,
+    ) -> Result<Vec<Listing>, Refusal> {
+        self.confirm().await?;
+        let (mut listings, mut room) = (Vec::new(), ENTRIES_PER_LISTING);
+        for directory in directories
+            .into_iter()
+            .filter(|ino| ino.shard() == self.shard)
+            .take(ENTRIES_PER_LISTING)
+        {
+            match self.read_now(caller, directory, rows(0, room)) {
+                Ok(rows) if rows.complete => {
+                    room -= rows.rows.len() + 1;
+                    listings.push(self.with_inodes(caller, rows));
+                }
+                _ => break,
+            }
+        }
+        Ok(listings)
+    }
+
+    pub async fn read_names(
+        &self,
+        ReadNames {
+            caller,
+            directory,
+            after_cookie,
+        }: ReadNames,
+    ) -> Result<NameHashes, Refusal> {
+        let Rows {
+            directory,
+            rows,
+            complete,
+            ..
+        } = self
+            .read_inode(caller, directory, rows(after_cookie, NAMES_PER_REPLY))
+            .await?;
+        let hashes = rows
+            .iter()
+            .map(|(_, name, _)| NameHashes::hash(name))
+            .collect();
+        Ok(NameHashes {
+            directory,
+            hashes,
+            through_cookie: rows.last().map_or(after_cookie, |(cookie, ..)| *cookie),
+            complete,
+        })
+    }
+}

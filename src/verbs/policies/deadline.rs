@@ -1,0 +1,47 @@
+//! `rdfs deadline`
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use rdfs_common::units::{format_duration, parse_deadline};
+use rdfs_common::wire::PolicyChange;
+
+use super::tree;
+use crate::{Globals, admin};
+
+const EXAMPLES: &str = "\
+It overrides the setting `placement.deadline` for blocks written from now on.
+
+Examples:
+  rdfs deadline 100ms /scratch
+  rdfs deadline none /scratch";
+
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Deadline {
+    /// For a block of 4 MiB to reach each further disk, or `none` for the cluster's setting
+    duration: String,
+    /// From the file system's root, or under a local mount
+    path: PathBuf,
+}
+
+impl Deadline {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let deadline = parse_deadline(&self.duration)?;
+        let change =
+            PolicyChange::DeadlineMicros(deadline.map(|deadline| deadline.as_micros() as u64));
+        let effect = deadline.map_or("the cluster's deadline".into(), |deadline| {
+            format!("a deadline of {}", format_duration(deadline))
+        });
+        tree::apply(
+            &admin::connect(&globals.config).await?,
+            globals,
+            &self.path,
+            change,
+            &effect,
+            false,
+        )
+        .await
+    }
+}

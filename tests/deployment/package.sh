@@ -1,0 +1,74 @@
+#!/usr/bin/env bash
+# Usage: package.sh PACKAGE
+# The life of the package, from install to purge. It runs as root on a fresh host of scripts/host.
+set -euxo pipefail
+package=$1
+
+refused() {
+    if "$@"; then exit 1; fi
+}
+
+node_pid() {
+    systemctl show --value --property MainPID rdfs-node
+}
+
+cd /root
+dpkg --install "$package"
+test -z "$(dpkg --verify rdfs)"
+refused systemctl is-active rdfs-node
+test -z "$(systemd-analyze verify rdfs-node.service 2>&1 || echo failed)"
+systemd-analyze security --offline=true --threshold=20 /usr/lib/systemd/system/rdfs-node.service >/dev/null
+
+for page in rdfs rdfs-node-run rdfs-gear-set rdfs-mount mount.rdfs; do
+    man --warnings "$page" >"$page.txt" 2>warnings
+    refused grep . warnings
+done
+grep -E '^ +rdfs gear set 1$' rdfs-gear-set.txt
+grep 'timeout=SECONDS' mount.rdfs.txt rdfs-mount.txt --count | refused grep :0
+bash -c '. /usr/share/bash-completion/completions/rdfs
+    COMP_WORDS=(rdfs stat) COMP_CWORD=1; _rdfs rdfs stat rdfs; test "${COMPREPLY[*]}" = status'
+grep -q fsck /usr/share/zsh/vendor-completions/_rdfs
+grep -q fsck /usr/share/fish/vendor_completions.d/rdfs.fish
+
+printf '[[node]]\nname = "only"\naddress = "127.0.0.1"\n' >cluster.toml
+rdfs init cluster.toml bundles
+for bundle in nodes/only client admin; do cp bundles/$bundle/* /etc/rdfs; done
+mkdir '/mnt/my files'
+printf '%s\n' '/etc/rdfs/client.toml /mnt/my\040files rdfs _netdev,nofail 0 0' >>/etc/fstab
+systemctl daemon-reload
+
+# By hand a mount gives up, and under systemd it waits for the node.
+refused mount -t rdfs /etc/rdfs/client.toml '/mnt/my files'
+systemctl start --no-block '/mnt/my files'
+until [[ $(journalctl --identifier mount) == *'waiting for the cluster'* ]]; do sleep 0.2; done
+systemctl enable --now rdfs-node
+until findmnt '/mnt/my files'; do sleep 0.2; done
+head -c 1M /dev/urandom | tee kept >'/mnt/my files/kept'
+systemctl stop '/mnt/my files'
+mount --all
+cmp kept '/mnt/my files/kept'
+umount '/mnt/my files'
+
+test "$(ps -o user= -p "$(node_pid)")" = rdfs
+refused setpriv --reuid rdfs --regid rdfs --clear-groups cat /etc/rdfs/admin.key
+refused setpriv --reuid nobody --regid nogroup --clear-groups cat /etc/rdfs/node.key
+
+# Waiting would not mend a credential of another cluster.
+rdfs init cluster.toml strangers
+refused env RDFS_MOUNT_WAIT=1 mount -t rdfs strangers/client/client.toml /mnt 2>refusal
+grep 'another cluster' refusal
+
+before=$(node_pid)
+dpkg --install "$package"
+systemctl is-active rdfs-node
+test "$(node_pid)" != "$before"
+
+dpkg --purge rdfs
+test ! -e /usr/bin/rdfs
+refused pgrep --uid rdfs
+dpkg --install "$package"
+systemctl enable --now rdfs-node
+RDFS_MOUNT_WAIT=1 mount -t rdfs 127.0.0.1:/ /mnt
+cmp kept /mnt/kept
+umount /mnt
+echo "the data outlived a purge"
