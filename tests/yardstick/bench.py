@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Times everyday work on rdfs and on its peers, one after another. Needs root.
+"""Times everyday work on rdfs and on its peers, in turn, each freshly started for every run. Needs root.
 
     bench.py target/release/rdfs --out target/bench
     bench.py target/release/rdfs --out target/bench --systems rdfs --reuse
@@ -15,7 +15,6 @@ import platform
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import chart
@@ -27,7 +26,7 @@ from results import SHARED_ROW, Measured, Results, Run, load
 from systems import SYSTEMS, Running, parse_arguments, started
 
 WORKLOADS = Path(__file__).resolve().with_name("workloads.py")
-# Lets a system finish starting, or finish deleting the files of the run before.
+# Lets a system finish starting.
 PAUSE_SECONDS = 10
 
 
@@ -56,20 +55,17 @@ def run_once(running: Running, scale: float, problems: list[str]) -> Run:
     )
 
 
-def measure(name: str, args: argparse.Namespace, measured: Measured, save: Callable[[], None]) -> None:
-    print(f"{name}: starting", file=sys.stderr)
+def measure(name: str, number: int, args: argparse.Namespace, measured: Measured) -> None:
+    print(f"{name}: starting run {number} of {args.runs}", file=sys.stderr)
     try:
         with started(SYSTEMS[name], args.binary, args.work) as running:
-            for number in range(1, args.runs + 1):
-                run = run_once(running, args.scale, measured.problems)
-                measured.runs.append(run)
-                save()
-                rows = ", ".join(f"{row} {markdown.figure(seconds)}" for row, seconds in run.seconds.items())
-                print(f"{name}: run {number} of {args.runs}: {rows}", file=sys.stderr)
+            run = run_once(running, args.scale, measured.problems)
+            measured.runs.append(run)
+            rows = ", ".join(f"{row} {markdown.figure(seconds)}" for row, seconds in run.seconds.items())
+            print(f"{name}: {rows}", file=sys.stderr)
     except (Failed, OSError) as error:
         measured.problems.append(str(error))
         print(f"\n*** {name} FAILED: {error}\n", file=sys.stderr)
-        save()
 
 
 def describe_machine() -> str:
@@ -109,9 +105,13 @@ def main() -> int:
     began = time.strftime("%Y-%m-%d %H:%M:%S")
     unwind_on_signals()
     try:
-        for name in names:
-            results.systems[name] = Measured(began)
-            measure(name, args, results.systems[name], save)
+        results.systems.update({name: Measured(began) for name in names})
+        # In rounds, so that a slow spell of the machine does not fall on all the runs of one system.
+        for number in range(1, args.runs + 1):
+            for name in names:
+                if not results.systems[name].problems:
+                    measure(name, number, args, results.systems[name])
+                    save()
     except KeyboardInterrupt:
         print(f"interrupted; the runs that had ended are in {args.out}", file=sys.stderr)
         return 130

@@ -115,16 +115,11 @@ impl Link {
             operation: operation.clone(),
             done: Some(done),
         };
-        self.queue.push(
-            &mut line,
-            Waiting {
-                session,
-                order,
-                claim: 0,
-                reply: None,
-                is_held_up,
-            },
-        );
+        let waiting = Waiting {
+            is_held_up,
+            ..Waiting::new(session, order)
+        };
+        self.queue.push(&mut line, waiting);
         Some(changed.iter().map(|held| held.attr).collect())
     }
 
@@ -311,16 +306,7 @@ impl Link {
         line.turn.end();
         if std::mem::take(&mut line.has_claimed) {
             let order = Operation::Release { shard: self.shard }.into();
-            self.queue.push(
-                &mut line,
-                Waiting {
-                    session,
-                    order,
-                    claim: 0,
-                    reply: None,
-                    is_held_up: false,
-                },
-            );
+            self.queue.push(&mut line, Waiting::new(session, order));
         }
     }
 

@@ -12,7 +12,7 @@ use rdfs_common::block::{self, GetError, Miss};
 use rdfs_common::ids::{BlockCopy, BlockId, DiskId};
 use rdfs_common::inode::{Block, Location, Stripe};
 use rdfs_common::limits::MIB;
-use rdfs_common::map::Power;
+use rdfs_common::map::{ClusterMap, Power};
 use rdfs_common::wire::DoubtCopy;
 use tokio::time::timeout;
 
@@ -26,6 +26,15 @@ const MAX_DOUBTS: usize = 64;
 const REMEMBERED_BYTES: usize = 64 * MIB;
 /// A warm copy is preferred until its node has been asked for this much more than another.
 const WARM_LEAD_BYTES: usize = 12 * MIB;
+
+/// Of a node, as a source. The best comes first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Standing {
+    Good,
+    Suspect,
+    Resting,
+    RestingAndSuspect,
+}
 
 struct Fragments<'a> {
     remote: &'a Remote,
@@ -52,15 +61,9 @@ impl Source for Fragments<'_> {
 
     fn is_doubtful(&self, index: usize) -> bool {
         let map = self.remote.router.map();
-        let suspects = self.remote.suspects.lock();
-        self.disk(index)
-            .and_then(|disk| map.holder(disk))
-            .is_none_or(|node| {
-                node.power != Power::Awake
-                    || suspects
-                        .get(&node.id)
-                        .is_some_and(|since| since.elapsed() < SUSPICION)
-            })
+        self.disk(index).is_none_or(|disk| {
+            map.holder(disk).is_none() || self.remote.standing(&map, disk) != Standing::Good
+        })
     }
 
     fn note_slow(&self, index: usize) {
@@ -103,22 +106,31 @@ impl Remote {
         }
     }
 
-    /// The holder that we have asked least of comes first. The lowest gear holds more than its
-    /// share of the copies, so taking them in turn would load it more.
+    fn standing(&self, map: &ClusterMap, disk: DiskId) -> Standing {
+        let is_resting = (map.holder(disk)).is_some_and(|node| node.power != Power::Awake);
+        let suspected = self.suspects.lock().get(&disk.node()).copied();
+        match (
+            is_resting,
+            suspected.is_some_and(|since| since.elapsed() < SUSPICION),
+        ) {
+            (false, false) => Standing::Good,
+            (false, true) => Standing::Suspect,
+            (true, false) => Standing::Resting,
+            (true, true) => Standing::RestingAndSuspect,
+        }
+    }
+
+    /// The warm copy comes first, and else the holder that we have asked least of. The lowest gear
+    /// holds more than its share of the copies, so taking them in turn would load it more.
     fn by_preference(&self, block: &Block, copies: &[BlockCopy], bytes: usize) -> Vec<DiskId> {
         let map = self.router.map();
         let mut disks: Vec<DiskId> = copies.iter().map(|copy| copy.disk).collect();
         fastrand::shuffle(&mut disks);
         let warm = warm_copy(block.id, block.length, copies).map(|copy| copy.disk);
-        let (mut suspects, mut asked) = (self.suspects.lock(), self.asked_bytes.lock());
-        suspects.retain(|_, since| since.elapsed() < SUSPICION);
-        disks.sort_by_key(|disk| {
-            let is_resting = map
-                .holder(*disk)
-                .is_some_and(|node| node.power != Power::Awake);
+        let mut asked = self.asked_bytes.lock();
+        disks.sort_by_cached_key(|disk| {
             (
-                is_resting,
-                suspects.contains_key(&disk.node()),
+                self.standing(&map, *disk),
                 asked.get(&disk.node()).copied().unwrap_or(0)
                     + usize::from(warm != Some(*disk)) * WARM_LEAD_BYTES,
             )
@@ -146,7 +158,9 @@ impl Remote {
     }
 
     fn suspect(&self, disk: DiskId) {
-        self.suspects.lock().insert(disk.node(), Instant::now());
+        let mut suspects = self.suspects.lock();
+        suspects.retain(|_, since| since.elapsed() < SUSPICION);
+        suspects.insert(disk.node(), Instant::now());
     }
 
     async fn download_from(

@@ -56,6 +56,17 @@ pub(super) struct Waiting {
 }
 
 impl Waiting {
+    /// With no caller to hear of its outcome.
+    pub fn new(session: SessionId, order: Order) -> Self {
+        Self {
+            session,
+            order,
+            claim: 0,
+            reply: None,
+            is_held_up: false,
+        }
+    }
+
     fn is_abandoned(&self) -> bool {
         self.reply.as_ref().is_some_and(oneshot::Sender::is_closed)
     }
@@ -219,16 +230,12 @@ impl Link {
         if matches!(operation, Operation::Release { .. }) {
             cache.end_claim(self.shard);
         }
-        self.queue.push(
-            &mut line,
-            Waiting {
-                session,
-                order: operation.into(),
-                claim,
-                reply: Some(reply),
-                is_held_up: false,
-            },
-        );
+        let waiting = Waiting {
+            claim,
+            reply: Some(reply),
+            ..Waiting::new(session, operation.into())
+        };
+        self.queue.push(&mut line, waiting);
         outcome
     }
 
@@ -284,14 +291,7 @@ impl Link {
                     break;
                 };
                 line.count(&waiting.order, false);
-                let now = Instant::now();
-                if matches!(waiting.order.operation, Operation::Claim { .. }) {
-                    match outcome {
-                        Ok(_) => line.turn.note_granted(now),
-                        Err(_) => line.turn.note_ready(now),
-                    }
-                }
-                if !self.absorb(&mut cache, waiting, outcome, line.turn.is_handing_over(now)) {
+                if !self.absorb(&mut cache, &mut line.turn, waiting, outcome) {
                     return;
                 }
             }
@@ -308,27 +308,32 @@ impl Link {
     fn absorb(
         &self,
         cache: &mut Metadata,
+        turn: &mut Turn,
         waiting: Waiting,
         outcome: Result<Vec<Held>>,
-        is_handing_over: bool,
     ) -> bool {
-        let operation = &waiting.order.operation;
+        let (operation, now) = (&waiting.order.operation, Instant::now());
         match (&outcome, waiting.order.done) {
             (Err(_), Some(_)) => return false,
             (Ok(changed), Some(_)) => drop(
                 self.shipped
                     .send_replace(cache.absorb_shipped(self.shard, changed)),
             ),
-            // These are asked again, so the claim was not yet in vain.
-            (Err(Error::Fs(FsError::Busy)), None) => {}
-            (Err(Error::Fs(FsError::Locked)), None) if is_handing_over => {}
-            (granted, None) if matches!(operation, Operation::Claim { .. }) => {
-                cache.absorb_claim(
-                    operation,
-                    waiting.claim,
-                    granted.as_deref().unwrap_or_default(),
-                    Instant::now(),
-                );
+            (_, None) if matches!(operation, Operation::Claim { .. }) => {
+                match outcome {
+                    Ok(_) => turn.note_granted(now),
+                    Err(_) => turn.note_ready(now),
+                }
+                // A claim that is asked for again was not yet in vain.
+                let is_asked_again = match outcome {
+                    Err(Error::Fs(FsError::Busy)) => true,
+                    Err(Error::Fs(FsError::Locked)) => turn.is_handing_over(now),
+                    _ => false,
+                };
+                if !is_asked_again {
+                    let granted = outcome.as_deref().unwrap_or_default();
+                    cache.absorb_claim(operation, waiting.claim, granted, now);
+                }
             }
             (Ok(changed), None) => {
                 cache.absorb_outcome(operation, changed, !waiting.is_abandoned())

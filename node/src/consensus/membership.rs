@@ -21,10 +21,15 @@ pub struct Members {
     /// During a change, the old voters and the new.
     pub voters: Vec<DiskId>,
     pub learners: Vec<DiskId>,
-    /// A change of voters is half done. If its leader has died, `set_voters` finishes it.
-    pub joint: bool,
     /// A leader needs a majority of each: the old voters and the new.
     pub electorates: Vec<Vec<DiskId>>,
+}
+
+impl Members {
+    /// A change of voters is half done. If its leader has died, `set_voters` finishes it.
+    pub fn is_joint(&self) -> bool {
+        self.electorates.len() > 1
+    }
 }
 
 impl From<&RaftMembership> for Members {
@@ -33,7 +38,6 @@ impl From<&RaftMembership> for Members {
         Self {
             voters: voters.into_iter().map(DiskId).collect(),
             learners: membership.learner_ids().map(DiskId).collect(),
-            joint: membership.get_joint_config().len() > 1,
             electorates: membership
                 .get_joint_config()
                 .iter()

@@ -10,11 +10,32 @@ pub const FRAGMENT_BYTES: u32 = 256 * KIB as u32;
 /// Fragments in fewer blocks than this are left alone, or a growing log would be rewritten for ever.
 pub const MIN_FRAGMENTED_BLOCKS: usize = 16;
 
+/// Extents that are to share a new block.
+#[derive(Default)]
+pub struct Run {
+    pub extents: Vec<Extent>,
+    bytes: usize,
+}
+
+impl Run {
+    fn fits(&self, extent: &Extent) -> bool {
+        self.bytes + extent.length as usize <= MAX_BLOCK_BYTES
+            && self.extents.len() < MAX_PIECES_PER_WRITE
+    }
+
+    /// Returns the run so far if this extent must start the next.
+    pub fn push(&mut self, extent: Extent) -> Vec<Extent> {
+        let full = (!self.fits(&extent)).then(|| std::mem::take(self).extents);
+        self.bytes += extent.length as usize;
+        self.extents.push(extent);
+        full.unwrap_or_default()
+    }
+}
+
 /// Takes a file's extents in order, and hands back runs that each fill one new block.
 #[derive(Default)]
 pub struct Folder {
-    run: Vec<Extent>,
-    bytes: usize,
+    run: Run,
     frees_space: bool,
 }
 
@@ -24,21 +45,16 @@ impl Folder {
         if !wasteful && extent.length >= FRAGMENT_BYTES {
             return None;
         }
-        let full = self.bytes + extent.length as usize > MAX_BLOCK_BYTES
-            || self.run.len() == MAX_PIECES_PER_WRITE;
-        let finished = if full { self.finish() } else { None };
+        let finished = (!self.run.fits(&extent)).then(|| self.finish()).flatten();
         self.run.push(extent);
-        self.bytes += extent.length as usize;
         self.frees_space |= wasteful;
         finished
     }
 
     pub fn finish(&mut self) -> Option<Vec<Extent>> {
-        let Self {
-            run, frees_space, ..
-        } = std::mem::take(self);
-        let blocks: BTreeSet<_> = run.iter().map(|extent| extent.block).collect();
-        (frees_space || blocks.len() >= MIN_FRAGMENTED_BLOCKS).then_some(run)
+        let Self { run, frees_space } = std::mem::take(self);
+        let blocks: BTreeSet<_> = run.extents.iter().map(|extent| extent.block).collect();
+        (frees_space || blocks.len() >= MIN_FRAGMENTED_BLOCKS).then_some(run.extents)
     }
 }
 

@@ -7,6 +7,7 @@ use rdfs_common::beat::nap;
 use rdfs_common::ids::Ino;
 use rdfs_common::wire::Refusal;
 
+use super::rewriting::EXTENTS_PER_PAGE;
 use crate::namespace::{Command, query};
 use crate::policy::compaction::Folder;
 use crate::service::tenure::Tenure;
@@ -17,8 +18,6 @@ const INTERVAL: Duration = Duration::from_secs(1);
 /// be is tried again.
 const PATIENCE: Duration = Duration::from_secs(60);
 const FILES_PER_PASS: usize = 1024;
-const EXTENTS_PER_PAGE: usize = 256;
-
 /// Moving fragments out can leave their old block mostly dead, which takes another walk.
 const MAX_WALKS: usize = 3;
 

@@ -106,7 +106,7 @@ impl Node {
             .copied()
             .filter(|disk| members.voters.contains(disk))
             .find(is_ready);
-        if let Some(successor) = successor.filter(|disk| *disk != self.disk && !members.joint)
+        if let Some(successor) = successor.filter(|disk| *disk != self.disk && !members.is_joint())
             && (!wanted.contains(&self.disk) || Some(successor.node()) == home)
         {
             return Some(Move::HandOver(successor));
@@ -115,7 +115,7 @@ impl Node {
             || wanted.iter().any(|disk| !members.voters.contains(disk));
         // A change to voters of whom too few answer would stop the group for good.
         let would_work = wanted.iter().filter(|disk| is_ready(disk)).count() > wanted.len() / 2;
-        if (differs || members.joint) && would_work {
+        if (differs || members.is_joint()) && would_work {
             return Some(Move::Vote(wanted));
         }
         let learners = voters::choose_learners(cluster, home, &wanted, &members.learners);

@@ -7,13 +7,15 @@ use std::time::Duration;
 use rdfs_common::beat::nap;
 use rdfs_common::ids::{BlockId, Ino};
 use rdfs_common::inode::Extent;
-use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_INLINE_BYTES, MAX_PIECES_PER_WRITE};
+use rdfs_common::limits::MAX_INLINE_BYTES;
 use rdfs_common::tier::{Code, Want};
 use rdfs_common::wire::Refusal;
 
+use super::rewriting::EXTENTS_PER_PAGE;
 use super::stall::Situation;
 use crate::namespace::{Command, Inode, Misfit, query};
 use crate::policy::ClusterView;
+use crate::policy::compaction::Run;
 use crate::policy::gears::is_filling;
 use crate::policy::heat::Turn;
 use crate::policy::safety::Rule;
@@ -22,7 +24,6 @@ use crate::service::tenure::Tenure;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 const FILES_PER_PAGE: usize = 256;
-const EXTENTS_PER_PAGE: usize = 256;
 const BLOCKS_PER_COMMAND: usize = 1024;
 
 /// What a file's blocks should be like.
@@ -31,7 +32,6 @@ struct Goal {
     wants_code: Option<bool>,
     /// Without those for being hot.
     copies: usize,
-
     code: Option<Code>,
 }
 
@@ -39,7 +39,6 @@ impl Goal {
     fn of(cluster: &ClusterView, Inode { heat, policy, .. }: &Inode) -> Self {
         let (want, wants_code) = (heat.want(*policy), heat.wants_code(*policy));
         let copies = Rule::of(cluster).wanting(want.without_extra()).copies();
-
         let code = choose_code(cluster, copies)
             .ok()
             .filter(|_| wants_code != Some(false));
@@ -47,7 +46,6 @@ impl Goal {
             want,
             wants_code,
             copies,
-
             code,
         }
     }
@@ -70,29 +68,6 @@ impl Goal {
         self.code.filter(|code| {
             length as usize > MAX_INLINE_BYTES && saves_space(*code, length, self.copies)
         })
-    }
-}
-
-/// Extents that are to share a new block.
-#[derive(Default)]
-struct Run {
-    extents: Vec<Extent>,
-    bytes: usize,
-}
-
-impl Run {
-    /// Returns the run so far if this extent must start the next.
-    fn push(&mut self, extent: Extent) -> Vec<Extent> {
-        let is_full = self.bytes + extent.length as usize > MAX_BLOCK_BYTES
-            || self.extents.len() == MAX_PIECES_PER_WRITE;
-        let full = if is_full {
-            std::mem::take(self).extents
-        } else {
-            Vec::new()
-        };
-        self.bytes += extent.length as usize;
-        self.extents.push(extent);
-        full
     }
 }
 

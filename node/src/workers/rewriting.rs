@@ -21,6 +21,8 @@ use crate::namespace::{Command, CopyId, StoredBlock, query};
 use crate::policy::stripes::lay_out;
 use crate::service::tenure::Tenure;
 
+/// How much of a file's map is read at a time, in search of what to rewrite.
+pub(super) const EXTENTS_PER_PAGE: usize = 256;
 const READS_AT_ONCE: usize = 16;
 
 /// Reads one block's copies or fragments, and remembers those that were unsound.

@@ -75,7 +75,7 @@ async fn a_new_disk_replaces_a_voter_and_never_answers_for_it() {
     assert_eq!(cluster.get(2, 1).unwrap(), b"before");
     let members = cluster.group(2).members();
     assert_eq!(members.voters, cluster.disks(0..3));
-    assert!(members.learners.is_empty() && !members.joint);
+    assert!(members.learners.is_empty() && !members.is_joint());
 }
 
 #[tokio::test(flavor = "multi_thread")]
