@@ -16,12 +16,24 @@ pub enum TableError {
 }
 
 pub type Row = (Vec<u8>, Vec<u8>);
+/// Takes a key and its value.
+pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<(), TableError>;
 
 pub trait View {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, TableError>;
 
-    /// The first `limit` rows with keys in `start..end`, in order.
-    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Row>, TableError>;
+    /// Shows the first `limit` rows with keys in `start..end`, in order.
+    fn walk(&self, start: &[u8], end: &[u8], limit: usize, visit: Visit) -> Result<(), TableError>;
+
+    /// Copies of the rows that [`Self::walk`] shows.
+    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Row>, TableError> {
+        let mut rows = Vec::new();
+        self.walk(start, end, limit, &mut |key, value| {
+            rows.push((key.to_vec(), value.to_vec()));
+            Ok(())
+        })?;
+        Ok(rows)
+    }
 }
 
 /// A view that also takes writes, and reads them back.
@@ -47,14 +59,12 @@ impl View for MemoryTable {
         Ok(self.0.get(key).cloned())
     }
 
-    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Row>, TableError> {
-        let rows = self
-            .0
-            .range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
-        let rows = rows.take_while(|(key, _)| key.as_slice() < end).take(limit);
-        Ok(rows
-            .map(|(key, value)| (key.clone(), value.clone()))
-            .collect())
+    fn walk(&self, start: &[u8], end: &[u8], limit: usize, visit: Visit) -> Result<(), TableError> {
+        self.0
+            .range::<[u8], _>((Bound::Included(start), Bound::Unbounded))
+            .take_while(|(key, _)| key.as_slice() < end)
+            .take(limit)
+            .try_for_each(|(key, value)| visit(key, value))
     }
 }
 

@@ -5,10 +5,11 @@ use std::io::Write;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use crate::harness::{Cluster, KIB, Run, assert_holds, blob, eventually};
+use crate::harness::{Cluster, KIB, Run, assert_holds, blob, eventually, write_synced};
 
 const NODES: [&str; 3] = ["n1", "n2", "n3"];
 
@@ -280,4 +281,22 @@ fn a_write_whose_block_is_slow_to_store_holds_nobody_up_and_gets_its_copies_late
             && cluster.locate("/d/f")["blocks"][0]["inline"] == false
     });
     assert_holds(cluster.mount().join("d/f"), &bytes);
+}
+
+#[test]
+fn space_comes_back_while_a_mount_never_pauses() {
+    let cluster = Cluster::up("");
+    let directory = cluster.mount().join("d");
+    fs::create_dir(&directory).unwrap();
+    write_synced(directory.join("f"), &blob(300 * KIB, 1));
+    let is_stored = || (NODES.iter()).any(|node| !cluster.block_files(node).is_empty());
+    assert!(is_stored());
+    fs::remove_file(directory.join("f")).unwrap();
+    let mut busy = File::create_new(directory.join("busy")).unwrap();
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while is_stored() {
+        assert!(Instant::now() < deadline, "the block was never dropped");
+        busy.write_all(b"x").unwrap();
+        busy.sync_all().unwrap();
+    }
 }

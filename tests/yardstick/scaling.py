@@ -12,7 +12,7 @@ import argparse
 import random
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -30,7 +30,7 @@ BIG_DIRECTORY_ENTRIES = 100_000
 OVERWRITES = 100_000
 OVERWRITTEN_MIB = 1024
 FILLERS = 8
-ROUNDS = 5
+ROUNDS = 9
 READ_ROUNDS = 3
 PROBES_A_ROUND = 1000
 # The same at both sizes, so that the cost of first entering a directory weighs the same.
@@ -43,6 +43,8 @@ MAX_IDLE_MIB = 100
 MAX_IDLE_PERCENT = 1
 MAX_NODE_MIB = 500
 MAX_MOUNT_MIB = 400
+
+Probe = Callable[[], tuple[float, float]]
 
 
 def print_row(what: str, measured: str, target: str, verdict: str) -> None:
@@ -62,8 +64,17 @@ def judge_growth(what: str, before: float, after: float, unit: str, most: float)
     judge(what, measured, f"at most {most}", after / before <= most)
 
 
+def judge_probes(sizes: str, small: Probe, large: Probe) -> None:
+    """In turn, since the machine's speed drifts by as much as the growth that is allowed."""
+    rounds = [(small(), large()) for _ in range(ROUNDS)]
+    for index, call in enumerate(("Create", "Lookup")):
+        before, after = (median(probe[index] for probe in side) for side in zip(*rounds, strict=True))
+        judge_growth(f"{call}, {sizes}", before, after, "µs", MAX_GROWTH)
+
+
 class Scaling:
-    def __init__(self, running: Running, scale: float) -> None:
+    def __init__(self, running: Running, scale: float, work: Path) -> None:
+        self.work = work
         self.running = running
         self.scale = scale
         self.limit_seconds = 300 + 7200 * scale
@@ -102,40 +113,38 @@ class Scaling:
 
     def probe(self, directories: Sequence[str], entries: int, each: int) -> tuple[float, float]:
         """Microseconds for a create and for a lookup, in directories that hold `entries` files."""
-        creates, lookups = [], []
-        for _ in range(ROUNDS):
-            self.remount()
-            chosen = self.rng.sample(directories, min(len(directories), PROBED_DIRECTORIES))
-            old = {self.running.b / name: self.rng.sample(range(entries), each) for name in chosen}
-            new = {self.running.a / name: range(entries, entries + each) for name in chosen}
-            creates.append(alone(partial(loads.time_creates, new), self.limit_seconds))
-            self.remount()
-            lookups.append(alone(partial(loads.time_lookups, old), self.limit_seconds))
-        return median(creates) * 1e6, median(lookups) * 1e6
+        self.remount()
+        chosen = self.rng.sample(directories, min(len(directories), PROBED_DIRECTORIES))
+        old = {self.running.b / name: self.rng.sample(range(entries), each) for name in chosen}
+        new = {self.running.a / name: range(entries, entries + each) for name in chosen}
+        create = alone(partial(loads.time_creates, new), self.limit_seconds)
+        self.remount()
+        lookup = alone(partial(loads.time_lookups, old), self.limit_seconds)
+        self.running.wait()
+        return create * 1e6, lookup * 1e6
 
-    def judge_probes(self, sizes: str, probes: Sequence[tuple[float, float]]) -> None:
-        for call, before, after in zip(("Create", "Lookup"), *probes, strict=True):
-            judge_growth(f"{call}, {sizes}", before, after, "µs", MAX_GROWTH)
+    def store(self, directories: int, entries: int) -> Probe:
+        names = [f"stored{i % FILLERS}/{i}" for i in range(directories)]
+        self.fill([{self.running.a / name: range(entries) for name in names[filler::FILLERS]}
+                   for filler in range(FILLERS)])
+        each = max(1, min(entries, self.scaled(PROBES_A_ROUND) // PROBED_DIRECTORIES))
+        return partial(self.probe, names, entries, each)
 
     def stored(self) -> None:
-        entries = self.scaled(FILES_A_DIRECTORY)
-        names = [f"stored{i % FILLERS}/{i}" for i in range(STORED_DIRECTORIES)]
-        each = max(1, min(entries, self.scaled(PROBES_A_ROUND) // PROBED_DIRECTORIES))
-        tenth, probes = STORED_DIRECTORIES // 10, []
-        for begin, end in ((0, tenth), (tenth, STORED_DIRECTORIES)):
-            self.fill([{self.running.a / name: range(entries) for name in names[begin + filler:end:FILLERS]}
-                       for filler in range(FILLERS)])
-            probes.append(self.probe(names[:end], entries, each))
-        self.judge_probes(f"{tenth * entries:,} to {len(names) * entries:,} files stored", probes)
+        entries, tenth = self.scaled(FILES_A_DIRECTORY), STORED_DIRECTORIES // 10
+        large = self.store(STORED_DIRECTORIES, entries)
+        with started(SYSTEMS["rdfs"], self.running.binary, self.work) as other:
+            small = Scaling(other, self.scale, self.work).store(tenth, entries)
+            judge_probes(f"{tenth * entries:,} to {STORED_DIRECTORIES * entries:,} files stored", small, large)
 
     def directory(self) -> None:
         entries = self.scaled(BIG_DIRECTORY_ENTRIES)
-        tenth, probes = entries // 10, []
-        for begin, end in ((0, tenth), (tenth, entries)):
+        probes = []
+        for name, count in (("wide/small", entries // 10), ("wide/large", entries)):
             # One filler, since the kernel lets only one at a time create in a directory.
-            self.fill([{self.running.a / "wide": range(begin, end)}])
-            probes.append(self.probe(["wide"], end, self.scaled(PROBES_A_ROUND)))
-        self.judge_probes(f"{tenth:,} to {entries:,} entries in a directory", probes)
+            self.fill([{self.running.a / name: range(count)}])
+            probes.append(partial(self.probe, [name], count, self.scaled(PROBES_A_ROUND)))
+        judge_probes(f"{entries // 10:,} to {entries:,} entries in a directory", *probes)
 
     def read_cold(self, name: str, model: Path) -> float:
         self.running.wait()
@@ -181,7 +190,7 @@ def main() -> int:
     unwind_on_signals()
     try:
         with started(SYSTEMS["rdfs"], args.binary, args.work) as running:
-            Scaling(running, args.scale).run(parts)
+            Scaling(running, args.scale, args.work).run(parts)
     except (Failed, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

@@ -1,8 +1,8 @@
 //! Outgoing connections: one for each address and lane, dialled when first needed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -17,6 +17,7 @@ use super::stream::Remote;
 use super::trust::Trust;
 use super::{Lane, Stream, TransportError, endpoint, peer_of};
 use crate::address::Address;
+use crate::beat::nap;
 use crate::identity::{CredentialId, NODE_DNS_NAME, Role};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -24,6 +25,9 @@ const RESOLVE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_SOCKETS_PER_HOST: usize = 8;
 /// Each keeps a task on its node.
 const MAX_SHELVED_STREAMS: usize = 2;
+/// Keeping a connection alive wakes both ends every second, so one for bulk data is given up once it
+/// has been unused for one of these.
+const BULK_IDLE_POLL: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 struct Link {
@@ -32,6 +36,14 @@ struct Link {
     ours: CredentialId,
     theirs: CredentialId,
     shelf: Shelf,
+}
+
+impl Link {
+    /// Each half of a stream counts, and so does each copy of the link beside the pool's.
+    fn is_in_use(&self) -> bool {
+        let shelved = self.shelf.0.lock();
+        Arc::strong_count(&self.remote) > 1 + 2 * shelved.len()
+    }
 }
 
 /// The streams of one connection that wait to read more blocks. They go when it does.
@@ -66,9 +78,12 @@ pub(super) struct Pool {
 #[derive(Default)]
 struct State {
     dials: HashMap<(Address, Lane), Dial>,
+    /// The addresses whose bulk lane has been unused since the last look.
+    idle: HashSet<Address>,
     /// By the wildcard address of their family. A host may lack either family, and a node's
     /// listening socket may be bound to an address that cannot reach every peer.
     endpoints: HashMap<IpAddr, Endpoint>,
+    is_tended: bool,
     closed: bool,
 }
 
@@ -155,6 +170,34 @@ impl Pool {
         ended.ok_or(TransportError::Closed)?
     }
 
+    /// Gives up the bulk connections that have not been used since the last call.
+    pub fn drop_idle(&self) {
+        let mut state = self.state.lock();
+        let State { dials, idle, .. } = &mut *state;
+        let was_idle = std::mem::take(idle);
+        dials.retain(|(address, lane), dial| {
+            let is_idle = *lane == Lane::Bulk
+                && matches!(&*dial.borrow(), Some(Ok(link)) if !link.is_in_use());
+            let is_dropped = is_idle && was_idle.contains(address);
+            if is_dropped {
+                self.mourn(dial);
+            } else if is_idle {
+                idle.insert(address.clone());
+            }
+            !is_dropped
+        });
+    }
+
+    async fn tend(pool: Weak<Self>) {
+        loop {
+            nap(BULK_IDLE_POLL).await;
+            match pool.upgrade().filter(|pool| !pool.is_closed()) {
+                Some(pool) => pool.drop_idle(),
+                None => return,
+            }
+        }
+    }
+
     pub fn is_closed(&self) -> bool {
         self.state.lock().closed
     }
@@ -173,6 +216,9 @@ impl Pool {
         if state.closed {
             return Err(TransportError::Closed);
         }
+        if lane == Lane::Bulk {
+            state.idle.remove(address);
+        }
         if let Some(dial) = state.dials.get(&key).filter(|dial| is_usable(dial)) {
             return Ok(dial.clone());
         }
@@ -185,6 +231,9 @@ impl Pool {
         }
         let (outcome, dial) = watch::channel(None);
         state.dials.insert(key, dial.clone());
+        if !std::mem::replace(&mut state.is_tended, true) {
+            tokio::spawn(Self::tend(Arc::downgrade(self)));
+        }
         drop(state);
         // A task of its own, so that the dial outlives a caller who gives up.
         let (pool, address) = (self.clone(), address.clone());

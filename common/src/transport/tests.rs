@@ -69,6 +69,36 @@ async fn concurrent_calls_share_one_connection_for_each_lane() {
 }
 
 #[tokio::test]
+async fn only_a_bulk_connection_that_nobody_uses_is_given_up() {
+    let (server, address, client) = node_and_client(Role::Mount);
+    role_seen(&client, &address).await.unwrap();
+    let mut stream = client.open(&address, Lane::Bulk).await.unwrap();
+    stream.send.frame(&Request::Raft).await.unwrap();
+    let look = |times| (0..times).for_each(|_| client.pool.drop_idle());
+
+    look(3);
+    client.shelf(&address).await.unwrap().put(stream);
+    look(1);
+    client.shelf(&address).await.unwrap();
+    look(1);
+    let shelf = client.shelf(&address).await.unwrap();
+    shelf.put(shelf.take().expect("the connection was kept"));
+    drop(shelf);
+
+    look(2);
+    let connections = || server.listener.as_ref().unwrap().open_connections();
+    let closed = async {
+        while connections() > 1 {
+            tokio::time::sleep(CLOSE_GRACE).await;
+        }
+    };
+    let patience = Duration::from_secs(60);
+    tokio::time::timeout(patience, closed).await.unwrap();
+    assert!(client.shelf(&address).await.unwrap().take().is_none());
+    assert_eq!(connections(), 2);
+}
+
+#[tokio::test]
 async fn host_names_and_ipv6_reach_a_node() {
     let authority = Authority::generate();
     let node = identity(&authority, Role::Node);

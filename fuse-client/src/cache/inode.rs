@@ -1,6 +1,6 @@
 //! One cached inode.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -11,6 +11,7 @@ use rdfs_common::wire::{Listed, Listing, NameHashes};
 use super::{KernelTrust, Window};
 
 const MAX_ENTRIES: usize = 1 << 17;
+const MAX_FILTERED_NAMES: usize = 1 << 20;
 const MAX_WINDOWS: usize = 32;
 /// What a name costs beyond its bytes, in its map and its allocation.
 const NAME_OVERHEAD_BYTES: usize = 112;
@@ -44,12 +45,33 @@ pub struct Cached {
 /// since only costs a lookup, and a new one has a later cookie.
 #[derive(Default)]
 pub struct NameFilter {
-    pub hashes: HashSet<u32>,
+    /// Sorted.
+    hashes: Vec<u32>,
     pub through_cookie: u64,
     /// Every name is here or among the entries.
     pub is_current: bool,
     /// A task is fetching more.
     pub is_growing: bool,
+}
+
+impl NameFilter {
+    pub fn add(&mut self, names: &NameHashes) {
+        let old = self.hashes.len();
+        self.hashes.extend(&names.hashes);
+        // The stable sort then only merges two runs.
+        self.hashes[old..].sort_unstable();
+        self.hashes.sort();
+        self.hashes.dedup();
+        self.through_cookie = names.through_cookie;
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.hashes.len() < MAX_FILTERED_NAMES
+    }
+
+    fn excludes(&self, name: &[u8]) -> bool {
+        self.is_current && self.hashes.binary_search(&NameHashes::hash(name)).is_err()
+    }
 }
 
 #[derive(Default)]
@@ -118,7 +140,7 @@ impl Cached {
                 .map_or(0, |listing| listing.entries.len() * size_of::<Listed>())
             + filter
                 .as_ref()
-                .map_or(0, |filter| filter.hashes.len() * 2 * size_of::<u32>())
+                .map_or(0, |filter| filter.hashes.capacity() * size_of::<u32>())
             + names
                 .map(|name| NAME_OVERHEAD_BYTES + name.len())
                 .sum::<usize>()
@@ -132,9 +154,7 @@ impl Cached {
 impl Contents {
     /// `None` if we do not know.
     pub fn entry(&self, name: &[u8]) -> Option<Option<Entry>> {
-        let excludes = |filter: &NameFilter| {
-            filter.is_current && !filter.hashes.contains(&NameHashes::hash(name))
-        };
+        let excludes = |filter: &NameFilter| filter.excludes(name);
         self.entries.get(name).copied().or_else(|| {
             (self.complete || self.filter.as_deref().is_some_and(excludes)).then_some(None)
         })

@@ -11,7 +11,6 @@ use rdfs_common::wire::{Listing, NameHashes};
 use super::Metadata;
 
 const DIRECTORIES_AHEAD: usize = 32;
-const MAX_FILTERED_NAMES: usize = 1 << 20;
 /// So many lookups cost about as much as one reply of hashes.
 const CREATES_PER_FETCH: u64 = 8;
 
@@ -134,11 +133,10 @@ impl Metadata {
         let is_due = !cached.contents.complete && changes % CREATES_PER_FETCH == 0;
         match &cached.contents.filter {
             None => (is_due && changes > 0).then_some(0),
-            Some(filter) => (is_due
-                && !filter.is_current
-                && !filter.is_growing
-                && filter.hashes.len() < MAX_FILTERED_NAMES)
-                .then_some(filter.through_cookie),
+            Some(filter) => {
+                (is_due && !filter.is_current && !filter.is_growing && filter.has_room())
+                    .then_some(filter.through_cookie)
+            }
         }
     }
 
@@ -148,8 +146,8 @@ impl Metadata {
         self.absorb_with(&names.directory, |contents| {
             let filter = contents.filter.get_or_insert_default();
             if filter.through_cookie == after_cookie && names.directory.attr.spread.is_none() {
-                filter.hashes.extend(&names.hashes);
-                (filter.through_cookie, filter.is_current) = (names.through_cookie, names.complete);
+                filter.add(names);
+                filter.is_current = names.complete;
                 has_more = is_claimed
                     && !names.complete
                     && !std::mem::replace(&mut filter.is_growing, true);
@@ -175,10 +173,9 @@ impl Metadata {
                 return;
             };
             if let Some(names) = names.filter(|_| filter.through_cookie == after_cookie) {
-                filter.hashes.extend(&names.hashes);
-                filter.through_cookie = names.through_cookie;
-                let has_room = filter.hashes.len() < MAX_FILTERED_NAMES;
-                next = (is_claimed && has_room && !names.complete).then_some(names.through_cookie);
+                filter.add(names);
+                next = (is_claimed && filter.has_room() && !names.complete)
+                    .then_some(names.through_cookie);
             }
             filter.is_growing = next.is_some();
         });

@@ -95,11 +95,9 @@ impl Adapter {
         send: impl FnOnce(R, T) + Send + 'static,
         work: impl FnOnce(KernelFs) -> F,
     ) {
-        self.run(
-            reply,
-            self.patience(request).wait(work(self.fs.clone())),
-            send,
-        );
+        // Boxed at once, or each layer around it would copy its kilobytes.
+        let work = Box::pin(work(self.fs.clone()));
+        self.run(reply, self.patience(request).wait(work), send);
     }
 
     fn make(

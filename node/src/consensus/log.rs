@@ -92,15 +92,21 @@ impl Log {
         if indexes.is_empty() {
             return Ok(entries);
         }
+        // The usual case for a lone writer, and an iterator costs several times as much.
+        if indexes.end - indexes.start == 1 {
+            let key = keys::entry(self.group, indexes.start);
+            let rocks = self.database.rocks();
+            let value = rocks.get_pinned_cf(self.database.log_family()?, &key)?;
+            return value
+                .iter()
+                .map(|value| decode_entry(&key, value))
+                .collect();
+        }
         let mut bytes = 0;
         let mut rows = self.rows(indexes)?;
         rows.seek_to_first();
         while let Some((key, value)) = rows.item() {
-            let entry: Entry = records::decode(key, value)?;
-            if !key.ends_with(&entry.id.index.to_be_bytes()) {
-                return Err(DatabaseError::record(key));
-            }
-            entries.push(entry);
+            entries.push(decode_entry(key, value)?);
             bytes += value.len();
             if bytes >= enough_bytes {
                 break;
@@ -120,6 +126,12 @@ impl Log {
         self.retention.removed(indexes);
         Ok(())
     }
+}
+
+fn decode_entry(key: &[u8], value: &[u8]) -> Result<Entry, DatabaseError> {
+    Some(records::decode::<Entry>(key, value)?)
+        .filter(|entry| key.ends_with(&entry.id.index.to_be_bytes()))
+        .ok_or_else(|| DatabaseError::record(key))
 }
 
 fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {

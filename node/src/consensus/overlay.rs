@@ -1,6 +1,7 @@
 //! The table that commands are applied to: changes in memory over the stored rows.
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
 
 use rocksdb::WriteBatch;
@@ -8,12 +9,17 @@ use rocksdb::WriteBatch;
 use super::view::StateView;
 use crate::storage::database::DatabaseError;
 use crate::storage::keys;
-use crate::table::{Row, Table, TableError, View};
+use crate::table::{Table, TableError, View, Visit};
+
+const MAX_REMEMBERED_ROWS: usize = 4096;
+const MAX_REMEMBERED_ROW_BYTES: usize = 512;
 
 pub struct Overlay<'a> {
     stored: StateView<'a>,
     /// `None` is a deletion.
     changes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    /// Operations read the same few rows again and again, and `stored` never changes.
+    remembered: RefCell<HashMap<Vec<u8>, Option<Vec<u8>>>>,
     written_bytes: usize,
 }
 
@@ -22,6 +28,7 @@ impl<'a> Overlay<'a> {
         Self {
             stored,
             changes: BTreeMap::new(),
+            remembered: RefCell::default(),
             written_bytes: 0,
         }
     }
@@ -45,43 +52,51 @@ impl<'a> Overlay<'a> {
 
 impl View for Overlay<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, TableError> {
-        match self.changes.get(key) {
-            Some(change) => Ok(change.clone()),
-            None => self.stored.get(key),
+        let mut remembered = self.remembered.borrow_mut();
+        if let Some(known) = self.changes.get(key).or_else(|| remembered.get(key)) {
+            return Ok(known.clone());
         }
+        let value = self.stored.get(key)?;
+        if key.len() + value.as_ref().map_or(0, Vec::len) <= MAX_REMEMBERED_ROW_BYTES {
+            if remembered.len() == MAX_REMEMBERED_ROWS {
+                remembered.clear();
+            }
+            remembered.insert(key.to_vec(), value.clone());
+        }
+        Ok(value)
     }
 
-    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Row>, TableError> {
-        let mut found = Vec::new();
+    fn walk(&self, start: &[u8], end: &[u8], limit: usize, visit: Visit) -> Result<(), TableError> {
         if start >= end || limit == 0 {
-            return Ok(found);
+            return Ok(());
         }
         let bounds = (Bound::Included(start), Bound::Excluded(end));
         let mut changes = self.changes.range::<[u8], _>(bounds).peekable();
         let mut rows = self.stored.rows(start, end)?;
-        while found.len() < limit {
+        let mut left = limit;
+        while left > 0 {
             let stored = rows
                 .item()
                 .map(|(key, value)| (keys::key_of_row(key), value));
             let change = changes
                 .next_if(|(changed, _)| stored.is_none_or(|(key, _)| changed.as_slice() <= key));
-            let used_stored = match (change, stored) {
-                (Some((changed, value)), _) => {
-                    found.extend(value.clone().map(|value| (changed.clone(), value)));
-                    stored.is_some_and(|(key, _)| key == changed)
-                }
-                (None, Some((key, value))) => {
-                    found.push((key.to_vec(), value.to_vec()));
-                    true
-                }
+            let (row, used_stored) = match (change, stored) {
+                (Some((changed, value)), _) => (
+                    value.as_deref().map(|value| (changed.as_slice(), value)),
+                    stored.is_some_and(|(key, _)| key == changed),
+                ),
+                (None, Some(row)) => (Some(row), true),
                 (None, None) => break,
             };
-            if used_stored && found.len() < limit {
+            if let Some((key, value)) = row {
+                visit(key, value)?;
+                left -= 1;
+            }
+            if used_stored && left > 0 {
                 rows.next();
             }
         }
-        rows.status().map_err(DatabaseError::from)?;
-        Ok(found)
+        Ok(rows.status().map_err(DatabaseError::from)?)
     }
 }
 

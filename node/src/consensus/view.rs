@@ -6,7 +6,7 @@ use rocksdb::{DBRawIterator, ReadOptions, Snapshot};
 use super::records::{self, Applied};
 use crate::storage::database::DatabaseError;
 use crate::storage::keys;
-use crate::table::{Row, TableError, View};
+use crate::table::{TableError, View, Visit};
 
 /// The applied state at one moment, between two commands. The database keeps old rows for as long
 /// as a view lives.
@@ -65,20 +65,19 @@ impl View for StateView<'_> {
         Ok(value.map_err(DatabaseError::from)?)
     }
 
-    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Row>, TableError> {
-        let mut found = Vec::new();
+    fn walk(&self, start: &[u8], end: &[u8], limit: usize, visit: Visit) -> Result<(), TableError> {
         if start >= end || limit == 0 {
-            return Ok(found);
+            return Ok(());
         }
-        let mut rows = self.rows(start, end)?;
+        let (mut rows, mut left) = (self.rows(start, end)?, limit);
         while let Some((key, value)) = rows.item() {
-            found.push((keys::key_of_row(key).to_vec(), value.to_vec()));
-            if found.len() == limit {
+            visit(keys::key_of_row(key), value)?;
+            left -= 1;
+            if left == 0 {
                 break;
             }
             rows.next();
         }
-        rows.status().map_err(DatabaseError::from)?;
-        Ok(found)
+        Ok(rows.status().map_err(DatabaseError::from)?)
     }
 }

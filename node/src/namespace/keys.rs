@@ -8,6 +8,7 @@ use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId, ShardId};
 use rdfs_common::inode::{Entry, Extent, Name};
 use rdfs_common::tier::Want;
 use rdfs_common::wire::GearRecord;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::Answer;
@@ -17,7 +18,7 @@ use super::records::{
 };
 use crate::policy::repair::Class;
 use crate::policy::stripes::{Layout, StripeClass};
-use crate::table::{TableError, View};
+use crate::table::{TableError, View, Visit};
 
 /// The key of a record of type `T`, or a prefix that such keys share.
 pub struct Key<T>(Vec<u8>, PhantomData<T>);
@@ -120,8 +121,28 @@ impl<T: DeserializeOwned> Key<T> {
         suffix: &[u8],
         limit: usize,
     ) -> Result<Vec<T>, TableError> {
-        let rows = view.scan(&[&self.0, suffix].concat(), &self.prefix_end(), limit)?;
-        rows.iter().map(|(key, value)| decode(key, value)).collect()
+        let mut records = Vec::new();
+        self.walk_from(view, suffix, limit, &mut |key, value| {
+            records.push(decode(key, value)?);
+            Ok(())
+        })?;
+        Ok(records)
+    }
+
+    /// The rows of [`Self::list_from`], not decoded.
+    pub fn walk_from(
+        &self,
+        view: &dyn View,
+        suffix: &[u8],
+        limit: usize,
+        visit: Visit,
+    ) -> Result<(), TableError> {
+        view.walk(
+            &[&self.0, suffix].concat(),
+            &self.prefix_end(),
+            limit,
+            visit,
+        )
     }
 
     /// The same, from just after the key that continues this prefix with `suffix`.
@@ -136,7 +157,7 @@ impl<T: DeserializeOwned> Key<T> {
     }
 }
 
-fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T, TableError> {
+pub fn decode<'a, T: Deserialize<'a>>(key: &[u8], value: &'a [u8]) -> Result<T, TableError> {
     postcard::from_bytes(value).map_err(|_| TableError::Damaged(key.to_vec()))
 }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId, ShardId};
 use rdfs_common::inode::{Block, Entry, Extent, Location, LockMode, LockRange, Name};
 use rdfs_common::limits::{KIB, MAX_XATTR_LIST_BYTES};
-use rdfs_common::wire::{Caller, FsError, GearRecord};
+use rdfs_common::wire::{Caller, FsError, GearRecord, NameHashes};
 
 use super::records::Part;
 use super::sessions::MAX_SESSIONS;
@@ -60,6 +60,24 @@ pub fn listing(
     limit: usize,
 ) -> Result<Vec<(u64, Name, Entry)>, TableError> {
     keys::listing(directory).list_after(view, Some(&after_cookie.to_be_bytes()), limit)
+}
+
+/// Of the same names only the hashes, and the cookie to go on from.
+pub fn name_hashes(
+    view: &dyn View,
+    directory: Ino,
+    after_cookie: u64,
+    limit: usize,
+) -> Result<(Vec<u32>, u64), TableError> {
+    let (mut hashes, mut through_cookie) = (Vec::new(), after_cookie);
+    let from = after_cookie.saturating_add(1).to_be_bytes();
+    keys::listing(directory).walk_from(view, &from, limit, &mut |key, value| {
+        let (cookie, name): (u64, &[u8]) = keys::decode(key, value)?;
+        hashes.push(NameHashes::hash(name));
+        through_cookie = cookie;
+        Ok(())
+    })?;
+    Ok((hashes, through_cookie))
 }
 
 /// The extents that end after `offset`.

@@ -9,6 +9,9 @@ use super::keys::{self, Key};
 use super::{Header, Inode, query};
 use crate::table::{Table, TableError, View};
 
+/// Holds an inode without growing.
+const USUAL_RECORD_BYTES: usize = 128;
+
 /// An operation is refused, which is an answer, or the table fails, which is not.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Failure {
@@ -71,7 +74,8 @@ impl<'a> State<'a> {
 
     pub fn put<T: Serialize>(&mut self, key: Key<T>, record: &T) -> Result<(), TableError> {
         let key = key.into_bytes();
-        let value = postcard::to_stdvec(record).map_err(|_| TableError::Damaged(key.clone()))?;
+        let value = postcard::to_io(record, Vec::with_capacity(USUAL_RECORD_BYTES))
+            .map_err(|_| TableError::Damaged(key.clone()))?;
         self.table.put(key, value);
         self.has_written = true;
         Ok(())

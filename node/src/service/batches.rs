@@ -73,6 +73,7 @@ impl Tenure {
             return Err(fenced);
         }
 
+        *self.last_batch.lock() = Some(Instant::now());
         let is_behind: Vec<bool> = operations
             .iter()
             .map(|order| order.done.is_some())

@@ -137,6 +137,15 @@ impl Leases {
         });
     }
 
+    /// Frees the room of holds and recalls that have ended, once that is most of it.
+    pub fn shed_memory(&mut self) {
+        self.holds.shrink_to(2 * self.holds.len());
+        for link in (self.members.values_mut()).filter_map(|member| member.link.as_mut()) {
+            link.unseen.shrink_to_fit();
+            link.unanswered.shrink_to_fit();
+        }
+    }
+
     pub fn sessions(&self) -> usize {
         self.members.len()
     }

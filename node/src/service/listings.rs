@@ -1,5 +1,8 @@
 //! Listing directories by cookie.
 
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
 use rdfs_common::inode::{Entry, Name};
 use rdfs_common::wire::{
     Caller, Held, Listed, Listing, NameHashes, ReadDirectory, ReadNames, ReadSmallDirectories,
@@ -11,7 +14,8 @@ use super::tenure::Tenure;
 use crate::namespace::{Failure, Inode, query};
 use crate::table::View;
 
-const NAMES_PER_REPLY: usize = 4096;
+/// A mount waits for the first reply, and fetches the rest in the background. So they grow.
+const NAMES_PER_REPLY: RangeInclusive<u64> = 4096..=32_768;
 
 /// Some of a directory, as of one moment.
 struct Rows {
@@ -102,30 +106,25 @@ impl Tenure {
     }
 
     pub async fn read_names(
-        &self,
+        self: &Arc<Self>,
         ReadNames {
             caller,
             directory,
             after_cookie,
         }: ReadNames,
     ) -> Result<NameHashes, Refusal> {
-        let Rows {
-            directory,
-            rows,
-            complete,
-            ..
-        } = self
-            .read_inode(caller, directory, rows(after_cookie, NAMES_PER_REPLY))
-            .await?;
-        let hashes = rows
-            .iter()
-            .map(|(_, name, _)| NameHashes::hash(name))
-            .collect();
-        Ok(NameHashes {
-            directory,
-            hashes,
-            through_cookie: rows.last().map_or(after_cookie, |(cookie, ..)| *cookie),
-            complete,
+        let limit = after_cookie.clamp(*NAMES_PER_REPLY.start(), *NAMES_PER_REPLY.end()) as usize;
+        self.read_inode_aside(caller, directory, move |view, inode, directory| {
+            ensure_directory(&inode)?;
+            let (hashes, through_cookie) =
+                query::name_hashes(view, inode.attr.ino, after_cookie, limit)?;
+            Ok(NameHashes {
+                directory,
+                complete: hashes.len() < limit,
+                hashes,
+                through_cookie,
+            })
         })
+        .await
     }
 }

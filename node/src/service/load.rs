@@ -14,8 +14,8 @@ pub struct Load {
     requests: AtomicU64,
     read_bytes: AtomicU64,
     written_bytes: AtomicU64,
-    /// When the last window ended, and the rate in it.
-    last: Mutex<(Instant, u64)>,
+    /// When the last window ended, the requests until then, and the rate in it.
+    last: Mutex<(Instant, u64, u64)>,
 }
 
 impl Default for Load {
@@ -24,7 +24,7 @@ impl Default for Load {
             requests: AtomicU64::new(0),
             read_bytes: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
-            last: Mutex::new((Instant::now(), 0)),
+            last: Mutex::new((Instant::now(), 0, 0)),
         }
     }
 }
@@ -57,15 +57,18 @@ impl Load {
         )
     }
 
+    pub fn total_requests(&self) -> u64 {
+        self.requests.load(Relaxed)
+    }
+
     pub fn per_second(&self) -> u64 {
-        let mut last = self.last.lock();
-        let elapsed = last.0.elapsed();
+        let (ended, before, rate) = &mut *self.last.lock();
+        let elapsed = ended.elapsed();
         if elapsed >= WINDOW {
-            *last = (
-                Instant::now(),
-                (self.requests.swap(0, Relaxed) as f64 / elapsed.as_secs_f64()) as u64,
-            );
+            let total = self.total_requests();
+            *rate = (total.saturating_sub(*before) as f64 / elapsed.as_secs_f64()) as u64;
+            (*ended, *before) = (Instant::now(), total);
         }
-        last.1
+        *rate
     }
 }

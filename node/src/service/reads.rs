@@ -1,8 +1,10 @@
 //! Reads of a shard. They commit nothing, and hand out leases as they go.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, LockMode, LockRange, Name};
 use rdfs_common::limits::{HEARTBEAT_HOLD, KIB, MAX_BATCH_BYTES, MAX_NAME_BYTES};
@@ -10,6 +12,7 @@ use rdfs_common::wire::{
     Caller, ExtentMap, Found, FsError, GetAttr, GetXattr, Grant, Held, ListXattrs, Lookup,
     ReadExtents, ReadLink, ReadSmallFiles, Refusal, TestLock, XattrNames,
 };
+use tokio::task::spawn_blocking;
 use tokio::time::timeout_at;
 
 use super::tenure::Tenure;
@@ -86,6 +89,31 @@ impl Tenure {
         ino: Ino,
         read: impl Fn(&dyn View, Inode, Held) -> Result<T, Failure>,
     ) -> Result<T, Refusal> {
+        let attempt = || std::future::ready(self.read_now(caller, ino, &read));
+        self.once_free(caller, ino, attempt).await
+    }
+
+    /// [`Self::read_inode`] on another thread, for a read so long that other requests would wait for it.
+    pub(super) async fn read_inode_aside<T: Send + 'static>(
+        self: &Arc<Self>,
+        caller: Option<Caller>,
+        ino: Ino,
+        read: impl Fn(&dyn View, Inode, Held) -> Result<T, Failure> + Copy + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let attempt = || {
+            let tenure = self.clone();
+            spawn_blocking(move || tenure.read_now(caller, ino, read))
+                .map(|joined| joined.unwrap_or(Err(Refusal::NotReady)))
+        };
+        self.once_free(caller, ino, attempt).await
+    }
+
+    async fn once_free<T, F: Future<Output = Result<T, Refusal>>>(
+        &self,
+        caller: Option<Caller>,
+        ino: Ino,
+        attempt: impl Fn() -> F,
+    ) -> Result<T, Refusal> {
         if ino.shard() != self.shard {
             return Err(Refusal::Malformed);
         }
@@ -93,7 +121,7 @@ impl Tenure {
         let deadline = Instant::now() + HEARTBEAT_HOLD;
         loop {
             let committed = self.committed.notified();
-            match self.read_now(caller, ino, &read) {
+            match attempt().await {
                 // The caller asks again if it is still there. Waiting for it would hold a stream.
                 Err(Refusal::Fs(FsError::Busy)) => {
                     self.contend([ino], caller.map(|caller| caller.session))?;

@@ -35,6 +35,8 @@ pub struct Tenure {
     pub trimmed: Notify,
     /// Rung when a leaf of a spread directory may need work.
     pub unshapely: Notify,
+    /// When a mount last sent changes.
+    pub last_batch: Mutex<Option<Instant>>,
     /// The numbers of the transactions that a task is driving.
     pub driving: Mutex<HashSet<u64>>,
     /// Shards that have left a transaction of ours waiting.
@@ -95,6 +97,7 @@ impl Tenure {
             committed: Notify::new(),
             trimmed: Notify::new(),
             unshapely: Notify::new(),
+            last_batch: Mutex::default(),
             driving: Mutex::default(),
             unresponsive: Mutex::default(),
             moving: tokio::sync::Mutex::default(),

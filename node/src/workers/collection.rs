@@ -17,6 +17,9 @@ use crate::service::tenure::Tenure;
 const INTERVAL: Duration = Duration::from_millis(500);
 /// An open that has just looked up a name must still find the inode, though the name is gone.
 const ORPHAN_GRACE: Duration = Duration::from_secs(1);
+/// Reclaiming a file costs as much as removing it. A pass waits this long in all for mounts to pause.
+const DEFERENCE: Duration = Duration::from_secs(2);
+const LULL: Duration = Duration::from_millis(100);
 const ORPHANS_PER_PASS: usize = 16_384;
 const ORPHANS_PER_COMMAND: usize = 256;
 const COPIES_PER_DROP: usize = 512;
@@ -62,10 +65,23 @@ impl Tenure {
             } else {
                 sleep(ORPHAN_GRACE).await;
             }
+            let (is_behind, latest) = (
+                orphans.len() == ORPHANS_PER_PASS,
+                Instant::now() + DEFERENCE,
+            );
             for some in orphans.chunks(ORPHANS_PER_COMMAND) {
+                while !is_behind && Instant::now() < latest && self.has_better_to_do() {
+                    sleep(LULL).await;
+                }
                 self.reclaim(some).await?;
             }
         }
+    }
+
+    /// Whether mounts are making changes, and have the room for them.
+    fn has_better_to_do(&self) -> bool {
+        let last_batch = *self.last_batch.lock();
+        last_batch.is_some_and(|when| when.elapsed() < LULL) && self.has_room_for_claims()
     }
 
     fn orphans(&self, from: Ino) -> Result<Vec<Ino>, Refusal> {

@@ -83,6 +83,19 @@ impl Cluster {
         query::listing(self.table(directory.shard()), directory, 0, usize::MAX).unwrap()
     }
 
+    /// Fetched two at a time.
+    pub fn name_hashes(&self, directory: Ino) -> Vec<u32> {
+        let (table, mut all, mut cookie) = (self.table(directory.shard()), Vec::new(), 0);
+        loop {
+            let (hashes, through) = query::name_hashes(table, directory, cookie, 2).unwrap();
+            if hashes.is_empty() {
+                return all;
+            }
+            all.extend(hashes);
+            cookie = through;
+        }
+    }
+
     pub fn apply(&mut self, shard: ShardId, command: Command) -> Applied {
         let now = Timestamp {
             seconds: self.journal.len() as i64,

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use rdfs_common::ids::{Ino, SessionId, ShardId};
 use rdfs_common::inode::{Attr, Kind, Location, LockMode, LockRange};
-use rdfs_common::wire::{FsError, NewInode, Operation};
+use rdfs_common::wire::{FsError, NameHashes, NewInode, Operation};
 use rdfs_node::namespace::{Answer, Applied, Command, Inode, Planned, TransactionId, query};
 use rdfs_node::table::MemoryTable;
 
@@ -169,6 +169,8 @@ impl Referee {
         assert_eq!(attr.nlink, self.model.nlink(ino), "links of {ino}");
         if attr.kind == Kind::Directory {
             assert_eq!(cluster.listing(ino), node.entries, "listing of {ino}");
+            let hashes = node.entries.iter().map(|row| NameHashes::hash(&row.1));
+            assert_eq!(cluster.name_hashes(ino), Vec::from_iter(hashes));
             let parent = self.model.parent(ino).unwrap_or(attr.parent);
             assert_eq!(attr.parent, parent, "parent of {ino}");
         } else if attr.kind == Kind::File {

@@ -25,6 +25,9 @@ const RESTART_PAUSE: Duration = Duration::from_millis(500);
 /// A leader's futures overflow the usual 2 MiB in an unoptimised build. Unused stack costs nothing.
 const STACK_BYTES: usize = 16 * MIB;
 const RETURN_INTERVAL: Duration = Duration::from_secs(5);
+/// Threads for blocking work take turns, so one poll a second keeps as many of them alive as this
+/// has seconds. Each holds about 2 MiB of free pages.
+const SPARE_THREAD_LIFETIME: Duration = Duration::from_millis(1500);
 /// Set for a node that has started again after its storage failed.
 const SUSPECT_VARIABLE: &str = "RDFS_CHECK_DATABASE";
 
@@ -67,6 +70,7 @@ impl Run {
         let announce = readiness::announce(&config, no_page);
         let runtime = (Builder::new_multi_thread().enable_all())
             .thread_stack_size(STACK_BYTES)
+            .thread_keep_alive(SPARE_THREAD_LIFETIME)
             .on_thread_park(return_free_memory)
             .build()
             .context("cannot start the async runtime")?;
