@@ -4,24 +4,22 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use rdfs_common::identity::{Peer, Role};
 use rdfs_common::ids::ShardId;
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::{
-    Call, GetLeader, MapRequest, NodeRequest, Operation, Order, Refusal, Request, SetPartition,
-    SetSetting, ShardRequest,
+    Call, MapRequest, NodeRequest, Operation, Order, Refusal, Request, SetPartition, SetSetting,
+    ShardRequest,
 };
 use serde::Serialize;
 use tokio::time::timeout;
 
-use super::peer_wire::{PeerRequest, ReplaceDisk, ToMap, ToNode, ToShard};
 use crate::node::Node;
-use crate::policy::map::{replace_disk, set_partition, set_setting};
+use crate::policy::map::{set_partition, set_setting};
 use crate::policy::{gears, members};
 
 /// How long a peer may take to send the rest of a request, or to take its reply.
-const PEER_PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const PEER_PATIENCE: Duration = Duration::from_secs(30);
 
 fn may_ask(role: Role, request: &Request) -> bool {
     let is_mount = matches!(role, Role::Mount | Role::ReadOnlyMount);
@@ -115,6 +113,7 @@ macro_rules! as_leader {
         }
     };
 }
+pub(super) use as_leader;
 
 impl Node {
     pub async fn dispatch(self: Arc<Self>, peer: Arc<Peer>, request: Request, stream: Stream) {
@@ -144,7 +143,7 @@ impl Node {
         let _observed = self.watch.observe(&peer, &request, &stream);
         // Boxed, so that a small request does not pay for the largest handler's state.
         match request {
-            Request::Node(request) => Box::pin(self.serve_node(request, stream)).await,
+            Request::Node(request) => Box::pin(self.serve_node(&peer, request, stream)).await,
             Request::Map(request) => Box::pin(self.serve_map(request, stream)).await,
             Request::Shard(shard, request) => {
                 Box::pin(self.serve_shard(shard, request, stream)).await
@@ -165,34 +164,6 @@ impl Node {
             }
             Request::Peer => Box::pin(self.serve_peer(stream)).await,
             Request::Custody => Box::pin(self.serve_custody(&peer, stream)).await,
-        }
-    }
-
-    async fn serve_node(self: &Arc<Self>, request: NodeRequest, stream: Stream) {
-        match request {
-            NodeRequest::GetMap(call) => {
-                let map = self.router.map();
-                let founded = (map.version > 0).then(|| (*map).clone());
-                answer(stream, call, |_| async { founded.ok_or(Refusal::NotReady) }).await;
-            }
-            NodeRequest::GetNodeReport(call) => {
-                answer(stream, call, |_| async { Ok(self.report()) }).await
-            }
-            NodeRequest::GetUsage(call) => answer(stream, call, |_| self.usage()).await,
-            NodeRequest::CheckDatabase(call) => {
-                answer(stream, call, |call| self.check_database(call)).await
-            }
-            NodeRequest::Sweep(call) => answer(stream, call, |_| self.sweep().map(Ok)).await,
-            NodeRequest::GetReplicas(call) => {
-                answer(stream, call, |_| async { self.replica_reports() }).await
-            }
-            NodeRequest::Recover(call) => answer(stream, call, |order| self.recover(order)).await,
-            NodeRequest::GetLeader(call) => {
-                answer(stream, call, |GetLeader(group)| async move {
-                    Ok(self.leader_of(group))
-                })
-                .await;
-            }
         }
     }
 
@@ -274,48 +245,5 @@ impl Node {
             ReadSmallDirectories => tenure.read_small_directories(call).await,
             ReadNames => tenure.read_names(call).await,
         });
-    }
-
-    async fn serve_peer(&self, mut stream: Stream) {
-        let Ok(Ok(request)) = timeout(PEER_PATIENCE, stream.receive.frame()).await else {
-            return;
-        };
-        match request {
-            PeerRequest::Node(ToNode::Ping(call)) => {
-                answer(stream, call, |ping| self.pong(ping)).await
-            }
-            PeerRequest::Node(ToNode::DropCopies(call)) => {
-                answer(stream, call, |call| self.drop_copies(call)).await
-            }
-            PeerRequest::Node(ToNode::CheckCopies(call)) => {
-                answer(stream, call, |call| self.check_copies(call)).await
-            }
-            PeerRequest::Node(ToNode::SendCopies(call)) => {
-                answer(stream, call, |call| self.send_copies(call)).await
-            }
-            PeerRequest::Node(ToNode::GoToSleep(call)) => {
-                answer(stream, call, |call| self.go_to_sleep(call)).await
-            }
-            PeerRequest::Map(ToMap::ReplaceDisk(call)) => {
-                let replace = |ReplaceDisk { old, new }| {
-                    self.edit_map(move |map| replace_disk(map, old, new))
-                };
-                answer(stream, call, replace).await;
-            }
-            PeerRequest::Relay(to) => self.relay(to, stream).await,
-            PeerRequest::Probe => self.answer_probe(stream).await,
-            PeerRequest::Shard(shard, request) => {
-                as_leader!(self, shard, stream, request: ToShard, |tenure, call| {
-                    Prepare => tenure.prepare(call).await,
-                    Finish => tenure.finish(call).await,
-                    GetParent => tenure.parent(call).await,
-                    TakeCensus => tenure.take_census(call).await,
-                    Quotas => tenure.fill_quotas(call).await,
-                    FindStrays => tenure.find_strays(call).await,
-                    KnowsTransaction => tenure.knows_transaction(call).await,
-                    Reductions => tenure.reduce(call).await,
-                })
-            }
-        }
     }
 }
