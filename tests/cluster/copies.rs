@@ -116,18 +116,24 @@ fn links_are_measured_and_a_deadline_that_cannot_be_met_is_counted() {
         write_synced(path, &bytes);
         cluster.status()["deadline_misses"].as_u64().unwrap()
     };
+    // So that one leader places all the blocks.
+    cluster.admin("shard assign /urgent n1").succeeds();
     fs::create_dir(mount.join("urgent")).unwrap();
     cluster.admin("deadline 1us /urgent").succeeds();
     assert_eq!(misses_after(mount.join("a")), 0);
-    assert_eq!(misses_after(mount.join("urgent/b")), 1);
+    // The status asks each node for its times, but a leader learns them only from the next pings.
+    eventually("the leader has heard the times", || {
+        misses_after(mount.join("urgent/first")) > 0
+    });
+    assert_eq!(misses_after(mount.join("urgent/b")), 2);
     assert_eq!(
         misses_after(cluster.mount_with("deadline=1h").join("urgent/c")),
-        1
+        2
     );
     cluster
         .admin("config set placement.deadline 1us")
         .succeeds();
-    assert_eq!(misses_after(mount.join("d")), 2);
+    assert_eq!(misses_after(mount.join("d")), 3);
     assert_eq!(cluster.holders("/d")[0].len(), 3);
 }
 

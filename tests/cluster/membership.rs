@@ -28,7 +28,9 @@ fn an_added_node_gets_a_shard_and_its_share_of_the_blocks() {
     mount.unmount();
     cluster.local("down").succeeds();
     cluster.local("up").succeeds();
-    assert_eq!(cluster.status()["shards"][3]["leader"], "n4");
+    eventually("the newcomer leads its shard again", || {
+        cluster.status()["shards"][3]["leader"] == "n4"
+    });
     assert_holds(cluster.mount().join("new/file"), b"new");
 }
 

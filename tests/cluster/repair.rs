@@ -77,7 +77,9 @@ fn a_dead_nodes_blocks_and_votes_are_rebuilt_and_the_surplus_goes_when_it_return
     cluster.admin("config set repair.after 10m").succeeds();
     cluster.start("n2");
     assert_whole_on(&cluster, &["n1", "n2", "n3", "n4"], 3);
-    assert_eq!(cluster.status()["shards"][1]["leader"], "n2");
+    eventually("n2 leads its shard again", || {
+        cluster.status()["shards"][1]["leader"] == "n2"
+    });
 }
 
 #[test]
