@@ -1,17 +1,23 @@
 PREFIX ?= /usr/local
 BINDIR ?= $(PREFIX)/bin
-# mount(8) looks for its helpers here, whatever the prefix.
+# mount(8) and umount(8) look for their helpers here, whatever the prefix.
 SBINDIR ?= /sbin
 DEMO ?= $(CURDIR)/target/demo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 RDFS := $(TARGET)/release/rdfs
+QUICK := $(TARGET)/quick/rdfs
 
-.PHONY: build deb test vagrant-test chaos bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
+.PHONY: build quick deb test vagrant-test chaos bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
 .NOTPARALLEL:
 
 build:
 	@scripts/prepare build
 	cargo build --release --locked --bin rdfs
+
+# Optimised, but without link-time optimisation, which takes minutes after any edit.
+quick:
+	@scripts/prepare build
+	cargo build --profile quick --locked --bin rdfs
 
 # RDFS_BINARY names a binary that is built already.
 deb: $(if $(RDFS_BINARY),,build)
@@ -40,11 +46,11 @@ bench-faults bench-gears bench-policies bench-spread: $(if $(RDFS_TEST_BINARY),,
 lint:
 	@scripts/lint
 
-demo: build
-	@scripts/demo "$(RDFS)" "$(DEMO)"
+demo: quick
+	@scripts/demo "$(QUICK)" "$(DEMO)"
 
 demo-stop:
-	@"$(RDFS)" local down "$(DEMO)/cluster"
+	@"$(QUICK)" local down "$(DEMO)/cluster"
 
 # Root seldom has the user's toolchain, and would leave files in target/ that the user cannot replace.
 install: $(if $(SUDO_USER),,build)
@@ -52,6 +58,7 @@ install: $(if $(SUDO_USER),,build)
 	install -D -m 755 "$(RDFS)" "$(DESTDIR)$(BINDIR)/rdfs"
 	mkdir -p "$(DESTDIR)$(SBINDIR)"
 	ln -sfn "$(BINDIR)/rdfs" "$(DESTDIR)$(SBINDIR)/mount.rdfs"
+	ln -sfn "$(BINDIR)/rdfs" "$(DESTDIR)$(SBINDIR)/umount.fuse.rdfs"
 
 uninstall:
-	rm -f "$(DESTDIR)$(BINDIR)/rdfs" "$(DESTDIR)$(SBINDIR)/mount.rdfs"
+	rm -f "$(DESTDIR)$(BINDIR)/rdfs" "$(DESTDIR)$(SBINDIR)/mount.rdfs" "$(DESTDIR)$(SBINDIR)/umount.fuse.rdfs"
