@@ -19,6 +19,10 @@ pub enum Error {
     BadHandle,
     #[error("there is no data or hole after that offset")]
     PastEnd,
+    #[error("some of what was written to this mount could not be stored")]
+    Lost,
+    #[error("the database is open in WAL mode on another mount")]
+    OpenOnAnotherMount,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -2,27 +2,24 @@
 
 use std::io;
 use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use rdfs_common::address::Address;
 use rdfs_common::identity::{Identity, Role};
-use rdfs_common::ids::Ino;
-use rdfs_common::inode::Kind;
+use rdfs_common::inode::{Attr, Kind};
 use rdfs_common::router::{RouteError, Router};
 use rdfs_common::wire::{FsError, Refusal};
-use rustix::mount::{UnmountFlags, unmount};
 use thiserror::Error;
-use tokio::runtime::Runtime;
+use tokio::runtime::{Handle, Runtime};
 use tokio::time::timeout;
 
 use crate::fs::{DEFAULT_CACHE_BYTES, Fs};
 use crate::fuse::{Adapter, Invalidator, KernelFs};
+use crate::mountpoint::{Device, OwnMount, Pinned, is_dead_mount};
 
 /// Long enough for an election.
 const ROOT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -90,13 +87,16 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Returns once the file system is mounted.
+    /// Returns once the file system is mounted. It takes the place of a dead mount.
     pub fn start(settings: MountSettings) -> Result<Self, MountError> {
-        let mountpoint =
-            directory_at(&settings.mountpoint).map_err(|cause| MountError::Mountpoint {
-                path: settings.mountpoint.clone(),
-                cause,
-            })?;
+        let unusable = |cause| MountError::Mountpoint {
+            path: settings.mountpoint.clone(),
+            cause,
+        };
+        let mountpoint = settings.mountpoint.canonicalize().map_err(unusable)?;
+        if !is_dead_mount(&mountpoint) {
+            ensure_directory(&mountpoint).map_err(unusable)?;
+        }
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
         // The programs need cores too, and workers that have none only wake each other.
         let workers = (cores / 2).clamp(1, MAX_THREADS);
@@ -106,6 +106,10 @@ impl Mount {
             .enable_all()
             .build()?;
         let (fs, root) = runtime.block_on(connect(&settings))?;
+        // Only now, or programs would write to the bare directory for as long as the cluster is down.
+        if is_dead_mount(&mountpoint) {
+            (Pinned::at(&mountpoint).and_then(Pinned::detach)).map_err(unusable)?;
+        }
 
         let adapter = Adapter::new(
             KernelFs(fs.clone()),
@@ -117,18 +121,24 @@ impl Mount {
         let invalidator = Invalidator::start(
             session.as_fd().try_clone_to_owned()?,
             session.notifier(),
-            root,
+            root.ino,
         )?;
+        let own = OwnMount::new(mountpoint, session.as_fd().try_clone_to_owned()?)?;
         fs.remote.kernel.get_or_init(|| Arc::new(invalidator));
         let session = std::thread::Builder::new()
             .name("fuse".into())
             .spawn(|| session.run())?;
-        raise_read_ahead(&mountpoint);
+        raise_read_ahead(own.device);
+        let unmounter = Unmounter {
+            mount: Arc::new(own),
+            fs: fs.clone(),
+            runtime: runtime.handle().clone(),
+        };
         Ok(Self {
             runtime,
             fs,
             session,
-            unmounter: Unmounter(mountpoint),
+            unmounter,
             timeout: settings.timeout,
         })
     }
@@ -158,36 +168,40 @@ impl Mount {
 }
 
 #[derive(Clone)]
-pub struct Unmounter(PathBuf);
+pub struct Unmounter {
+    mount: Arc<OwnMount>,
+    fs: Arc<Fs>,
+    runtime: Handle,
+}
 
 impl Unmounter {
-    /// Detaches the mount. Files that are open on it keep working until they are closed.
+    /// Detaches the mount, if it is still at its mount point. Files that are open on it keep
+    /// working until they are closed.
     pub fn unmount(&self) {
-        let helper = || {
-            Command::new("fusermount3")
-                .args(["-u", "-z", "-q", "--"])
-                .arg(&self.0)
-                .stdin(Stdio::null())
-                .status()
-        };
-        if unmount(&self.0, UnmountFlags::DETACH).is_err()
-            && !helper().is_ok_and(|status| status.success())
-        {
-            tracing::warn!("cannot unmount {}", self.0.display());
-        }
+        self.mount.detach();
+    }
+
+    /// Blocks until all that was written so far is stored, but for no longer than `patience`.
+    pub fn store(&self, patience: Duration) {
+        let (fs, (stored, done)) = (self.fs.clone(), mpsc::channel());
+        let task = (self.runtime).spawn(async move {
+            fs.store_all().await;
+            let _ = stored.send(());
+        });
+        let _ = done.recv_timeout(patience);
+        task.abort();
     }
 }
 
-fn directory_at(path: &Path) -> io::Result<PathBuf> {
-    let path = path.canonicalize()?;
+fn ensure_directory(path: &Path) -> io::Result<()> {
     if path.metadata()?.is_dir() {
-        Ok(path)
+        Ok(())
     } else {
         Err(io::ErrorKind::NotADirectory.into())
     }
 }
 
-async fn connect(settings: &MountSettings) -> Result<(Arc<Fs>, Ino), MountError> {
+async fn connect(settings: &MountSettings) -> Result<(Arc<Fs>, Attr), MountError> {
     let router = Router::connect(&settings.identity, &settings.seeds).await?;
     let path = format!(
         "/{}",
@@ -197,7 +211,7 @@ async fn connect(settings: &MountSettings) -> Result<(Arc<Fs>, Ino), MountError>
     let root = root.map_err(|_| MountError::Unavailable(path.clone()))?;
     let root = root.and_then(|attr| {
         if attr.kind == Kind::Directory {
-            Ok(attr.ino)
+            Ok(attr)
         } else {
             Err(FsError::NotDirectory.into())
         }
@@ -271,12 +285,9 @@ fn kernel_config(settings: &MountSettings, threads: usize) -> Result<Config, Mou
 }
 
 /// Larger reads mean fewer trips through the kernel. Only root may ask, and it is only a wish.
-fn raise_read_ahead(mountpoint: &Path) {
-    if let Ok(device) = mountpoint.metadata().map(|metadata| metadata.dev()) {
-        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-        let _ = std::fs::write(
-            format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
-            KERNEL_READ_AHEAD_KIB,
-        );
-    }
+fn raise_read_ahead(Device { major, minor }: Device) {
+    let _ = std::fs::write(
+        format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
+        KERNEL_READ_AHEAD_KIB,
+    );
 }

@@ -3,9 +3,9 @@
 //! An inode that we have changed by ourselves has a later version here than in its shard, so no
 //! reply can undo the change. It stays cached until the shard has caught up.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rdfs_common::ids::{Ino, ShardId};
 use rdfs_common::inode::Timestamp;
@@ -13,13 +13,14 @@ use rdfs_common::wire::{Done, Held, Operation};
 
 use super::Metadata;
 use super::inode::Cached;
+use crate::clock::Instant;
+use crate::error::Error;
 
 /// How long after asking for an inode we do not ask again. It doubles while that is in vain.
 const FIRST_PAUSE: Duration = Duration::from_millis(4);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// With fewer changes than this, a claim has cost more commits than it has saved.
 pub const WORTHWHILE_CHANGES: u64 = 8;
-const MAX_LOSSES: usize = 1 << 16;
 
 /// In one shard.
 #[derive(Default)]
@@ -30,9 +31,6 @@ pub struct Claims {
     done: u64,
     shipped: u64,
     numbers: Range<u64>,
-    /// Inodes with work that a fence took. Once that has been reported, each has the last handle
-    /// that was open then: as on a local disk, later ones do not hear of it.
-    losses: HashMap<Ino, Option<u64>>,
 }
 
 impl Claims {
@@ -173,6 +171,9 @@ impl Metadata {
         for Held { attr, .. } in &changed {
             self.edit(attr.ino, |cached| {
                 (cached.leased, cached.claim, cached.last_done) = (true, claim, number);
+                if matches!(operation, Operation::Write(_)) {
+                    cached.last_written = number;
+                }
                 if attr.version >= cached.claimed_version + WORTHWHILE_CHANGES {
                     (cached.vain_claims, cached.unclaimable_until) = (0, None);
                 }
@@ -228,37 +229,12 @@ impl Metadata {
             .inodes
             .values()
             .filter(|cached| cached.attr.ino.shard() == shard && claims.is_unshipped(cached));
-        let lost: Vec<Ino> = lost.map(|cached| cached.attr.ino).collect();
-        if claims.losses.len() > MAX_LOSSES {
-            claims.losses.retain(|_, reported| reported.is_none());
+        for cached in lost {
+            self.losses.lose_queued_work(cached.attr.ino);
+            if cached.last_written > claims.shipped {
+                self.losses.lose_writes(cached.attr.ino, Error::Fenced);
+            }
         }
-        if claims.losses.len() > 2 * MAX_LOSSES {
-            claims.losses.clear();
-        }
-        claims
-            .losses
-            .extend(lost.into_iter().map(|ino| (ino, None)));
         (claims.shipped, claims.numbers) = (claims.done, 0..0);
-    }
-
-    pub fn has_unreported_loss(&mut self, ino: Ino) -> bool {
-        self.claims(ino.shard()).losses.get(&ino) == Some(&None)
-    }
-
-    /// Whether a call through this handle must fail: it is the first to ask, or was open then.
-    pub fn report_loss(&mut self, ino: Ino, handle: u64, last_handle: u64) -> bool {
-        self.claims(ino.shard())
-            .losses
-            .get_mut(&ino)
-            .is_some_and(|last| last.is_none() | (handle <= *last.get_or_insert(last_handle)))
-    }
-
-    pub fn report_losses(&mut self, shard: ShardId, last_handle: u64) -> bool {
-        let unreported = self
-            .claims(shard)
-            .losses
-            .values_mut()
-            .filter(|last| last.is_none());
-        unreported.map(|last| *last = Some(last_handle)).count() > 0
     }
 }

@@ -48,7 +48,13 @@ impl Growth {
         attr.size = attr.size.max(self.end);
         attr.stored_bytes = attr.stored_bytes.saturating_add(self.bytes).min(attr.size);
         attr.mtime = self.mtime;
-        attr.ctime = attr.ctime.max(self.mtime);
+        // A chmod may follow the write by a moment. Anything later is the work of a fast clock.
+        let is_ahead = attr.ctime.seconds > self.mtime.seconds.saturating_add(60);
+        attr.ctime = if is_ahead {
+            self.mtime
+        } else {
+            attr.ctime.max(self.mtime)
+        };
     }
 }
 
@@ -151,6 +157,23 @@ impl Dirty {
         });
         self.sealed.push_back(chunk.clone());
         Some(chunk)
+    }
+
+    /// Like [`Self::seal`], but the last `held_bytes` of the appends begin the next chunk.
+    pub fn seal_before(&mut self, held_bytes: usize) -> Option<Arc<Chunk>> {
+        if held_bytes == 0 || !self.appending {
+            return self.seal();
+        }
+        let sealed_bytes = (self.open_bytes.checked_sub(held_bytes)).filter(|bytes| *bytes > 0)?;
+        let held = self.ranges.get_mut(&0)?.split_off(sealed_bytes);
+        let chunk = self.seal();
+        self.open_bytes = held.len();
+        self.ranges.insert(0, held);
+        chunk
+    }
+
+    pub fn open_bytes(&self) -> usize {
+        self.open_bytes
     }
 
     /// The oldest sealed chunk is committed, or lost.
@@ -256,6 +279,16 @@ mod tests {
                 assert_eq!(end.max(committed.len() as u64), written.len() as u64);
             }
         }
+    }
+
+    #[test]
+    fn held_bytes_of_an_append_stay_with_their_rest() {
+        let mut dirty = Dirty::default();
+        dirty.write(None, b"onetw", Timestamp::default());
+        assert_eq!(&dirty.seal_before(2).unwrap().data[..], b"one");
+        assert!(dirty.seal_before(2).is_none());
+        dirty.write(None, b"o", Timestamp::default());
+        assert_eq!(&dirty.seal_before(0).unwrap().data[..], b"two");
     }
 
     #[test]

@@ -60,7 +60,7 @@ impl Metadata {
                 change.apply(&mut attr, when);
                 vec![attr]
             }
-            Operation::Write(write) => vec![self.extended(write)?],
+            Operation::Write(write) => vec![self.extended(write, when)?],
             _ => return None,
         };
         changed.iter_mut().for_each(|attr| attr.version += 1);
@@ -140,10 +140,12 @@ impl Metadata {
     }
 
     /// Only beyond the end of the file: how much an overwrite frees is in the extent map.
-    fn extended(&self, write: &Write) -> Option<Attr> {
+    fn extended(&self, write: &Write, when: Timestamp) -> Option<Attr> {
         let mut attr = self
             .last_attr(write.ino)
             .filter(|attr| attr.kind == Kind::File)?;
+        // A write never lowers ctime, so only the shard can put right one that a fast clock left.
+        holds(attr.ctime.seconds <= when.seconds.saturating_add(1))?;
         let appended = [(attr.size, write.block.length)];
         let pieces = match &write.position {
             Position::Append => &appended,

@@ -2,13 +2,13 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::Instant;
 
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Name};
 use rdfs_common::wire::{Listed, Listing, NameHashes};
 
 use super::{KernelTrust, Window};
+use crate::clock::Instant;
 
 const MAX_ENTRIES: usize = 1 << 17;
 const MAX_FILTERED_NAMES: usize = 1 << 20;
@@ -34,6 +34,8 @@ pub struct Cached {
     pub names_claim: u64,
     /// The number of the last operation that this mount did to it by itself.
     pub last_done: u64,
+    /// The number of the last of those that was a write.
+    pub last_written: u64,
     /// The claimed directory that it was made under.
     pub ancestor: Option<Ino>,
     /// When a new claim may next be asked for, and how many in a row were refused or of little use.
@@ -105,6 +107,7 @@ impl Cached {
             claimed_version: 0,
             names_claim: 0,
             last_done: 0,
+            last_written: 0,
             ancestor: None,
             unclaimable_until: None,
             vain_claims: 0,

@@ -3,7 +3,7 @@
 //!
 //! A name is lent on its *inode's* lease, since whatever removes a name recalls that inode.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, Name};
@@ -11,6 +11,7 @@ use rdfs_common::wire::{Recall, RecallReason, Return};
 
 use super::Metadata;
 use super::inode::Cached;
+use crate::clock::Instant;
 
 /// Short, because two mounts that wait for each other's directory lock are freed only by this.
 const LOAN: Duration = Duration::from_millis(200);

@@ -1,7 +1,6 @@
 //! What is known of whole directories, and guesses at what a walk of a tree needs next.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Entry, Kind};
@@ -9,6 +8,7 @@ use rdfs_common::limits::MAX_INODES_PER_CLAIM;
 use rdfs_common::wire::{Listing, NameHashes};
 
 use super::Metadata;
+use crate::clock::Instant;
 
 const DIRECTORIES_AHEAD: usize = 32;
 /// So many lookups cost about as much as one reply of hashes.

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use rdfs_common::ids::{Ino, ShardId};
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
@@ -12,6 +11,8 @@ use rdfs_common::wire::{Attachment, Found, Held, PartReport, Return, Stretch, Xa
 use super::Window;
 use super::claims::Claims;
 use super::inode::{Cached, Contents};
+use super::losses::Losses;
+use crate::clock::Instant;
 
 /// Far below the number of holds that a shard allows one mount.
 const MAX_INODES: usize = 1 << 18;
@@ -34,6 +35,7 @@ pub struct Metadata {
     pub(super) inodes: HashMap<Ino, Box<Cached>>,
     pub(super) shards: HashMap<ShardId, Standing>,
     pub(super) open: HashMap<Ino, usize>,
+    pub losses: Losses,
     weight_bytes: usize,
     budget_bytes: usize,
     ticks: u64,
@@ -41,11 +43,12 @@ pub struct Metadata {
 
 impl Metadata {
     pub fn new(budget_bytes: usize) -> Self {
-        let (inodes, shards, open) = Default::default();
+        let (inodes, shards, open, losses) = Default::default();
         Self {
             inodes,
             shards,
             open,
+            losses,
             weight_bytes: 0,
             budget_bytes,
             ticks: 0,

@@ -6,6 +6,7 @@ mod forecast;
 mod inode;
 mod kernel;
 mod listings;
+mod losses;
 mod metadata;
 mod outcomes;
 pub mod read_ahead;

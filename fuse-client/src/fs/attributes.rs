@@ -1,7 +1,7 @@
 //! Attributes, extended attributes and free space.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use rdfs_common::ids::{GroupId, Ino, ShardId};
@@ -14,6 +14,7 @@ use rdfs_common::wire::{
 };
 
 use super::{Fs, locations};
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 use crate::remote::Remote;
 
@@ -150,6 +151,9 @@ impl Fs {
             self.submit_after_writes(ino, operation).await?;
         } else {
             self.submit(operation).await?;
+        }
+        if change.size == Some(0) {
+            self.remote.cache.lock().losses.forget_writes(ino);
         }
         if let Some(mtime) = change.mtime
             && self.stored_attr(ino).await?.spread.is_some()

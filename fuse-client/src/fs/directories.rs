@@ -1,7 +1,7 @@
 //! Listing directories.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
@@ -11,6 +11,7 @@ use super::attributes::Pin;
 use super::scan::{Resumed, Scan};
 use super::{Fs, HandleId};
 use crate::cache::Metadata;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// More than the kernel takes in one reply.

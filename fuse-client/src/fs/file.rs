@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use parking_lot::Mutex;
@@ -10,10 +10,13 @@ use rdfs_common::ids::{Ino, ShardId};
 use tokio::sync::{Notify, OwnedSemaphorePermit, watch};
 use tokio::time::{sleep, timeout};
 
+use super::appends::OpenAppend;
 use super::attributes::Pin;
 use super::locks::Turns;
+use super::sqlite::Guard;
 use super::{Fs, HandleId};
 use crate::cache::dirty::Dirty;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(250);
@@ -36,6 +39,7 @@ pub struct FileState {
     pub dirty: Dirty,
     /// When the open chunk was begun, and the memory that it may use.
     pub open_chunk: Option<(Instant, OwnedSemaphorePermit)>,
+    pub append: OpenAppend,
     pub sealed: u64,
     /// Chunks up to this number were waiting behind one that failed. They are dropped, so that
     /// the file does not get later bytes with a gap before them.
@@ -45,6 +49,7 @@ pub struct FileState {
     /// Owners that may hold locks, and the handles through which each took them.
     pub lock_owners: HashMap<u64, Vec<HandleId>>,
     pub lock_turns: Turns,
+    pub guard: Option<Guard>,
     /// Handles that go through the kernel's page cache.
     pub cached_handles: usize,
     /// The first open has told the kernel to drop its pages, and it may not have done so yet.
@@ -116,23 +121,39 @@ impl Fs {
 
     /// Files that had nothing at stake carry on in the next session. The others can be opened anew.
     pub(super) fn lose_files(self: &Arc<Self>, shard: ShardId) {
-        for file in self
-            .open_files()
-            .iter()
-            .filter(|file| file.ino.shard() == shard)
-        {
-            let mut state = file.state.lock();
-            state.lost = self.remote.cache.lock().has_unreported_loss(file.ino)
+        let mut files = self.open_files();
+        files.retain(|file| file.ino.shard() == shard);
+        for file in files {
+            let state = file.state.lock();
+            let is_lost = (self.remote.cache.lock().losses).has_unreported_fence(file.ino)
                 || !state.dirty.is_empty()
                 || !state.lock_owners.is_empty();
-            if state.lost {
-                self.seal(file, &mut state);
-                drop(state);
-                self.files.lock().remove(&file.ino);
-                let (fs, ino) = (self.clone(), file.ino);
-                tokio::spawn(async move { fs.forget_pages(ino, 0).await });
+            let guarded = state.guard.clone().map(|guard| guard.files);
+            drop(state);
+            if is_lost {
+                self.lose_file(&file);
+            }
+            // Another mount may be writing that database by now.
+            for ino in guarded.into_iter().flatten() {
+                self.open_file(ino).inspect(|file| self.lose_file(file));
             }
         }
+    }
+
+    fn lose_file(self: &Arc<Self>, file: &Arc<OpenFile>) {
+        let mut state = file.state.lock();
+        if std::mem::replace(&mut state.lost, true) {
+            return;
+        }
+        if !state.dirty.is_empty() {
+            (self.remote.cache.lock().losses).lose_writes(file.ino, Error::Fenced);
+        }
+        state.append.end();
+        self.seal(file, &mut state);
+        drop(state);
+        self.files.lock().remove(&file.ino);
+        let (fs, ino) = (self.clone(), file.ino);
+        tokio::spawn(async move { fs.forget_pages(ino, 0).await });
     }
 
     pub async fn forget_pages(&self, ino: Ino, from: u64) {

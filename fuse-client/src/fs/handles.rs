@@ -1,20 +1,19 @@
-//! Opening, syncing and closing files.
+//! Opening and closing files.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::Attr;
 use rdfs_common::limits::MAX_INLINE_BYTES;
 
 use super::Fs;
-use super::file::OpenFile;
+use super::file::{FileState, OpenFile};
 use crate::cache::read_ahead::ReadAhead;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
-use crate::remote::Link;
 
 pub type HandleId = u64;
 
@@ -45,6 +44,8 @@ pub struct Handle {
     /// does not count, since it may be a child process's, whose parent has yet to hear.
     synced_failures: AtomicU64,
     written_failures: AtomicU64,
+    /// Those that a `close` has reported.
+    closed_failures: AtomicU64,
     /// When it last counted as an access to its file.
     counted: Mutex<Option<Instant>>,
 }
@@ -71,6 +72,16 @@ impl Handle {
     pub fn report_to_writer(&self) -> Result<()> {
         self.report(&self.written_failures)
     }
+
+    /// Whether [`Self::report_to_writer`] would fail. `state` is its file's.
+    pub fn owes_report(&self, state: &FileState) -> bool {
+        let seen = self.written_failures.load(Ordering::Relaxed);
+        state.failures.is_some_and(|(count, _)| count > seen)
+    }
+
+    pub fn report_to_sync(&self) -> Result<()> {
+        self.report(&self.synced_failures)
+    }
 }
 
 impl Drop for Handle {
@@ -84,13 +95,14 @@ impl Fs {
         self.last_handle.fetch_add(1, Ordering::Relaxed) + 1
     }
 
+    /// Also one whose file a fence has made useless.
+    pub(super) fn any_handle(&self, id: HandleId) -> Result<Arc<Handle>> {
+        let handle = self.handles.lock().get(&id).cloned();
+        handle.ok_or(Error::BadHandle)
+    }
+
     pub(super) fn handle(&self, id: HandleId) -> Result<Arc<Handle>> {
-        let handle = self
-            .handles
-            .lock()
-            .get(&id)
-            .cloned()
-            .ok_or(Error::BadHandle)?;
+        let handle = self.any_handle(id)?;
         handle.file.ensure_kept()?;
         Ok(handle)
     }
@@ -110,6 +122,10 @@ impl Fs {
 
     pub fn ensure_usable(&self, id: HandleId) -> Result<()> {
         self.handle(id).map(drop)
+    }
+
+    pub(crate) fn bypasses_pages(&self, id: HandleId) -> bool {
+        (self.handle(id)).is_ok_and(|handle| handle.access == Access::Append)
     }
 
     /// The handle's file, if it is open for writing.
@@ -149,6 +165,7 @@ impl Fs {
             read_ahead: Mutex::default(),
             synced_failures,
             written_failures,
+            closed_failures: AtomicU64::new(0),
             counted: Mutex::default(),
         };
         // The kernel serves the pages that it has without a word to us.
@@ -161,43 +178,6 @@ impl Fs {
             handle: id,
             keep_pages,
         })
-    }
-
-    /// Whatever made or moved the names that lead to the file is in the same queue, or was waited for.
-    pub async fn sync(self: &Arc<Self>, id: HandleId) -> Result<()> {
-        let handle = self.handle(id)?;
-        self.settle(&handle.file).await;
-        self.ensure_shipped(handle.file.ino, id).await?;
-        handle.file.ensure_kept()?;
-        handle.report(&handle.synced_failures)
-    }
-
-    /// Fails if any of the writes that it waited for was lost.
-    pub async fn sync_all(self: &Arc<Self>) -> Result<()> {
-        let sync = |file: Arc<OpenFile>| async move {
-            let before = file.state.lock().failures;
-            self.settle(&file).await;
-            let after = file.state.lock().failures;
-            after
-                .filter(|_| after != before)
-                .map_or(Ok(()), |(_, error)| Err(error))
-        };
-        let written = join_all(self.open_files().into_iter().map(sync)).await;
-        let ship = |link: Arc<Link>| async move {
-            link.await_all_shipped().await;
-            if self
-                .remote
-                .cache
-                .lock()
-                .report_losses(link.shard, self.last_handle.load(Ordering::Relaxed))
-            {
-                Err(Error::Fenced)
-            } else {
-                Ok(())
-            }
-        };
-        let shipped = join_all(self.remote.links().into_iter().map(ship)).await;
-        written.into_iter().chain(shipped).collect()
     }
 
     /// For each `close`: publishes the writes, and frees the locks of the process that closes.
@@ -214,11 +194,14 @@ impl Fs {
                 .catch_up(handle.file.ino)
                 .await;
         }
-        self.report_loss(handle.file.ino, id)?;
+        self.report_fence(handle.file.ino, id)?;
         handle.file.ensure_kept()?;
-        handle
-            .failure_since(handle.synced_failures.load(Ordering::Relaxed))
-            .map_or(Ok(()), |(_, error)| Err(error))
+        let synced = handle.synced_failures.load(Ordering::Relaxed);
+        let Some((count, error)) = handle.failure_since(synced) else {
+            return Ok(());
+        };
+        handle.closed_failures.fetch_max(count, Ordering::Relaxed);
+        Err(error)
     }
 
     /// For the last reference to a handle. Writes through a mapping may have come since `flush`.
@@ -227,7 +210,14 @@ impl Fs {
             return;
         };
         if handle.access != Access::Read {
-            self.seal(&handle.file, &mut handle.file.state.lock());
+            let mut state = handle.file.state.lock();
+            state.append.end_for(id);
+            self.seal(&handle.file, &mut state);
+        }
+        let closed = handle.closed_failures.load(Ordering::Relaxed);
+        if closed > 0 && handle.failure_since(closed).is_none() {
+            let losses = &mut self.remote.cache.lock().losses;
+            losses.note_closed_with_error(handle.file.ino);
         }
         self.unlock_handle(&handle.file, id);
     }

@@ -76,22 +76,20 @@ impl Fs {
         mode: LockMode,
         wait: bool,
     ) -> Result<Option<(LockRange, LockMode)>> {
-        let ino = self.handle(id)?.file.ino;
-        let caller = self.remote.link(ino.shard()).caller().await;
-        Ok(self
-            .remote
-            .router
-            .ask_shard(
-                ino.shard(),
-                TestLock {
-                    caller,
-                    ino,
-                    range,
-                    mode,
-                    wait,
-                },
-            )
-            .await?)
+        let file = self.handle(id)?.file.clone();
+        let (ino, shard) = (file.ino, file.ino.shard());
+        let call = TestLock {
+            caller: self.remote.link(shard).caller().await,
+            ino,
+            range,
+            mode,
+            wait,
+        };
+        let blocking = self.remote.router.ask_shard(shard, call).await?;
+        if let Some((blocking, _)) = blocking {
+            self.refuse_second_mount(&file, range, blocking)?;
+        }
+        Ok(blocking)
     }
 
     /// Fails at once if another lock is in the way.
@@ -117,24 +115,23 @@ impl Fs {
         turn.arrive().await;
         // An exclusive lock may be turning into a shared one.
         self.settle(&file).await;
-        let session = link.session().await;
-        file.ensure_kept()?;
-        let locked = link
-            .submit(
-                session.id,
-                Operation::SetLock {
-                    ino: file.ino,
-                    range,
-                    mode: Some(mode),
-                },
-            )
-            .await;
+        let locking = async {
+            self.take_guard(&file, range).await?;
+            let session = link.session().await;
+            file.ensure_kept()?;
+            let (ino, mode) = (file.ino, Some(mode));
+            (link.submit(session.id, Operation::SetLock { ino, range, mode })).await
+        };
+        let locked = locking.await;
         if is_new && matches!(locked, Err(Error::Fs(_))) {
             let mut state = file.state.lock();
             // Unless another thread of that owner is asking behind us.
             if state.lock_turns.is_last(&turn) {
                 state.lock_owners.remove(&range.owner);
             }
+        }
+        if locked.is_err() {
+            self.drop_unused_guard(&file).await?;
         }
         locked?;
         self.revalidate(&file, false).await
@@ -199,8 +196,8 @@ impl Fs {
                 range,
                 mode: None,
             })
-            .await
-            .map(drop)
+            .await?;
+            fs.drop_unused_guard(&file).await
         }))
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Permissions are the caller's to check. Every call may be abandoned at any point.
 
+mod appends;
 mod attributes;
 mod directories;
 mod file;
@@ -13,16 +14,17 @@ mod read;
 mod scan;
 mod segments;
 mod spread;
+mod sqlite;
+mod sync;
 mod write;
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{Ino, ShardId};
-use rdfs_common::inode::{Attr, Kind};
+use rdfs_common::inode::Attr;
 use rdfs_common::limits::{MAX_BLOCK_BYTES, MIB};
 use rdfs_common::router::Router;
 use rdfs_common::wire::{Operation, Usage};
@@ -36,7 +38,10 @@ pub use self::handles::{Access, HandleId, Opened};
 pub use self::names::RenameMode;
 pub use self::read::Seek;
 use self::segments::Segments;
-use crate::error::{Error, Result};
+use self::sqlite::IndexNames;
+pub(crate) use self::write::MAX_WRITE_BYTES;
+use crate::clock::Instant;
+use crate::error::Result;
 use crate::remote::Remote;
 
 pub const DEFAULT_CACHE_BYTES: usize = 192 * MIB;
@@ -58,6 +63,7 @@ pub struct Fs {
     last_unread: Mutex<Ino>,
     /// When a listing last had to be fetched.
     last_unlisted: Mutex<Option<Instant>>,
+    index_names: Mutex<IndexNames>,
 }
 
 impl Fs {
@@ -81,6 +87,7 @@ impl Fs {
                 sync_close,
                 last_unread: Mutex::default(),
                 last_unlisted: Mutex::default(),
+                index_names: Mutex::default(),
             }
         });
         tokio::spawn(Self::upkeep(Arc::downgrade(&fs), fs.opened.clone()));
@@ -102,35 +109,12 @@ impl Fs {
                 self.remote.link(shard).surrender().await?;
             }
         }
-        let named = match &operation {
-            Operation::Rename(rename) => Some(rename.moved),
-            Operation::Link { target, .. } => Some(*target),
-            _ => None,
-        };
-        // A file must not be put in place as if whole, when a fence has taken some of it unnoticed.
-        if let Some(file) = named.filter(|entry| entry.kind == Kind::File) {
-            self.report_loss(file.ino, HandleId::MAX)?;
+        self.check_naming(&operation)?;
+        let changed = link.perform(session, operation).await?;
+        for removed in changed.iter().filter(|attr| attr.nlink == 0) {
+            self.remote.cache.lock().losses.forget_writes(removed.ino);
         }
-        link.perform(session, operation).await
-    }
-
-    /// Returns once all that was done to the inode is stored, and says if a fence took any of it.
-    async fn ensure_shipped(&self, ino: Ino, handle: HandleId) -> Result<()> {
-        self.remote.link(ino.shard()).catch_up(ino).await;
-        self.report_loss(ino, handle)
-    }
-
-    fn report_loss(&self, ino: Ino, handle: HandleId) -> Result<()> {
-        let last_handle = self.last_handle.load(Ordering::Relaxed);
-        match self
-            .remote
-            .cache
-            .lock()
-            .report_loss(ino, handle, last_handle)
-        {
-            true => Err(Error::Fenced),
-            false => Ok(()),
-        }
+        Ok(changed)
     }
 
     /// Leaves the cluster. Call [`Self::sync_all`] first.

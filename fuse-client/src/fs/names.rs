@@ -4,7 +4,6 @@
 //! says so and we look again.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use rdfs_common::fat_btree::Search;
 use rdfs_common::ids::Ino;
@@ -14,6 +13,7 @@ use rdfs_common::router::Backoff;
 use rdfs_common::wire::{FsError, Lookup, NewInode, Operation, Rename};
 
 use super::Fs;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// How often an entry may lead to an inode that has vanished before we call that damage.
@@ -203,6 +203,10 @@ impl Fs {
             };
             self.follow_rename(&rename);
             // A file that is renamed into place is never there without the data written to it.
+            let swapped = displaced.filter(|_| exchange);
+            if let Some(file) = swapped.and_then(|entry| self.open_file(entry.ino)) {
+                self.settle(&file).await;
+            }
             match self
                 .submit_after_writes(moved.ino, Operation::Rename(rename.clone()))
                 .await

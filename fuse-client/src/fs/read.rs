@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -16,6 +15,7 @@ use rdfs_common::wire::{ExtentMap, ReadExtents, ReadSmallFiles};
 use super::{Fs, HandleId};
 use crate::cache::read_ahead::segments;
 use crate::cache::{Metadata, Window};
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 const FETCHES_PER_READ: usize = 32;
@@ -108,6 +108,9 @@ impl Fs {
     pub async fn read(self: &Arc<Self>, id: HandleId, offset: u64, length: u32) -> Result<Bytes> {
         let handle = self.handle(id)?;
         let (file, end) = (&handle.file, offset.saturating_add(length.into()));
+        // The kernel keeps the page that it reads, so that must have every byte. Nor can we wait
+        // for the rest of an append, which may be waiting for the page.
+        file.state.lock().append.end();
         self.settle_appends(file).await;
         // The dirty bytes come first: any that are committed meanwhile are then read twice, which
         // does no harm, rather than not at all.

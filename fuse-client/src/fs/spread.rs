@@ -1,7 +1,6 @@
 //! Makes the parts of a spread directory look like one directory.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use futures_util::future::try_join_all;
 use rdfs_common::ids::Ino;
@@ -10,6 +9,7 @@ use rdfs_common::router::Backoff;
 use rdfs_common::wire::{AttrChange, FoldTree, FsError, Operation, PartReport, ReadPart, SetTime};
 
 use super::Fs;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// A part goes only when its directory is folded, and it is empty then.

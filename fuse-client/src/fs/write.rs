@@ -1,10 +1,10 @@
 //! Writes gather in memory, and go out a block at a time: uploaded in parallel, committed in order.
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
 use rdfs_common::block::Sealed;
-use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_FILE_BYTES, MAX_QUEUED_WRITE_BYTES, MIB};
+use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_FILE_BYTES, MAX_QUEUED_WRITE_BYTES};
 use rdfs_common::router::Backoff;
 use rdfs_common::wire::{FsError, Operation, Write};
 use tokio::sync::OwnedSemaphorePermit;
@@ -13,10 +13,11 @@ use super::file::{FileState, OpenFile};
 use super::handles::Handle;
 use super::{Access, Fs, HandleId};
 use crate::cache::dirty::Chunk;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// The most that one call writes as a unit. The kernel sends no more.
-const MAX_WRITE_BYTES: usize = MIB;
+pub const MAX_WRITE_BYTES: usize = MAX_BLOCK_BYTES;
 /// What an open chunk costs beyond its bytes.
 const CHUNK_OVERHEAD_BYTES: usize = 4096;
 
@@ -44,12 +45,9 @@ impl Fs {
         if bypasses_pages || data.len() > MAX_WRITE_BYTES {
             return Ok(false);
         }
-        let room = self
-            .write_budget
-            .clone()
-            .try_acquire_many_owned((data.len() + CHUNK_OVERHEAD_BYTES) as u32);
+        let room = self.try_room(&handle.file, append, data.len());
         room.map_or(Ok(false), |room| {
-            self.buffer(&handle.file, (!append).then_some(offset), data, room)
+            self.buffer(&handle, (!append).then_some(offset), data, room)
         })
     }
 
@@ -66,12 +64,15 @@ impl Fs {
             .chunks(MAX_WRITE_BYTES)
             .zip((offset..).step_by(MAX_WRITE_BYTES))
         {
-            while !self.buffer(
-                file,
-                (!append).then_some(offset),
-                piece,
-                self.make_room(piece.len()).await?,
-            )? {
+            loop {
+                let room = match self.try_room(file, append, piece.len()) {
+                    Some(room) => room,
+                    None => self.make_room(piece.len()).await?,
+                };
+                if self.buffer(&handle, (!append).then_some(offset), piece, room)? {
+                    break;
+                }
+                self.writable(id, offset, piece)?;
                 self.settle(file).await;
             }
         }
@@ -89,9 +90,28 @@ impl Fs {
 
     fn writable(&self, id: HandleId, offset: u64, data: &[u8]) -> Result<Arc<Handle>> {
         check_range(offset, data.len() as u64)?;
-        let handle = self.handle(id)?;
-        handle.report_to_writer()?;
+        let handle = self.any_handle(id)?;
+        (handle.file.ensure_kept())
+            .and_then(|()| handle.report_to_writer())
+            .inspect_err(|_| self.note_reported(handle.file.ino))?;
         Ok(handle)
+    }
+
+    /// The rest of an append may overdraw the budget, since its start cannot be sent without it.
+    fn try_room(
+        &self,
+        file: &OpenFile,
+        append: bool,
+        bytes: usize,
+    ) -> Option<OwnedSemaphorePermit> {
+        let take = |bytes: usize| {
+            let budget = self.write_budget.clone();
+            budget.try_acquire_many_owned(bytes as u32).ok()
+        };
+        take(bytes + CHUNK_OVERHEAD_BYTES).or_else(|| {
+            let is_rest = append && file.state.lock().append.held_bytes(Instant::now()) > 0;
+            is_rest.then(|| take(0))?
+        })
     }
 
     async fn make_room(self: &Arc<Self>, bytes: usize) -> Result<OwnedSemaphorePermit> {
@@ -115,19 +135,18 @@ impl Fs {
             .map_err(|_| Error::Refused)
     }
 
-    /// False if writes of the other sort must be settled first.
+    /// False if writes of the other sort must be settled first, or a failure must be reported.
     fn buffer(
         self: &Arc<Self>,
-        file: &Arc<OpenFile>,
+        handle: &Handle,
         mut offset: Option<u64>,
         mut data: &[u8],
         mut room: OwnedSemaphorePermit,
     ) -> Result<bool> {
+        let file = &handle.file;
         let mut state = file.state.lock();
-        if state.lost {
-            return Err(Error::Fenced);
-        }
-        if !state.dirty.accepts(offset.is_none()) {
+        // A write that waited for room while an earlier one failed would leave a gap in the file.
+        if state.lost || handle.owes_report(&state) || !state.dirty.accepts(offset.is_none()) {
             return Ok(false);
         }
         // An append must not straddle two commits, or another mount's could land inside it.
@@ -135,6 +154,9 @@ impl Fs {
             self.seal(file, &mut state);
         }
         let now = SystemTime::now().into();
+        if offset.is_some() {
+            state.append.end();
+        }
         while !data.is_empty() {
             let (piece, rest) = data.split_at(state.dirty.room().min(data.len()));
             let grown = state.dirty.write(offset, piece, now);
@@ -149,7 +171,11 @@ impl Fs {
                     None => state.open_chunk = Some((Instant::now(), used)),
                 }
             }
-            if state.dirty.room() == 0 {
+            if offset.is_none() {
+                state.append.add(piece.len(), Instant::now());
+            }
+            // A full chunk that ends in an open append waits for the next piece, to stay a full block.
+            if state.dirty.room() == 0 && state.append.held_bytes(Instant::now()) == 0 {
                 self.seal(file, &mut state);
             }
             (offset, data) = (offset.map(|offset| offset + piece.len() as u64), rest);
@@ -157,11 +183,17 @@ impl Fs {
         Ok(true)
     }
 
-    /// Sends the open chunk on its way.
+    /// Sends the open chunk on its way, but for the start of an append whose rest may yet come.
     pub(super) fn seal(self: &Arc<Self>, file: &Arc<OpenFile>, state: &mut FileState) {
-        let Some(chunk) = state.dirty.seal() else {
+        let held_bytes = state.append.held_bytes(Instant::now());
+        let Some(chunk) = state.dirty.seal_before(held_bytes) else {
             return;
         };
+        let mut room = state.open_chunk.take().map(|(_, room)| room);
+        if let Some(room) = room.as_mut().filter(|_| state.dirty.open_bytes() > 0) {
+            let kept = room.split(held_bytes.min(room.num_permits()));
+            state.open_chunk = kept.map(|kept| (Instant::now(), kept));
+        }
         state.sealed += 1;
         if !state.lost
             && state.sealed == *file.retired.borrow() + 1
@@ -169,16 +201,10 @@ impl Fs {
             && self.store_at_once(file, &chunk)
         {
             state.dirty.retire();
-            state.open_chunk = None;
             file.retired.send_replace(state.sealed);
             return;
         }
-        let (fs, file, number, room) = (
-            self.clone(),
-            file.clone(),
-            state.sealed,
-            state.open_chunk.take(),
-        );
+        let (fs, file, number) = (self.clone(), file.clone(), state.sealed);
         tokio::spawn(async move {
             let result = fs.store(&file, number, &chunk).await;
             await_retired(&file, number - 1).await;
@@ -188,6 +214,10 @@ impl Fs {
                 let first = result.err().filter(|_| number > state.failed_through);
                 if let Some(error) = first {
                     tracing::warn!(inode = %file.ino, "a write was lost: {error}");
+                    if !state.lost {
+                        fs.remote.cache.lock().losses.lose_writes(file.ino, error);
+                    }
+                    state.append.end();
                     fs.seal(&file, &mut state);
                     state.failed_through = state.sealed;
                     state.failures =
@@ -260,6 +290,7 @@ impl Fs {
 
     /// Returns when every write so far is committed, is queued under an exclusive lease, or has failed.
     pub(super) async fn settle(self: &Arc<Self>, file: &Arc<OpenFile>) {
+        file.await_append().await;
         let sealed = {
             let mut state = file.state.lock();
             self.seal(file, &mut state);

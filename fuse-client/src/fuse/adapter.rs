@@ -13,11 +13,10 @@ use fuser::{
     InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
     ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
     ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
-    WriteFlags,
+    Version, WriteFlags,
 };
-use rdfs_common::ids::Ino;
-use rdfs_common::inode::{Kind, LockRange};
-use rdfs_common::limits::{MAX_NAME_BYTES, MIB};
+use rdfs_common::inode::{Attr, Kind, LockRange};
+use rdfs_common::limits::MAX_NAME_BYTES;
 use rdfs_common::wire::{AttrChange, NewInode, Usage};
 use tokio::runtime::Handle;
 
@@ -25,8 +24,10 @@ use super::convert::{self, Root, name};
 use super::kernel_fs::{KernelFs, OpenHandle, new_inode};
 use super::patience::Patience;
 use super::replies::{GENERATION, Reply, attr, created, data, entry, ok, sized};
+use super::writes::WriteMode;
+use crate::caller::Thread;
 use crate::error::Error;
-use crate::fs::{DirectoryEntry, RenameMode, Seek};
+use crate::fs::{DirectoryEntry, MAX_WRITE_BYTES, RenameMode, Seek};
 
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
 const STATFS_UNIT_BYTES: u32 = 4096;
@@ -34,10 +35,15 @@ const STATFS_UNIT_BYTES: u32 = 4096;
 const INODE_BYTES: u64 = 512;
 /// What an entry takes in a listing with attributes, beside its name and with padding.
 const LISTED_BYTES: usize = 160;
+/// The library has no name for this yet. The kernel offers it to root alone.
+const FUSE_HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
+const FIRST_VERSION_WITH_SYNCFS: Version = Version(7, 47);
 
 pub struct Adapter {
     fs: KernelFs,
     root: Root,
+    /// As they were at the start.
+    root_attr: Attr,
     runtime: Handle,
     timeout: Option<Duration>,
 }
@@ -49,10 +55,11 @@ fn is_unprivileged(request: &Request) -> bool {
 }
 
 impl Adapter {
-    pub fn new(fs: KernelFs, root: Ino, runtime: Handle, timeout: Option<Duration>) -> Self {
+    pub fn new(fs: KernelFs, root: Attr, runtime: Handle, timeout: Option<Duration>) -> Self {
         Self {
             fs,
-            root: Root(root),
+            root: Root(root.ino),
+            root_attr: root,
             runtime,
             timeout,
         }
@@ -148,7 +155,10 @@ impl Filesystem for Adapter {
         ] {
             let _ = config.add_capabilities(wish);
         }
-        let _ = config.set_max_write(MIB as u32);
+        if config.kernel_abi() >= FIRST_VERSION_WITH_SYNCFS {
+            let _ = config.add_capabilities(FUSE_HAS_SYNCFS);
+        }
+        let _ = config.set_max_write(MAX_WRITE_BYTES as u32);
         let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
         Ok(())
     }
@@ -164,9 +174,14 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let ino = self.root.ino(node);
+        let (ino, first) = (self.root.ino(node), self.root_attr);
+        let (thread, is_root) = (Thread(request.pid()), request.uid() == Some(0));
         self.answer(request, reply, attr, |fs| async move {
-            Ok(fs.lend(&fs.0.stat(ino).await?, None))
+            tokio::select! {
+                biased;
+                attr = fs.0.stat(ino) => Ok(fs.lend(&attr?, None)),
+                last = fs.attr_for_umount(ino, thread, first), if is_root => Ok(last),
+            }
         });
     }
 
@@ -343,7 +358,9 @@ impl Filesystem for Adapter {
     ) {
         let ino = self.root.ino(node);
         let send = |reply: ReplyOpen, opened: OpenHandle| reply.opened(opened.handle, opened.flags);
+        let thread = Thread(request.pid());
         self.answer(request, reply, send, |fs| async move {
+            fs.sync_on_open(thread, flags.0, false).await?;
             fs.open(ino, flags.0).await
         });
     }
@@ -419,14 +436,22 @@ impl Filesystem for Adapter {
         } else {
             flags.0
         };
-        let (append, synced) = (flags & libc::O_APPEND != 0, flags & libc::O_DSYNC != 0);
+        let mode = WriteMode {
+            flags,
+            bypasses_pages: flags & (libc::O_APPEND | libc::O_DSYNC) != 0
+                && self.fs.0.bypasses_pages(handle.0),
+        };
+        let (append, syncs) = (mode.appends(), mode.must_sync());
         let (ino, length) = (self.root.ino(node), data.len() as u32);
-        // On its direct path the kernel leaves both of these to us.
-        let syncs = append && synced;
+        let continues = append && {
+            let thread = mode.may_hold_back().then(|| Thread(request.pid()));
+            (self.fs.0).begin_append(handle.0, thread, data.len(), mode.may_go_on(data.len()))
+        };
         let unprivileged =
             how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) || is_unprivileged(request);
         // The kernel's own write-back of a mapping must not wait for this, and takes nothing away.
         let drops = !how.contains(WriteFlags::FUSE_WRITE_CACHE)
+            && !continues
             && self.fs.0.may_have_privileges(ino, unprivileged);
         if !syncs && !drops {
             let _runtime = self.runtime.enter();
@@ -468,6 +493,7 @@ impl Filesystem for Adapter {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
+        self.fs.0.end_append(handle.0, Thread(request.pid()));
         self.answer(request, reply, ok, |fs| async move {
             fs.0.flush(handle.0, owner.0).await
         });
@@ -496,6 +522,7 @@ impl Filesystem for Adapter {
         _data_only: bool,
         reply: ReplyEmpty,
     ) {
+        self.fs.0.end_append(handle.0, Thread(request.pid()));
         self.answer(
             request,
             reply,
@@ -513,10 +540,11 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let ino = self.root.ino(node);
+    fn opendir(&self, request: &Request, node: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        let (ino, thread) = (self.root.ino(node), Thread(request.pid()));
         let send = |reply: ReplyOpen, handle| reply.opened(FileHandle(handle), FopenFlags::empty());
         self.answer(request, reply, send, |fs| async move {
+            fs.sync_on_open(thread, flags.0, true).await?;
             fs.0.open_directory(ino).await
         });
     }
@@ -597,13 +625,18 @@ impl Filesystem for Adapter {
     fn fsyncdir(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         _data_only: bool,
         reply: ReplyEmpty,
     ) {
+        let thread = Thread(request.pid());
         self.answer(request, reply, ok, |fs| async move {
-            fs.0.sync_directory(handle.0).await
+            let whole = match node {
+                INodeNo::ROOT => fs.sync_mount(thread).await,
+                _ => Ok(()),
+            };
+            whole.and(fs.0.sync_directory(handle.0).await)
         });
     }
 
@@ -624,7 +657,9 @@ impl Filesystem for Adapter {
                 STATFS_UNIT_BYTES,
             );
         };
-        self.answer(request, reply, send, |fs| async move { fs.0.usage().await });
+        let (fs, thread) = (self.fs.clone(), Thread(request.pid()));
+        let work = Box::pin(async move { fs.statfs(thread).await });
+        self.run(reply, self.patience(request).wait(work), send);
     }
 
     fn setxattr(

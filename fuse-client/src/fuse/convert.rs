@@ -19,7 +19,8 @@ impl From<Error> for Errno {
     fn from(error: Error) -> Self {
         match error {
             Error::ReadOnly => Self::EROFS,
-            Error::Fenced | Error::Damaged | Error::Refused => Self::EIO,
+            Error::Fenced | Error::Damaged | Error::Refused | Error::Lost => Self::EIO,
+            Error::OpenOnAnotherMount => Self::ENOLCK,
             Error::BadHandle => Self::EBADF,
             Error::PastEnd => Self::ENXIO,
             Error::Fs(error) => match error {

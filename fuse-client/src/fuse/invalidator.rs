@@ -5,7 +5,6 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::mpsc::{SyncSender, sync_channel};
-use std::time::Instant;
 
 use fuser::Notifier;
 use rdfs_common::ids::Ino;
@@ -13,6 +12,7 @@ use rdfs_common::inode::Name;
 use tokio::sync::oneshot;
 
 use super::convert::Root;
+use crate::clock::Instant;
 use crate::remote::Kernel;
 
 const MAX_WAITING_NAMES: usize = 4096;

@@ -2,7 +2,7 @@
 //! `open`, locks and xattrs.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::{Errno, FileAttr, FileHandle, FopenFlags, Owner};
@@ -13,6 +13,7 @@ use tokio::time::timeout;
 
 use super::convert::{file_attr, permissions};
 use super::patience::Patience;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 use crate::fs::{Access, DirectoryEntry, Fs, HandleId};
 
@@ -73,6 +74,9 @@ fn maps_for_writing(thread: u32, ino: Ino) -> bool {
 
 impl KernelFs {
     pub fn lend(&self, attr: &Attr, name: Option<(Ino, &Name)>) -> Lent {
+        if let Some((directory, name)) = name {
+            self.0.note_name(directory, name, attr.ino);
+        }
         let (mut cache, now) = (self.0.remote.cache.lock(), Instant::now());
         let name_time = name.map_or(Duration::ZERO, |(directory, name)| {
             let holder = self.0.remote.router.atlas().holder(directory, name);
@@ -94,6 +98,7 @@ impl KernelFs {
         // The cache alone does not know what an open file has had written to it.
         let ino = Some(listed.entry.ino)
             .filter(|ino| listed.cookie >= FIRST_COOKIE && !self.0.is_open(*ino))?;
+        self.0.note_name(directory, &listed.name, ino);
         let holder = self.0.remote.router.atlas().holder(directory, &listed.name);
         let (mut cache, now) = (self.0.remote.cache.lock(), Instant::now());
         let (attr, time) = cache.lend_listed((directory, holder), &listed.name, ino, now)?;
@@ -170,6 +175,7 @@ impl KernelFs {
         flags: i32,
     ) -> Result<(Lent, OpenHandle)> {
         let mut attr = self.0.lookup(directory, name).await?;
+        self.0.note_name(directory, name, attr.ino);
         if !surely_may_open(&attr, owner, flags) {
             return Err(FsError::Changed.into());
         }

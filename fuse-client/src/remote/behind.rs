@@ -3,7 +3,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use rdfs_common::ids::{Ino, SessionId};
@@ -17,6 +17,7 @@ use tokio::time::{sleep, sleep_until, timeout};
 
 use super::Link;
 use super::queue::Waiting;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// Removals that follow each other within this time are taken for the emptying of a directory.

@@ -1,7 +1,7 @@
 //! Reading part of a block from whichever copies or fragments are sound and answer.
 
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -17,6 +17,7 @@ use rdfs_common::wire::DoubtCopy;
 use tokio::time::timeout;
 
 use super::Remote;
+use crate::clock::Instant;
 
 /// After this long, the next copy is asked as well.
 const HEDGE_AFTER: Duration = Duration::from_millis(1000);

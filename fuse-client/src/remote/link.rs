@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{BlockId, Ino, ShardId};
@@ -16,6 +16,7 @@ use tokio::time::{sleep, sleep_until};
 
 use super::Remote;
 use super::queue::Queue;
+use crate::clock::Instant;
 
 const REFUSAL_PAUSE: Duration = Duration::from_millis(500);
 /// Of the files read between two heartbeats, only so many are reported.

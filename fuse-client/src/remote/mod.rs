@@ -10,7 +10,7 @@ mod upload;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::{Mutex, RwLock};
@@ -22,6 +22,7 @@ use tokio::sync::oneshot;
 
 pub use self::link::Link;
 use crate::cache::Metadata;
+use crate::clock::Instant;
 use crate::error::Result;
 
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);

@@ -2,7 +2,7 @@
 //! order, and whatever gathers meanwhile shares the next commit.
 
 use std::collections::{HashMap, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{BlockId, Ino, SessionId};
@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 use super::Link;
 use super::turn::Turn;
 use crate::cache::Metadata;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// How long work that nobody waits for may gather. A commit costs far more than an operation.

@@ -1,7 +1,7 @@
 //! Giving leases back.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use rdfs_common::limits::LEASE;
@@ -10,6 +10,7 @@ use tokio::time::{sleep, sleep_until, timeout, timeout_at};
 
 use super::{Kernel, Link};
 use crate::cache::Duty;
+use crate::clock::Instant;
 
 const RETURNS_PER_CALL: usize = 1 << 14;
 const ARRIVAL_POLL: Duration = Duration::from_millis(2);

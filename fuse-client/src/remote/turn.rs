@@ -1,8 +1,9 @@
 //! How long a mount keeps a claim that another wants. It is told the time.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::cache::WORTHWHILE_CHANGES;
+use crate::clock::Instant;
 
 /// A mount that has done nothing for this long is not busy.
 const LULL: Duration = Duration::from_millis(5);
@@ -79,7 +80,7 @@ mod tests {
         turn.note_granted(began);
         let mut now = began;
         while turn.next_look(began + wait, now).is_some() {
-            now += STEP;
+            now = now + STEP;
             turn.note_change(now);
         }
         now - began
