@@ -1,4 +1,4 @@
-//! The `rdfs` command, which is also `mount.rdfs` when called by that name.
+//! The `rdfs` command, which is also `mount.rdfs` and `umount.fuse.rdfs` when called by those names.
 
 mod admin;
 mod bundle;
@@ -61,16 +61,19 @@ struct Globals {
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    let arguments: Vec<_> = std::env::args_os().collect();
+    let mut arguments: Vec<_> = std::env::args_os().collect();
     // A mount helper has a grammar and exit codes of its own.
     match arguments.as_slice() {
         [program, rest @ ..] if Path::new(program).ends_with("mount.rdfs") => {
             return verbs::mount::run(rest);
         }
         [_, verb, rest @ ..] if verb == "mount" => return verbs::mount::run(rest),
+        [program, ..] if Path::new(program).ends_with("umount.fuse.rdfs") => {
+            arguments.insert(1, "umount".into());
+        }
         _ => {}
     }
-    match CommandLine::try_parse() {
+    match CommandLine::try_parse_from(&arguments) {
         Ok(CommandLine { globals, verb }) => verb.run(&globals),
         // To a monitor, the usual code for a wrong invocation would mean an unavailable cluster.
         Err(error) if error.use_stderr() && arguments.iter().any(|word| word == "status") => {

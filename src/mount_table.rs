@@ -15,6 +15,14 @@ pub struct Mounted {
     pub mountpoint: PathBuf,
     pub source: OsString,
     pub is_rdfs: bool,
+    /// Of a FUSE mount without `allow_other`, the only user whom it serves.
+    pub private_to: Option<Owner>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    pub uid: u32,
+    pub gid: u32,
 }
 
 /// Oldest first.
@@ -69,7 +77,16 @@ fn parse_line(line: &[u8]) -> Option<Mounted> {
         mountpoint: unescape(mountpoint).into(),
         source: unescape(source),
         is_rdfs: kind == b"fuse.rdfs",
+        private_to: fields.next().and_then(private_owner),
     })
+}
+
+fn private_owner(options: &[u8]) -> Option<Owner> {
+    let options = str::from_utf8(options).ok()?.split(',');
+    let number =
+        |name| (options.clone()).find_map(|option| option.strip_prefix(name)?.parse().ok());
+    let (uid, gid) = (number("user_id=")?, number("group_id=")?);
+    (!options.clone().any(|option| option == "allow_other")).then_some(Owner { uid, gid })
 }
 
 /// The kernel writes spaces and the like as a backslash and three octal digits.
@@ -95,6 +112,13 @@ fn unescape(mut field: &[u8]) -> OsString {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_mount_without_allow_other_is_private() {
+        let owner = Owner { uid: 7, gid: 8 };
+        assert_eq!(private_owner(b"rw,user_id=7,group_id=8"), Some(owner));
+        assert_eq!(private_owner(b"rw,user_id=7,group_id=8,allow_other"), None);
+    }
 
     #[test]
     fn a_path_belongs_to_the_innermost_mount() {

@@ -43,7 +43,7 @@ Exit status:
   32  Any other failure
 
 See also:
-  rdfs(1), mount(8), fstab(5)";
+  rdfs(1), rdfs-umount(1), mount(8), fstab(5)";
 
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]

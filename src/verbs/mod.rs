@@ -17,6 +17,7 @@ mod scrub;
 mod shard;
 mod simulate;
 mod status;
+mod umount;
 mod wait;
 
 use std::ffi::OsString;
@@ -39,6 +40,8 @@ pub enum Verb {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
+    /// Store a mount's writes, then unmount it
+    Umount(umount::Umount),
     /// Make a real cluster's certificate authority, configs and credentials
     Init(init::Init),
     /// Run, add, drain or remove a node
@@ -84,6 +87,7 @@ impl Verb {
     pub fn run(self, globals: &Globals) -> ExitCode {
         let outcome = match self {
             Self::Mount { arguments } => return mount::run(&arguments),
+            Self::Umount(umount) => return umount.run(),
             Self::Local(local) => local.run(globals),
             Self::Init(init) => init.run(),
             Self::Node(node) => node.run(globals),

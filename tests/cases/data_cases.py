@@ -4,19 +4,35 @@ import errno
 import fcntl
 import mmap
 import os
+import platform
 import shutil
+import struct
 import subprocess
 import sys
+import threading
 
 from support import (
     GIB, KIB, MIB, blob, bounded, create, error_of, libc, main, run, soon, together,
 )
 
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 1, 2, 8, 16
+IO_SETUP, IO_SUBMIT, IO_GETEVENTS = (206, 209, 208) if platform.machine() == "x86_64" else (0, 2, 4)
 
 
 def fallocate(fd, mode, offset, length):
     libc("fallocate", fd, mode, ctypes.c_long(offset), ctypes.c_long(length))
+
+
+def aio_write(fd, page, flags):
+    """Writes a page at offset 0 through Linux AIO, and waits until that completes."""
+    context, event, one = ctypes.c_ulong(0), ctypes.create_string_buffer(32), ctypes.c_long(1)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(page))
+    fields = struct.pack("QIIHhIQQqQII", 0, 0, flags, 1, 0, fd, address, len(page), 0, 0, 0, 0)
+    request = ctypes.create_string_buffer(fields)
+    libc("syscall", IO_SETUP, one, ctypes.byref(context))
+    libc("syscall", IO_SUBMIT, context, one, (ctypes.c_void_p * 1)(ctypes.addressof(request)))
+    libc("syscall", IO_GETEVENTS, context, one, one, event, None)
+    assert struct.unpack("QQqq", event.raw)[2] == len(page)
 
 
 def data_ranges(fd):
@@ -53,6 +69,63 @@ def case_appends_are_whole_and_all_there(a, b):
         for writer in range(6):
             own = [line for line in lines if line.startswith(b"%d " % writer)]
             assert own == [record(writer, i) for i in range(count)], writer
+
+
+@bounded
+def case_synced_write_is_stored_however_it_is_asked_for(a, b):
+    """The other mount sees an overwrite only once it is stored."""
+    def plain_write(fd, page, flags):
+        fcntl.fcntl(fd, fcntl.F_SETFL, fcntl.fcntl(fd, fcntl.F_GETFL) & ~os.O_APPEND)
+        os.pwritev(fd, [page], 0, flags)
+
+    (a / "f").write_bytes(bytes(MIB))
+    page, stamp = mmap.mmap(-1, 4096), 0
+    for write, path_flag in ((aio_write, os.O_DIRECT), (aio_write, 0), (plain_write, os.O_DIRECT),
+                             (plain_write, os.O_APPEND), (plain_write, 0)):
+        for open_flag, call_flag in ((os.O_DSYNC, 0), (os.O_SYNC, 0), (0, os.RWF_DSYNC), (0, os.RWF_SYNC)):
+            stamp += 1
+            page[:] = bytes([stamp]) * len(page)
+            fd = create(a / "f", path_flag | open_flag)
+            write(fd, page, call_flag)
+            assert (b / "f").read_bytes()[0] == stamp, (write.__name__, path_flag, open_flag, call_flag)
+            os.close(fd)
+
+
+@bounded
+def case_appends_that_the_kernel_cuts_stay_whole(a, b):
+    """An unaligned buffer, many segments and F_SETFL each make several requests of one call."""
+    def unaligned(fd, record):
+        return os.write(fd, memoryview(b"." + record)[1:])
+
+    def scattered(fd, record):
+        return os.writev(fd, [record[at:at + 100] for at in range(0, len(record), 100)])
+
+    def append(path, letter, write, size, count):
+        fd = create(path, 0 if write is os.write else os.O_APPEND)
+        fcntl.fcntl(fd, fcntl.F_SETFL, os.O_APPEND)
+        done = threading.Event()
+
+        def meddle():
+            while not done.is_set():
+                os.fsync(fd)
+                os.fstat(fd)
+        meddler = threading.Thread(target=meddle)
+        meddler.start()
+        try:
+            assert all(write(fd, letter * (size - 1) + b"\n") == size for _ in range(count))
+        finally:
+            done.set()
+            meddler.join()
+        os.close(fd)
+
+    for way in ((unaligned, MIB, 12), (scattered, 100_000, 60), (os.write, 9000, 150)):
+        write, size, count = way
+        name = write.__name__
+        together(lambda name=name, way=way: append(a / name, b"a", *way),
+                 lambda name=name, way=way: append(b / name, b"b", *way))
+        lines = (a / name).read_bytes().splitlines()
+        whole = [lines.count(letter * (size - 1)) for letter in (b"a", b"b")]
+        assert whole == [count, count] and len(lines) == 2 * count, (name, whole)
 
 
 @bounded

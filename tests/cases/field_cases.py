@@ -68,6 +68,36 @@ def case_sqlite_wal(a: Path, b: Path) -> None:
 
 
 @bounded
+def case_two_mounts_take_turns_at_a_wal_database(a: Path, b: Path) -> None:
+    """The second is refused while the first has it open, and no committed row ever vanishes."""
+    def insert(path):
+        committed = 0
+        for _ in range(15):
+            db = sqlite3.connect(path, isolation_level=None)
+            with suppress(sqlite3.OperationalError):
+                db.execute("pragma synchronous=off")
+                for _ in range(3):
+                    db.execute("insert into t values (randomblob(500))")
+                    committed += 1
+            db.close()
+        return committed
+
+    run("sqlite3", a / "db", "pragma journal_mode=wal; create table t(n)")
+    for first, second in ((a, b), (b, a)):
+        db = sqlite3.connect(first / "db", isolation_level=None)
+        db.execute("insert into t values (1)")
+        rival = subprocess.run(["sqlite3", second / "db", "insert into t values (2)"],
+                               capture_output=True, timeout=TIMEOUT)
+        assert rival.returncode != 0, rival
+        run("sqlite3", first / "db", "insert into t values (3)")
+        db.close()
+    committed = sum(together(*(lambda side=side: insert(side / "db") for side in (a, b, a, b))))
+    for side in (a, b):
+        out = run("sqlite3", side / "db", "pragma integrity_check; select count(*) from t")
+        assert out.split() == ["ok", str(4 + committed)], (out, committed)
+
+
+@bounded
 def case_copy_tools_keep_mtime(a: Path, b: Path) -> None:
     """The mtime that cp -a, tar and rsync -a put on a copy is not replaced by a late flush."""
     when = 1_234_567_890_123_456_789

@@ -37,6 +37,12 @@ fn attributes_are_one_for_all_mounts() {
 }
 
 #[test]
+fn a_file_whose_writes_a_fence_took_never_passes_for_whole() {
+    let cluster = Cluster::up("--nodes 1 --set mount.fence_after=3s");
+    all_hold_on(&cluster, "fence_cases.py");
+}
+
+#[test]
 fn locks_hold_across_mounts() {
     all_hold("lock_cases.py");
 }

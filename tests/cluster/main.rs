@@ -26,5 +26,6 @@ mod space;
 mod spread;
 mod tiers;
 mod tools;
+mod unmounting;
 mod waiting;
 mod write_behind;

@@ -74,6 +74,36 @@ fn a_waiting_call_gets_eio_after_the_timeout() {
 }
 
 #[test]
+fn a_mount_trusts_no_lease_after_a_suspend() {
+    // To a program, a suspend is a jump of this clock alone.
+    const SUSPEND: &str = r#"
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+int clock_gettime(clockid_t clock, struct timespec *time) {
+    int result = syscall(SYS_clock_gettime, clock, time);
+    if (clock == CLOCK_BOOTTIME && access(WOKEN, F_OK) == 0) time->tv_sec += 3600;
+    return result;
+}"#;
+    let cluster = Cluster::up("--nodes 1");
+    fs::write(cluster.path("suspend.c"), SUSPEND).unwrap();
+    (cluster.command("cc"))
+        .args(["-shared", "-fPIC", "-o", "suspend.so", "suspend.c"])
+        .arg(format!("-DWOKEN={:?}", cluster.path("woken")))
+        .succeeds();
+    let mut mounter = cluster.rdfs("mount");
+    mounter.env("LD_PRELOAD", cluster.path("suspend.so"));
+    let mount = cluster.mount_by(mounter, cluster.file("client.toml"), "timeout=1");
+    // Unlike `stat`, this is never answered by the kernel.
+    let list = || rustix::fs::listxattr(&*mount, &mut [0u8; 64]);
+    eventually("the root is cached", || list().is_ok());
+
+    cluster.kill("n1");
+    fs::write(cluster.path("woken"), "").unwrap();
+    assert_eq!(list(), Err(rustix::io::Errno::IO));
+}
+
+#[test]
 fn fsync_never_succeeds_while_the_cluster_is_frozen() {
     let cluster = Cluster::up("--nodes 1");
     let mount = cluster.mount_with("timeout=2");

@@ -1,6 +1,6 @@
 //! `rdfs local down`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,10 +13,12 @@ use super::mounts::LocalMount;
 use super::nodes;
 use crate::Globals;
 use crate::failure::{Failure, hinted};
-use crate::mount_table::MountTable;
+use crate::mount_table::{MountTable, Mounted};
 use crate::output::{self, confirm};
 use crate::process::wait_until;
 use crate::verbs::mount::source::{self, Source};
+use crate::verbs::umount::lost_writes;
+use crate::verbs::umount::store::{Daemon, Work};
 
 /// A program that has just been told to stop may take a moment to leave the mount.
 const BUSY_PATIENCE: Duration = Duration::from_secs(2);
@@ -42,8 +44,27 @@ impl Down {
         let cluster = Cluster::open(&self.directory)?;
         let nodes = cluster.nodes();
         let running = nodes.iter().filter_map(|node| node.process()).count();
-        for mount in LocalMount::recorded(&cluster)?.iter().rev() {
-            take_down(mount, running * 2 > nodes.len(), globals.yes)?;
+        let (recorded, mut can_drain) =
+            (LocalMount::recorded(&cluster)?, running * 2 > nodes.len());
+        for daemon in recorded.iter().filter_map(LocalMount::daemon) {
+            daemon.signal(Signal::CONT)?;
+        }
+        let (table, mut outcome) = (MountTable::read()?, Ok(()));
+        for mounted in mounts_of(&cluster, &table) {
+            if !can_drain {
+                break;
+            }
+            match Daemon::of(mounted).store(DRAIN_PATIENCE)? {
+                Work::Stored | Work::Unknown => {}
+                Work::Lost => outcome = Err(lost_writes(&mounted.mountpoint)),
+                Work::Waiting => {
+                    agree_to_lose_writes(&mounted.mountpoint, globals.yes)?;
+                    can_drain = false;
+                }
+            }
+        }
+        for mount in recorded.iter().rev() {
+            take_down(mount, can_drain, globals.yes)?;
         }
         LocalMount::forget_all(&cluster)?;
         nodes::stop(&nodes)?;
@@ -51,7 +72,8 @@ impl Down {
         output::line(format!(
             "stopped; the data stays in {}",
             cluster.directory.path.display()
-        ))
+        ))?;
+        outcome
     }
 }
 
@@ -78,7 +100,6 @@ fn take_down(mount: &LocalMount, cluster_serves: bool, assume_yes: bool) -> Resu
     let Some(daemon) = daemon else {
         return Ok(());
     };
-    daemon.signal(Signal::CONT)?;
     let patience = if can_drain {
         DRAIN_PATIENCE
     } else {
@@ -87,35 +108,45 @@ fn take_down(mount: &LocalMount, cluster_serves: bool, assume_yes: bool) -> Resu
     if wait_until(patience, || daemon.is_gone()) {
         return Ok(());
     }
-    let unfinished = format!("the mount on {shown} has not finished");
-    if can_drain
-        && !confirm(
-            &format!("{unfinished}. Lose its unsynced writes?"),
-            assume_yes,
-        )
-    {
-        let hint = "run this again to wait longer, or add --yes to lose its unsynced writes";
-        return Err(hinted(unfinished, hint));
+    if can_drain {
+        agree_to_lose_writes(&mount.mountpoint, assume_yes)?;
     }
     output::warn(format!(
-        "{unfinished}; writes that were not synced may be lost"
+        "the mount on {shown} has not finished; writes that were not synced may be lost"
     ));
     daemon.signal(Signal::KILL)
 }
 
-fn warn_of_other_mounts(cluster: &Cluster) -> Result<()> {
-    for mounted in MountTable::read()?.rdfs_mounts() {
-        if let Ok(Source {
+fn agree_to_lose_writes(mountpoint: &Path, assume_yes: bool) -> Result<()> {
+    let unfinished = format!("the mount on {} has not finished", mountpoint.display());
+    let question = format!("{unfinished}. Lose its unsynced writes?");
+    if confirm(&question, assume_yes) {
+        return Ok(());
+    }
+    let hint = "run this again to wait longer, or add --yes to lose its unsynced writes";
+    Err(hinted(unfinished, hint))
+}
+
+/// Also those that `local up` did not make.
+fn mounts_of<'a>(cluster: &Cluster, table: &'a MountTable) -> Vec<&'a Mounted> {
+    let is_ours = |mounted: &&Mounted| match Source::parse(&mounted.source) {
+        Ok(Source {
             cluster: source::Cluster::File(file),
             ..
-        }) = Source::parse(&mounted.source)
-            && file.parent() == Some(&cluster.directory.path)
-        {
-            let shown = mounted.mountpoint.display();
-            output::warn(format!(
-                "{shown} is still mounted, and waits for the cluster to return"
-            ));
-        }
+        }) => file.parent() == Some(&cluster.directory.path),
+        _ => false,
+    };
+    // One that another mount covers cannot be reached.
+    let is_shown = |mounted: &&Mounted| table.rdfs_at(&mounted.mountpoint) == Some(*mounted);
+    (table.rdfs_mounts().filter(is_ours).filter(is_shown)).collect()
+}
+
+fn warn_of_other_mounts(cluster: &Cluster) -> Result<()> {
+    for mounted in mounts_of(cluster, &MountTable::read()?) {
+        let shown = mounted.mountpoint.display();
+        output::warn(format!(
+            "{shown} is still mounted, and waits for the cluster to return"
+        ));
     }
     Ok(())
 }

@@ -5,10 +5,9 @@ use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
-use rustix::io::Errno;
+use rdfs_fuse_client::is_dead_mount;
 use rustix::mount::UnmountFlags;
 
 use super::cluster::Cluster;
@@ -17,6 +16,7 @@ use crate::mount_table::{self, MountTable};
 use crate::output::shell_word;
 use crate::process::Process;
 use crate::verbs::mount::daemon;
+use crate::verbs::umount;
 
 const RECORD: &str = "mounts";
 
@@ -118,33 +118,11 @@ impl LocalMount {
     }
 
     pub fn unmount(&self, flags: UnmountFlags) -> Result<()> {
-        let unmounted = match rustix::mount::unmount(&self.mountpoint, flags) {
-            Err(Errno::PERM) => self.unmount_as_user(flags.contains(UnmountFlags::DETACH)),
-            unmounted => unmounted.map_err(Into::into),
-        };
-        unmounted.with_context(|| format!("cannot unmount {}", self.mountpoint.display()))
+        umount::unmount(&self.mountpoint, flags)
     }
 
-    fn unmount_as_user(&self, lazily: bool) -> Result<()> {
-        let mut command = Command::new("fusermount3");
-        command
-            .arg(if lazily { "-uz" } else { "-u" })
-            .arg(&self.mountpoint);
-        let output = command.output().context("cannot run fusermount3")?;
-        ensure!(
-            output.status.success(),
-            "{}",
-            String::from_utf8_lossy(&output.stderr).trim()
-        );
-        Ok(())
-    }
-
-    /// The kernel never caches `statfs`, so this finds out whether a daemon is still there.
     fn is_dead(&self) -> bool {
-        matches!(
-            rustix::fs::statfs(&self.mountpoint),
-            Err(Errno::NOTCONN | Errno::CONNABORTED)
-        )
+        is_dead_mount(&self.mountpoint)
     }
 
     fn arguments(&self) -> Vec<OsString> {

@@ -2,6 +2,7 @@
 
 mod arguments;
 pub mod daemon;
+pub mod namespace;
 mod options;
 mod serve;
 pub mod source;

@@ -1,22 +1,20 @@
 //! The life of a mount: checked, started, and served until it is unmounted.
 
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use rdfs_common::config::ClientConfig;
 use rdfs_common::identity::{Identity, IdentityError};
-use rdfs_fuse_client::{Mount, MountSettings};
-use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+use rdfs_fuse_client::{Mount, MountSettings, is_dead_mount};
 use tokio::runtime::Runtime;
 
 use super::arguments::Request;
 use super::source::Cluster;
-use super::{Code, MountFailure};
+use super::{Code, MountFailure, namespace};
 use crate::failure::hinted;
 use crate::logging::Format;
 use crate::mount_table::{self, MountTable};
@@ -25,13 +23,15 @@ use crate::signals::StopSignals;
 use crate::{admin, logging, process};
 
 const DEFAULT_CONFIG: &str = "/etc/rdfs/client.toml";
+/// How long a daemon that is told to stop stays mounted to store its work. It then goes on unmounted.
+const STORE_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Served(Mount);
 
 /// All the checks that need no cluster.
 pub fn prepare(request: &Request) -> Result<MountSettings, MountFailure> {
     if let Some(namespace) = &request.namespace {
-        enter(namespace).map_err(|error| Code::System.because(error))?;
+        namespace::enter(namespace).map_err(|error| Code::System.because(error))?;
     }
     let Request {
         source, options, ..
@@ -109,6 +109,7 @@ impl Served {
         let watch = move || {
             loop {
                 runtime.block_on(signals.next());
+                unmounter.store(STORE_PATIENCE);
                 unmounter.unmount();
             }
         };
@@ -150,6 +151,9 @@ fn load(file: &Path) -> Result<(ClientConfig, Identity), MountFailure> {
 fn mountpoint(given: &Path) -> Result<PathBuf, MountFailure> {
     let (path, shown) = (mount_table::resolve(given)?, given.display());
     if MountTable::read()?.rdfs_at(&path).is_some() {
+        if is_dead_mount(&path) {
+            return Ok(path);
+        }
         let hint = format!("unmount it first: umount {}", shell_word(&path));
         return Err(hinted(format_args!("rdfs is already mounted on {shown}"), hint).into());
     }
@@ -164,22 +168,6 @@ fn mountpoint(given: &Path) -> Result<PathBuf, MountFailure> {
             anyhow!("cannot use the mount point {shown}: {error}"),
         )),
     }
-}
-
-/// Must come before the first thread starts, or the kernel refuses.
-fn enter(namespace: &OsStr) -> Result<()> {
-    let path = match namespace.to_str().and_then(process::parse_pid) {
-        Some(pid) => format!("/proc/{}/ns/mnt", pid.as_raw_pid()).into(),
-        None => PathBuf::from(namespace),
-    };
-    File::open(&path)
-        .and_then(|file| {
-            Ok(move_into_link_name_space(
-                file.as_fd(),
-                Some(LinkNameSpaceType::Mount),
-            )?)
-        })
-        .with_context(|| format!("cannot enter the mount namespace {}", path.display()))
 }
 
 /// The file takes the place of standard error, so that a panic is recorded too.
