@@ -179,12 +179,16 @@ impl Remote {
                 .map_err(|_| Miss::Unreachable)?;
         }
         let map = self.router.map();
-        let node = map.holder(disk).ok_or(Miss::Unsound)?;
+        // A node keeps its block files when it loses its database, and serves them before the shard
+        // lists them under its new disk. The checksums show whether they are the right ones.
+        let node = map.node(disk.node()).ok_or(Miss::Unsound)?;
         let result = block::get(self.router.transport(), &node.address, id, length, range).await;
         result.map_err(|error| match error {
             GetError::Missing | GetError::Corrupt => {
                 tracing::debug!(block = %id, node = node.name, %error, "skipping a copy");
-                self.doubt(DoubtCopy { block: id, disk });
+                if node.disk == disk {
+                    self.doubt(DoubtCopy { block: id, disk });
+                }
                 Miss::Unsound
             }
             _ => {
