@@ -1,9 +1,16 @@
 //! What `/proc` shows of the thread behind a request, for the things that FUSE does not pass on.
 
-use std::fs;
+use std::cell::RefCell;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 
 /// The name of the threads that are about to unmount: umount(8), and `rdfs umount`.
 pub const UNMOUNTING_THREAD: &str = "umount";
+
+thread_local! {
+    /// The counters that were read last. Opening them costs more than a small write does.
+    static COUNTERS: RefCell<Option<(Thread, File)>> = const { RefCell::new(None) };
+}
 
 /// A thread id. It is 0 for the kernel itself, or for a process that we cannot see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,9 +18,24 @@ pub struct Thread(pub u32);
 
 impl Thread {
     /// Unlike `/proc/ID`, this does not add up the threads of the process.
+    fn path(self, file: &str) -> String {
+        format!("/proc/{0}/task/{0}/{file}", self.0)
+    }
+
     fn read(self, file: &str) -> Option<String> {
-        let bytes = fs::read(format!("/proc/{0}/task/{0}/{file}", self.0)).ok()?;
-        Some(String::from_utf8_lossy(&bytes).into())
+        Some(String::from_utf8_lossy(&fs::read(self.path(file)).ok()?).into())
+    }
+
+    fn read_counters(self, buffer: &mut [u8]) -> Option<usize> {
+        COUNTERS.with_borrow_mut(|last| {
+            let kept = last.as_ref().filter(|(thread, _)| *thread == self);
+            // The read fails if that thread has ended, and this is another with its number.
+            let length = kept.and_then(|(_, file)| file.read_at(buffer, 0).ok());
+            length.or_else(|| {
+                let (_, file) = last.insert((self, File::open(self.path("io")).ok()?));
+                file.read_at(buffer, 0).ok()
+            })
+        })
     }
 
     pub fn name(self) -> Option<String> {
@@ -35,7 +57,9 @@ impl Thread {
 
     /// How many calls of the `write` family it has finished. This blocks while it is in `execve`.
     pub fn finished_writes(self) -> Option<u64> {
-        let counters = self.read("io")?;
+        let mut buffer = [0; 256];
+        let length = self.read_counters(&mut buffer)?;
+        let counters = str::from_utf8(buffer.get(..length)?).ok()?;
         let count = (counters.lines()).find_map(|line| line.strip_prefix("syscw: "))?;
         // The workers of io_uring make no system calls, so their count never moves.
         let is_worker = || self.name().is_some_and(|name| name.starts_with("iou-"));

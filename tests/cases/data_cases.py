@@ -91,36 +91,61 @@ def case_synced_write_is_stored_however_it_is_asked_for(a, b):
             os.close(fd)
 
 
+def write_unaligned(fd, record):
+    buffer = mmap.mmap(-1, len(record) + 1)
+    buffer[1:] = record
+    return os.write(fd, memoryview(buffer)[1:])
+
+
+def write_scattered(fd, record):
+    return os.writev(fd, [record[at:at + 100] for at in range(0, len(record), 100)])
+
+
+# Each makes the kernel send one call as several requests. The last is for O_APPEND set by fcntl.
+CUT_APPENDS = ((write_unaligned, MIB, os.O_APPEND), (write_scattered, 100_000, os.O_APPEND), (os.write, 9000, 0))
+
+
+def open_to_append(path, flags):
+    fd = create(path, flags)
+    fcntl.fcntl(fd, fcntl.F_SETFL, os.O_APPEND)
+    return fd
+
+
 @bounded
-def case_appends_that_the_kernel_cuts_stay_whole(a, b):
-    """An unaligned buffer, many segments and F_SETFL each make several requests of one call."""
-    def unaligned(fd, record):
-        return os.write(fd, memoryview(b"." + record)[1:])
+def case_cut_append_stays_whole_where_a_block_ends(a, b):
+    """All but its last byte would fit in a block of 4 MiB, and the other mount appends after that."""
+    for write, size, flags in CUT_APPENDS:
+        name, record = write.__name__, b"r" * size
+        theirs, ours = create(b / name, os.O_APPEND), open_to_append(a / name, flags)
+        for left in range(4 * MIB - size + 1, 0, -512 * KIB):
+            os.write(ours, bytes(min(left, 512 * KIB)))
+        assert write(ours, record) == size
+        assert soon(lambda theirs=theirs: os.fstat(theirs).st_size > 0)
+        os.write(theirs, b"!")
+        os.close(theirs)
+        os.close(ours)
+        assert record in (b / name).read_bytes(), name
 
-    def scattered(fd, record):
-        return os.writev(fd, [record[at:at + 100] for at in range(0, len(record), 100)])
 
-    def append(path, letter, write, size, count):
-        fd = create(path, 0 if write is os.write else os.O_APPEND)
-        fcntl.fcntl(fd, fcntl.F_SETFL, os.O_APPEND)
-        done = threading.Event()
+@bounded
+def case_cut_appends_stay_whole_while_the_file_is_watched(a, b):
+    """A stat sends a mount's appends on their way, at any point of a call."""
+    def append(path, letter, write, size, flags):
+        fd, done = open_to_append(path, flags), threading.Event()
 
-        def meddle():
+        def watch():
             while not done.is_set():
-                os.fsync(fd)
                 os.fstat(fd)
-        meddler = threading.Thread(target=meddle)
-        meddler.start()
-        try:
-            assert all(write(fd, letter * (size - 1) + b"\n") == size for _ in range(count))
-        finally:
-            done.set()
-            meddler.join()
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        assert all(write(fd, letter * (size - 1) + b"\n") == size for _ in range(count))
+        done.set()
+        watcher.join()
         os.close(fd)
 
-    for way in ((unaligned, MIB, 12), (scattered, 100_000, 60), (os.write, 9000, 150)):
-        write, size, count = way
-        name = write.__name__
+    count = 20
+    for way in CUT_APPENDS:
+        name, size = way[0].__name__, way[1]
         together(lambda name=name, way=way: append(a / name, b"a", *way),
                  lambda name=name, way=way: append(b / name, b"b", *way))
         lines = (a / name).read_bytes().splitlines()
