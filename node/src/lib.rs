@@ -1,5 +1,6 @@
 //! An rdfs node: a replicated namespace shard and a block store.
 
+mod admission;
 pub mod consensus;
 mod fault;
 mod map_machine;

@@ -18,10 +18,11 @@ use thiserror::Error;
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::timeout;
 
-use crate::consensus::{Consensus, ConsensusError, Group};
+use crate::admission::{Admission, records};
+use crate::consensus::{Consensus, ConsensusError, Group, discard_diverged};
 use crate::map_machine::MapMachine;
 use crate::namespace::Namespace;
-use crate::recovery::open_database;
+use crate::recovery::{open_database, remember_nodes};
 use crate::service::blocks::BlockService;
 use crate::service::cluster_map::stored_map;
 use crate::service::peers::Peers;
@@ -66,10 +67,14 @@ pub enum NodeError {
     Replica { group: GroupId, cause: String },
     #[error("a task crashed: {0}")]
     Crashed(String),
-    #[error(
-        "this node founded a second cluster while it could not reach the first: start it with an empty data directory"
-    )]
+    #[error("this node belongs to a second cluster that was founded with the same credentials")]
     FoundedTwice,
+    #[error(
+        "this node's data directory holds another file system than that of {0}. Nodes that all \
+         start without their disks found a new one. Keep every data directory: stop all nodes, \
+         mount each one's own disk, and start them again"
+    )]
+    OtherFileSystem(String),
     #[error("this node is to recover groups from its own state")]
     Recovering,
     #[error("this node has been removed from the cluster")]
@@ -102,6 +107,7 @@ pub struct Node {
     pub peers: Peers,
     pub database: Database,
     pub consensus: Consensus,
+    pub admission: Admission,
     pub store: Arc<BlockStore>,
     pub blocks: BlockService,
     pub replicas: RwLock<HashMap<ShardId, Arc<Replica>>>,
@@ -159,6 +165,8 @@ pub async fn run(
         .map_err(|error| NodeError::Blocks(error.to_string()))?;
 
     let (disk, store) = (directory.disk(), Arc::new(store));
+    let admission = Admission::open(&database)?;
+    discard_diverged(&database, || directory.diverged_path())?;
     finish_recovery(&database, disk)?;
     // A hint for whoever starts nodes. If it is wrong, the cluster wakes the node or sends it back.
     let asleep_marker = config.data.join(ASLEEP_MARKER);
@@ -171,13 +179,21 @@ pub async fn run(
             .filter(|node| !matches!(node.power, Power::Asleep(_)))
             .map(|node| node.address.clone())
     });
+    let gate = Arc::new(admission.gate(router.watch_map()));
     let (wanted_replicas, wanted) = mpsc::channel(WANTED_REPLICAS);
     let (failures, mut failed) = mpsc::channel(1);
     let node = Arc::new(Node {
         disk,
         router,
         peers: Peers::default(),
-        consensus: Consensus::new(database.clone(), disk, transport.clone(), addresses.clone()),
+        consensus: Consensus::gated(
+            database.clone(),
+            disk,
+            transport.clone(),
+            addresses.clone(),
+            gate,
+        ),
+        admission,
         database,
         blocks: BlockService::new(store.clone(), disk, transport.clone(), addresses),
         store,
@@ -205,9 +221,15 @@ pub async fn run(
         .serve(move |peer, request, stream| server.clone().dispatch(peer, request, stream));
     let live = async {
         node.join(&config.seeds, config.founding.as_ref()).await;
+        let replicas = async {
+            node.admission.await_opening(&node).await;
+            node.clone().run_replicas(wanted).await
+        };
         tokio::select! {
+            error = Admission::run(node.clone()) => Err(error),
             () = node.clone().watch_peers() => Ok(()),
             () = node.scrub_database() => Ok(()),
+            () = remember_nodes(&node.router, &config.data) => Ok(()),
             () = node.rest_when_quiet() => Ok(()),
             () = node.wake_those_called(&config.power) => Ok(()),
             () = node.sleep_when_ordered(&config.power) => {
@@ -217,7 +239,7 @@ pub async fn run(
             () = node.sweep_now_and_then() => Ok(()),
             () = node.enrol_callers() => Ok(()),
             error = node.keep_place() => Err(error),
-            error = node.clone().run_replicas(wanted) => Err(error),
+            error = replicas => Err(error),
         }
     };
     let result = tokio::select! {
@@ -229,6 +251,9 @@ pub async fn run(
     transport.close().await;
     // A replica whose storage has failed may never finish stopping.
     let _ = timeout(STOP_PATIENCE, node.stop_replicas()).await;
+    if let Err(NodeError::Database(DatabaseError::Outdated(how))) = result {
+        records::mark_outdated(&node.database, how)?;
+    }
     result
 }
 

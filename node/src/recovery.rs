@@ -1,15 +1,21 @@
 //! Opening a node's database, and what to do when that fails.
 
+use std::path::Path;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use rdfs_common::address::Address;
 use rdfs_common::config::NodeConfig;
 use rdfs_common::identity::Identity;
 use rdfs_common::ids::{DiskId, GroupId};
 use rdfs_common::router::Router;
 use rdfs_common::wire::{GetNodeReport, GetShardReport};
+use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
+use crate::admission::records;
+use crate::storage::data_dir::known_nodes;
+use crate::storage::data_dir::salvage::forbid_founding;
 use crate::storage::{DataDir, Database, DatabaseError};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -17,41 +23,37 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// With `suspect`, the last run ended in a storage error, so every byte is read first.
 ///
-/// A full disk is waited out. A damaged database is set aside and rebuilt from the other nodes,
-/// but only once they have shown that they hold everything.
+/// A full disk is waited out. A damaged or outdated database is set aside and rebuilt from the
+/// other nodes, but only once they have shown that they hold everything.
 pub async fn open_database(
     config: &NodeConfig,
     identity: &Identity,
     directory: &mut DataDir,
     suspect: bool,
 ) -> Result<Database, DatabaseError> {
+    let known = known_nodes::read(directory.path());
+    let is_alone = known.len() <= 1
+        && (config.founding.as_ref()).is_some_and(|founding| founding.nodes.len() == 1);
+    let seeds = [&known[..], &config.seeds].concat();
     let mut warned = false;
     loop {
-        let opened = Database::open(directory).and_then(|database| {
-            if suspect {
-                database.verify().map(|()| database)
-            } else {
-                Ok(database)
-            }
-        });
-        let error = match opened {
+        let error = match open_once(directory, suspect) {
             Ok(database) => return Ok(database),
             Err(error) => error,
         };
-        let is_alone = config
-            .founding
-            .as_ref()
-            .is_some_and(|founding| founding.nodes.len() == 1);
-        if error.is_corruption() && others_suffice(config, identity, directory.disk()).await {
+        if error.is_corruption() && others_suffice(&seeds, identity, directory.disk()).await {
             tracing::warn!("{error}; setting it aside, to be rebuilt from the other nodes");
             match directory.start_over() {
-                Ok(()) => continue,
+                Ok(()) => {
+                    forbid_founding(directory)?;
+                    continue;
+                }
                 Err(error) => tracing::warn!("{error}"),
             }
         } else if error.is_corruption() && !is_alone || error.is_out_of_space() {
             if !std::mem::replace(&mut warned, true) {
                 let awaited = if error.is_corruption() {
-                    "the other nodes to serve without this one (if they never can, see `rdfs backup --help`)"
+                    "the other nodes to serve without this one (if they never can, see `rdfs backup prepare --help`)"
                 } else {
                     "space"
                 };
@@ -64,9 +66,20 @@ pub async fn open_database(
     }
 }
 
+fn open_once(directory: &DataDir, suspect: bool) -> Result<Database, DatabaseError> {
+    let database = Database::open(directory)?;
+    if let Some(how) = records::outdated(&database)? {
+        return Err(DatabaseError::Outdated(how));
+    }
+    if suspect {
+        database.verify()?;
+    }
+    Ok(database)
+}
+
 /// Whether every group has a leader while we are away. A leader has all that was ever committed.
-async fn others_suffice(config: &NodeConfig, identity: &Identity, ours: DiskId) -> bool {
-    let Ok(router) = Router::connect(identity, &config.seeds).await else {
+async fn others_suffice(seeds: &[Address], identity: &Identity, ours: DiskId) -> bool {
+    let Ok(router) = Router::connect(identity, seeds).await else {
         return false;
     };
     let map = router.map();
@@ -84,4 +97,22 @@ async fn others_suffice(config: &NodeConfig, identity: &Identity, ours: DiskId) 
         .flatten()
         .any(|report| report.leads.contains(&GroupId::Map) && report.map_version == map.version)
         && shards.iter().all(|report| matches!(report, Ok(Ok(_))))
+}
+
+/// Keeps the file in which [`open_database`] finds the other nodes up to date. Never returns.
+pub async fn remember_nodes(router: &Router, data: &Path) {
+    let (mut maps, mut stored) = (router.watch_map(), known_nodes::read(data));
+    loop {
+        let map = maps.borrow_and_update().clone();
+        let addresses = Vec::from_iter(map.present_nodes().map(|node| node.address.clone()));
+        if addresses != stored {
+            let (data, written) = (data.to_owned(), addresses.clone());
+            // If this fails, the next map or the next start tries again.
+            if let Ok(Ok(())) = spawn_blocking(move || known_nodes::write(&data, &written)).await {
+                stored = addresses;
+            }
+        }
+        // The sender lives as long as the router.
+        let _ = maps.changed().await;
+    }
 }

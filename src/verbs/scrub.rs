@@ -1,5 +1,7 @@
 //! `rdfs scrub`
 
+mod replicas;
+
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -44,6 +46,8 @@ pub struct Findings {
     pub skipped_copies: u64,
     pub rebuilt_nodes: Vec<String>,
     pub lost_blocks: u64,
+    #[serde(flatten)]
+    replicas: replicas::Findings,
 }
 
 impl Scrub {
@@ -70,6 +74,7 @@ impl Scrub {
         let rebuilt_nodes = check_databases(&router).await;
         let mut findings = Findings {
             rebuilt_nodes,
+            replicas: replicas::compare(&router).await,
             ..check_blocks(&router, true).await?
         };
         findings.lost_blocks = settle(&router, None, |_| None).await.0.blocks.lost;
@@ -77,6 +82,12 @@ impl Scrub {
             output::json(&findings)?
         } else {
             findings.print()?
+        }
+        if let Some(group) = findings.replicas.undecided_groups.first() {
+            return Err(hinted(
+                format_args!("the replicas of {group} differ, and no majority agrees"),
+                "start any node that is down, and scrub again",
+            ));
         }
         match findings.lost_blocks {
             0 => Ok(()),
@@ -103,6 +114,20 @@ impl Findings {
         if *skipped_copies > 0 {
             output::warn(format!(
                 "{skipped_copies} copies are on nodes that are down or asleep, and were not checked"
+            ));
+        }
+        let replicas = &self.replicas;
+        output::line(format!(
+            "compared {} replicas of the metadata: {} differed",
+            replicas.compared_replicas,
+            replicas.differing_replicas.len()
+        ))?;
+        for replicas::Replica { group, node } in &replicas.differing_replicas {
+            output::line(format!("{node} is fetching {group} afresh from the others"))?;
+        }
+        for group in &replicas.uncompared_groups {
+            output::warn(format!(
+                "the replicas of {group} were not compared: it has no leader, or one that is too old"
             ));
         }
         self.rebuilt_nodes.iter().try_for_each(|name| {

@@ -16,14 +16,14 @@ use crate::harness::{
 
 const BLOCK_BYTES: usize = 100 * KIB;
 
-fn backup(cluster: &Cluster, verb: &str, file: &str) -> Command {
+pub fn backup(cluster: &Cluster, verb: &str, file: &str) -> Command {
     let mut command = cluster.admin(&format!("backup {verb}"));
     command.arg(cluster.path(file));
     command
 }
 
 /// They come back with their block files alone.
-fn lose_databases(cluster: &Cluster, nodes: &[&str]) {
+pub fn lose_databases(cluster: &Cluster, nodes: &[&str]) {
     nodes.iter().for_each(|node| cluster.kill(node));
     for node in nodes {
         fs::remove_dir_all(cluster.file(node).join("data/database")).unwrap();
@@ -37,11 +37,17 @@ fn lose_databases(cluster: &Cluster, nodes: &[&str]) {
     nodes.iter().for_each(|node| launch(cluster, node));
 }
 
-/// `local start` would wait some seconds for a map that may not come.
-fn launch(cluster: &Cluster, node: &str) {
+/// Starts a node that may never answer.
+pub fn spawn(cluster: &Cluster, node: &str) {
     let home = cluster.file(node).display().to_string();
     let script = format!("rdfs node run {home}/node.toml >>{home}/log 2>&1 & echo $! >{home}/pid");
     cluster.shell(&script).succeeds();
+}
+
+/// `local start` would wait some seconds for a map that may not come.
+pub fn launch(cluster: &Cluster, node: &str) {
+    spawn(cluster, node);
+    let home = cluster.file(node).display().to_string();
     let config = ClientConfig::load(cluster.file("admin.toml")).unwrap();
     let identity = Identity::load(&config.credentials).unwrap();
     let address = [NodeConfig::load(format!("{home}/node.toml"))

@@ -15,6 +15,7 @@ mod durability;
 mod formats;
 mod full;
 mod gears;
+mod history;
 mod membership;
 mod monitoring;
 mod mounting;

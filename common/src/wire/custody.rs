@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Call, Refusal, Request};
 use crate::address::Address;
 use crate::identity::{CredentialId, Peer};
-use crate::ids::{GroupId, Ino, ShardId};
+use crate::ids::{GroupId, Ino, NodeId, ShardId};
 use crate::inode::{Entry, Name, Timestamp};
 use crate::map::ClusterMap;
 use crate::router::Router;
@@ -21,6 +21,7 @@ crate::calls! {
         SaveShard => (),
         StageShard => (),
         MendShard => (),
+        CompareReplicas => Vec<ComparedGroup>,
     }
 }
 
@@ -31,6 +32,20 @@ pub struct Enrol(pub Vec<Peer>);
 /// For the map's leader. It returns once the nodes that are up have cut them off.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Revoke(pub Vec<CredentialId>);
+
+/// Has a node compare the replicas of those of these groups that it leads.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CompareReplicas(pub Vec<GroupId>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ComparedGroup {
+    pub group: GroupId,
+    pub replicas: u32,
+    /// Where the replica differed from the majority's, and is being fetched afresh.
+    pub differing: Vec<NodeId>,
+    /// The replicas differ, and no majority agrees.
+    pub is_undecided: bool,
+}
 
 /// For a shard's leader. The [`TablePart`]s of one moment follow the reply.
 #[derive(Clone, Debug, Serialize, Deserialize)]

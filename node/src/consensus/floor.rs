@@ -12,7 +12,7 @@ use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
 
 #[derive(Clone, Copy)]
-pub struct Floor(Option<LogId>);
+pub struct Floor(pub Option<LogId>);
 
 impl Floor {
     pub fn read(database: &Database, group: GroupId) -> Result<Self, DatabaseError> {

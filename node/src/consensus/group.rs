@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use super::log::READ_BYTES;
 use super::replica::Replica;
 use super::types::Command;
-use super::{ConsensusError, Export, GroupError, Members, StateView};
+use super::{Comparison, ConsensusError, Export, GroupError, Members, StateView};
 use crate::table::Machine;
 
 /// The largest encoded command. An append that ends with one still fits a frame.
@@ -125,6 +125,11 @@ impl<M: Machine> Group<M> {
     /// The table as it is at one moment.
     pub fn export(&self) -> Export {
         Export::of(self.replica.state.clone())
+    }
+
+    /// As the leader, compares the tables of all replicas at one entry of the log.
+    pub async fn compare(&self) -> Result<Comparison, GroupError> {
+        self.replica.compare().await
     }
 
     /// Hands over to a voter that has caught up, and returns once it leads.

@@ -12,7 +12,7 @@ use rdfs_common::ids::GroupId;
 use rdfs_common::limits::KIB;
 use rocksdb::{DBRawIterator, ReadOptions, WriteBatch};
 
-use super::records::{self, Entry, LogId, Vote};
+use super::records::{self, Applied, Entry, LogId, Vote};
 use super::retention::Retention;
 use super::types::{RaftEntry, RaftLogId, RaftVote, Types};
 use crate::storage::database::{Database, DatabaseError};
@@ -66,6 +66,12 @@ impl Log {
             Some((key, value)) => Ok(Some(records::decode::<Entry>(key, value)?.id)),
             None => self.purged(),
         }
+    }
+
+    /// The last entry that the group's table reflects.
+    pub fn applied(&self) -> Result<Option<LogId>, DatabaseError> {
+        let applied: Option<Applied> = records::read(&self.database, &keys::applied(self.group))?;
+        Ok(applied.and_then(|applied| applied.position.last))
     }
 
     /// Adds the deletion of every entry to `batch`. The vote stays.
@@ -235,6 +241,16 @@ impl RaftLogStorage<Types> for Log {
     /// Needs no sync: nothing is acknowledged until a later append is synced, and this with it.
     async fn truncate_after(&mut self, last: Option<RaftLogId>) -> io::Result<()> {
         let start = last.map_or(WHOLE_LOG.start, |last| last.index.saturating_add(1));
+        if let Some(applied) = self.applied()?
+            && !self
+                .read(start..applied.index.saturating_add(1), 1)?
+                .is_empty()
+        {
+            return Err(io::Error::other(format!(
+                "its log was to be cut at entry {start}, and entry {} has been applied",
+                applied.index
+            )));
+        }
         let mut batch = WriteBatch::default();
         self.remove(&mut batch, start..WHOLE_LOG.end)?;
         Ok(self.database.write(batch).await?)

@@ -102,11 +102,15 @@ impl RaftStateMachine<Types> for StateMachine {
         let mut next = entries.try_next().await?;
         while next.is_some() {
             let mut table = Overlay::new(state.view());
-            let mut outcomes = Vec::new();
-            while outcomes.len() < MAX_ENTRIES_PER_WRITE
+            let (mut outcomes, mut wish) = (Vec::new(), None);
+            while wish.is_none()
+                && outcomes.len() < MAX_ENTRIES_PER_WRITE
                 && table.written_bytes() < ENOUGH_BYTES_PER_WRITE
                 && let Some((entry, responder)) = next.take()
             {
+                if matches!(entry.payload, EntryPayload::Blank) {
+                    wish = state.wishes.due_at_blank(entry.log_id.index);
+                }
                 outcomes.push((responder, self.apply_entry(&mut table, entry)?));
                 next = entries.try_next().await?;
             }
@@ -114,6 +118,9 @@ impl RaftStateMachine<Types> for StateMachine {
             batch.put(keys::applied(state.group), records::encode(&self.applied)?);
             // Not synced: what a crash takes is applied again from the log.
             state.database.write(batch).await?;
+            if let Some(wish) = wish {
+                wish.grant(state.clone()).await;
+            }
             for (responder, outcome) in outcomes {
                 if let Some(responder) = responder {
                     responder.send(outcome);

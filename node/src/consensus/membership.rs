@@ -8,6 +8,7 @@ use rdfs_common::ids::DiskId;
 use tokio::time::timeout;
 
 use super::GroupError;
+use super::records::LogId;
 use super::replica::Replica;
 use super::timing::{RECENT, TRANSFER_TIMEOUT};
 use super::types::RaftMembership;
@@ -80,6 +81,15 @@ impl Replica {
                 || heard.is_some_and(|sent| sent.elapsed() < RECENT)
                     && matched
                         .is_some_and(|id| committed.saturating_sub(id.index) <= MAX_LAG_ENTRIES)
+        })
+    }
+
+    /// Only a committed entry is sure to stay in that replica's log.
+    pub fn acknowledged_by(&self, disk: DiskId) -> Option<LogId> {
+        self.with_metrics(|metrics| {
+            self.leading_term(metrics).ok()?;
+            let matched = (*metrics.replication.as_ref()?.get(&disk.0)?)?;
+            Some(LogId::from(matched).min(metrics.local_committed?.into()))
         })
     }
 

@@ -1,6 +1,8 @@
 //! Raft groups. Everything that touches `openraft` is here, and none of its types get out.
 
+mod comparison;
 mod contact;
+mod divergence;
 mod error;
 mod export;
 mod floor;
@@ -36,6 +38,8 @@ use rdfs_common::address::Address;
 use rdfs_common::ids::{DiskId, GroupId};
 use rdfs_common::transport::{Stream, Transport};
 
+pub use self::comparison::Comparison;
+pub use self::divergence::discard_diverged;
 pub use self::error::{ConsensusError, GroupError};
 pub use self::export::{Export, Exported};
 pub use self::group::{Group, Leadership, MAX_COMMAND_BYTES};
@@ -43,7 +47,7 @@ use self::machine::Apply;
 pub use self::membership::Members;
 use self::peer::Dialer;
 use self::replica::Replica;
-pub use self::seizure::{log_end, seize};
+pub use self::seizure::{log_end, log_reach, seize};
 pub use self::view::StateView;
 use self::wire::Hello;
 use crate::storage::database::Database;
@@ -51,6 +55,9 @@ use crate::table::Machine;
 
 /// Where a disk's node listens, unless the disk is gone or unknown.
 pub type Addresses = Arc<dyn Fn(DiskId) -> Option<Address> + Send + Sync>;
+
+/// Whether messages may pass to and from a disk.
+pub type Gate = Arc<dyn Fn(DiskId) -> bool + Send + Sync>;
 
 /// This node's replicas.
 #[derive(Clone)]
@@ -69,12 +76,23 @@ type Replicas = Mutex<HashMap<GroupId, Arc<Replica>>>;
 
 impl Consensus {
     pub fn new(database: Database, me: DiskId, transport: Transport, addresses: Addresses) -> Self {
+        Self::gated(database, me, transport, addresses, Arc::new(|_| true))
+    }
+
+    pub fn gated(
+        database: Database,
+        me: DiskId,
+        transport: Transport,
+        addresses: Addresses,
+        gate: Gate,
+    ) -> Self {
         Self(Arc::new(Shared {
             database,
             me,
             dialer: Dialer {
                 transport,
                 addresses,
+                gate,
             },
             replicas: Arc::default(),
             opening: tokio::sync::Mutex::default(),
@@ -102,6 +120,17 @@ impl Consensus {
         Ok(replica)
     }
 
+    /// For each group that this node leads, the term and index of a committed entry that `disk`
+    /// has acknowledged.
+    pub fn acknowledged_by(&self, disk: DiskId) -> Vec<(GroupId, (u64, u64))> {
+        let replicas = self.0.replicas.lock();
+        let entries = replicas.iter().filter_map(|(group, replica)| {
+            let entry = replica.acknowledged_by(disk)?;
+            Some((*group, (entry.term, entry.index)))
+        });
+        entries.collect()
+    }
+
     /// Serves the rest of a stream that began with `Request::Raft`. Such a stream may last as long
     /// as its sender leads.
     ///
@@ -114,6 +143,12 @@ impl Consensus {
         };
         if to != self.0.me {
             tracing::debug!(%group, %to, "refused a Raft message for another disk");
+            return;
+        }
+        if purpose
+            .sender()
+            .is_some_and(|disk| !(self.0.dialer.gate)(disk))
+        {
             return;
         }
         let replica = self.0.replicas.lock().get(&group).cloned();

@@ -21,7 +21,6 @@ use rdfs_common::wire::Request;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Addresses;
 use super::contact::Contact;
 use super::error::LinkError;
 use super::pipeline::Pipeline;
@@ -32,6 +31,7 @@ use super::timing::{ANSWER_TIMEOUT, SNAPSHOT_STEP_TIMEOUT, VOTE_RETRY};
 use super::types::{RaftVote, Types};
 use super::upkeep::Fate;
 use super::wire::{Append, Ballot, Hello, Purpose};
+use super::{Addresses, Gate};
 
 type Sent<T> = Result<T, RPCError<Types>>;
 
@@ -39,6 +39,30 @@ type Sent<T> = Result<T, RPCError<Types>>;
 pub struct Dialer {
     pub transport: Transport,
     pub addresses: Addresses,
+    pub gate: Gate,
+}
+
+impl Dialer {
+    pub async fn open(
+        &self,
+        to: DiskId,
+        group: GroupId,
+        lane: Lane,
+        purpose: Purpose,
+    ) -> Result<Stream, LinkError> {
+        let address = (self.addresses)(to).ok_or(LinkError::NoAddress(to))?;
+        if !(self.gate)(to) {
+            return Err(LinkError::NotNow);
+        }
+        let opening = async {
+            let mut stream = self.transport.open(&address, lane).await?;
+            let request = stream.send.encode(&Request::Raft)?;
+            let hello = stream.send.encode(&Hello { to, group, purpose })?;
+            stream.send.all(&mut [request, hello]).await?;
+            Ok(stream)
+        };
+        timeout(ANSWER_TIMEOUT, opening).await?
+    }
 }
 
 /// What all of one replica's peers share.
@@ -71,17 +95,8 @@ pub struct Peer {
 
 impl Peer {
     async fn open(&self, lane: Lane, purpose: Purpose) -> Result<Stream, LinkError> {
-        let (to, group) = (self.disk, self.shared.group);
-        let dialer = &self.shared.dialer;
-        let address = (dialer.addresses)(to).ok_or(LinkError::NoAddress(to))?;
-        let opening = async {
-            let mut stream = dialer.transport.open(&address, lane).await?;
-            let request = stream.send.encode(&Request::Raft)?;
-            let hello = stream.send.encode(&Hello { to, group, purpose })?;
-            stream.send.all(&mut [request, hello]).await?;
-            Ok(stream)
-        };
-        timeout(ANSWER_TIMEOUT, opening).await?
+        let Peers { dialer, group, .. } = &self.shared;
+        dialer.open(self.disk, *group, lane, purpose).await
     }
 
     /// Asks until there is an answer or the time is up. At a group's founding the first refusal

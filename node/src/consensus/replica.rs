@@ -17,7 +17,7 @@ use super::contact::Contact;
 use super::floor::Floor;
 use super::log::Log;
 use super::machine::{Apply, StateMachine};
-use super::peer::Peers;
+use super::peer::{Dialer, Peers};
 use super::pulse::Pulse;
 use super::state::State;
 use super::timing::{self, ABSTAIN_AFTER_START, MAJORITY_TIMEOUT, READ_LEASE, RECHECK};
@@ -28,6 +28,7 @@ use super::{ConsensusError, GroupError, Leadership, Replicas, Shared};
 pub struct Replica {
     pub me: DiskId,
     pub raft: Raft,
+    pub dialer: Dialer,
     pub state: Arc<State>,
     pub log: Log,
     pub contact: Arc<Contact>,
@@ -38,6 +39,8 @@ pub struct Replica {
     pub leadership: watch::Receiver<Leadership>,
     /// Held while a snapshot is being received.
     pub receiving: Mutex<()>,
+    /// Held while the group's replicas are being compared.
+    pub comparing: Mutex<()>,
     machine_alive: watch::Receiver<()>,
     /// Where this replica is listed, until it is closed.
     listing: Mutex<Option<Weak<Replicas>>>,
@@ -102,6 +105,7 @@ impl Replica {
         Ok(Arc::new(Self {
             me: node.me,
             raft,
+            dialer: node.dialer.clone(),
             state,
             log,
             contact,
@@ -111,6 +115,7 @@ impl Replica {
             abstains_until: Instant::now() + abstention,
             leadership,
             receiving: Mutex::default(),
+            comparing: Mutex::default(),
             machine_alive,
             listing: Mutex::new(Some(Arc::downgrade(&node.replicas))),
         }))

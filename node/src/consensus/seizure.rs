@@ -1,8 +1,11 @@
 //! For groups that have lost their voters for good: one survivor takes over alone.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use rdfs_common::ids::{DiskId, GroupId};
 use rocksdb::WriteBatch;
 
+use super::floor::Floor;
 use super::log::Log;
 use super::records::{self, Entry, LogId, Membership, Payload, Vote};
 use crate::storage::database::{Database, DatabaseError};
@@ -15,6 +18,18 @@ const TERM_LEAP: u64 = 1 << 24;
 pub fn log_end(database: &Database, group: GroupId) -> Result<Option<(u64, u64)>, DatabaseError> {
     Ok(Log::unmeasured(database, group)
         .last()?
+        .map(|last| (last.term, last.index)))
+}
+
+/// The term and index of the furthest entry that a group's replica here answers for.
+pub fn log_reach(database: &Database, group: GroupId) -> Result<Option<(u64, u64)>, DatabaseError> {
+    // In the order in which an entry passes from one to the next.
+    let log = Log::unmeasured(database, group);
+    let ends = [log.last()?, log.applied()?, Floor::read(database, group)?.0];
+    Ok(ends
+        .into_iter()
+        .flatten()
+        .max()
         .map(|last| (last.term, last.index)))
 }
 
@@ -46,6 +61,9 @@ pub(super) fn add_seizure<C: serde::Serialize>(
 ) -> Result<(), DatabaseError> {
     let voted = Log::unmeasured(database, group).vote()?;
     let term = last.term.max(voted.map_or(0, |vote| vote.term)) + TERM_LEAP;
+    // One backup may be restored twice, and only the clock keeps those histories' terms apart.
+    let now = SystemTime::now().duration_since(UNIX_EPOCH);
+    let term = term.max(now.unwrap_or_default().as_millis() as u64);
     let mut payloads = vec![Payload::Membership(Membership::alone(me))];
     for command in commands {
         let bytes = postcard::to_stdvec(&command)

@@ -1,6 +1,7 @@
 //! The receiving side: how a replica answers another.
 
 use std::pin::pin;
+use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 use openraft::raft::TransferLeaderRequest;
@@ -14,7 +15,11 @@ use super::snapshot::{Assembly, SnapshotData};
 use super::timing::SNAPSHOT_STEP_TIMEOUT;
 use super::wire::{Append, Appended, Ballot, Candidacy, Purpose};
 
-pub async fn serve(replica: &Replica, purpose: Purpose, stream: Stream) -> Result<(), LinkError> {
+pub async fn serve(
+    replica: &Arc<Replica>,
+    purpose: Purpose,
+    stream: Stream,
+) -> Result<(), LinkError> {
     tokio::select! {
         biased;
         () = replica.fate.ended() => Err(LinkError::Stopped),
@@ -22,11 +27,18 @@ pub async fn serve(replica: &Replica, purpose: Purpose, stream: Stream) -> Resul
     }
 }
 
-async fn answer(replica: &Replica, purpose: Purpose, mut stream: Stream) -> Result<(), LinkError> {
+async fn answer(
+    replica: &Arc<Replica>,
+    purpose: Purpose,
+    mut stream: Stream,
+) -> Result<(), LinkError> {
     let raft = &replica.raft;
     let ballot = match purpose {
         Purpose::Appends => return take_appends(replica, stream).await,
         Purpose::Snapshot(vote) => return take_snapshot(replica, vote, stream).await,
+        Purpose::Digest { after_index, .. } => {
+            return replica.give_digest(after_index, stream).await;
+        }
         Purpose::Transfer { vote, heir, last } => {
             if !vote.won || !vote.is_valid_for(replica.me) {
                 return Err(LinkError::Invalid);
@@ -58,12 +70,20 @@ fn admit(replica: &Replica, candidacy: Candidacy) -> Result<Candidacy, LinkError
     Ok(candidacy)
 }
 
-async fn take_appends(replica: &Replica, stream: Stream) -> Result<(), LinkError> {
+async fn take_appends(replica: &Arc<Replica>, stream: Stream) -> Result<(), LinkError> {
     let Stream { mut send, receive } = stream;
-    let me = replica.me;
-    let appends = stream::unfold(receive, move |mut receive| async move {
+    let start = (receive, Arc::downgrade(replica));
+    let appends = stream::unfold(start, |(mut receive, weak)| async move {
         let append: Append = receive.next_frame().await.ok()??;
-        append.is_valid_for(me).then(|| (append.into(), receive))
+        let replica = weak.upgrade()?;
+        if !append.is_valid_for(replica.me) || !(replica.dialer.gate)(append.vote.candidate) {
+            return None;
+        }
+        if let Err(reason) = replica.check_history(append.vote, append.ids()) {
+            replica.disown(reason).await;
+            return None;
+        }
+        Some((append.into(), (receive, weak)))
     });
     let mut answers = pin!(replica.raft.stream_append(appends));
     while let Some(answer) = answers.next().await {
@@ -104,6 +124,10 @@ async fn take_snapshot(replica: &Replica, vote: Vote, mut stream: Stream) -> Res
         || !position.membership.is_valid()
     {
         return Err(LinkError::Invalid);
+    }
+    if let Err(reason) = replica.check_history(vote, position.last.into_iter()) {
+        replica.disown(reason).await;
+        return Err(LinkError::Stopped);
     }
     let snapshot = openraft::Snapshot {
         meta: (&position).into(),

@@ -10,6 +10,7 @@ use parking_lot::RwLock;
 use rdfs_common::ids::GroupId;
 use rocksdb::{ReadOptions, WriteBatch};
 
+use super::comparison::Wishes;
 use super::records::{self, Applied, Position};
 use super::view::StateView;
 use crate::storage::database::{Database, DatabaseError};
@@ -20,6 +21,7 @@ const ALL_GENERATIONS: Range<u64> = 0..u64::MAX;
 pub struct State {
     pub database: Database,
     pub group: GroupId,
+    pub wishes: Wishes,
     /// The generation that views show, or `None` once the replica is retired. It changes before
     /// the rows that it named are deleted.
     shown: RwLock<Option<u64>>,
@@ -31,6 +33,7 @@ impl State {
         let state = Self {
             database: database.clone(),
             group,
+            wishes: Wishes::default(),
             shown: RwLock::default(),
         };
         let current = state.applied()?.generation;

@@ -34,6 +34,21 @@ pub enum Purpose {
     },
     /// Answered by `()`. Then come the snapshot's parts, answered by the receiver's [`Vote`].
     Snapshot(Vote),
+    /// Answered by `()`, and then by the first blank entry past that index and the table's digest
+    /// there. If the leader then sends `()`, the table is wrong.
+    Digest { leader: DiskId, after_index: u64 },
+}
+
+impl Purpose {
+    /// Appends name theirs one by one.
+    pub fn sender(self) -> Option<DiskId> {
+        match self {
+            Self::Appends => None,
+            Self::Vote(candidacy) | Self::PreVote(candidacy) => Some(candidacy.vote.candidate),
+            Self::Transfer { vote, .. } | Self::Snapshot(vote) => Some(vote.candidate),
+            Self::Digest { leader, .. } => Some(leader),
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,6 +60,12 @@ pub struct Append {
 }
 
 impl Append {
+    /// The entries that it shows the leader's log to have.
+    pub fn ids(&self) -> impl Iterator<Item = LogId> {
+        let entries = self.entries.iter().map(|entry| entry.id);
+        self.previous.into_iter().chain(entries)
+    }
+
     /// `openraft` takes these for granted.
     pub fn is_valid_for(&self, me: DiskId) -> bool {
         let is_known = |id: LogId| id.is_valid() && id.term <= self.vote.term;

@@ -5,6 +5,7 @@ pub mod deletion;
 pub mod gears;
 pub mod governor;
 pub mod heat;
+pub mod history;
 pub mod map;
 pub mod members;
 pub mod offload;

@@ -7,6 +7,8 @@ use tokio::task::spawn_blocking;
 use super::tenure::DEPOSED;
 use crate::map_machine::MapMachine;
 use crate::node::{Node, NodeError};
+use crate::policy::history::missed_recovery;
+use crate::storage::database::Outdated;
 use crate::storage::{Database, DatabaseError};
 
 const STORED_MAP: &str = "map";
@@ -39,7 +41,12 @@ impl Node {
             return;
         }
         if ours.version > 0 && map.founders != ours.founders {
-            return self.fail(NodeError::FoundedTwice);
+            // Greeting its sender shows which of the two has to stop.
+            return;
+        }
+        // The map is not stored, so that the next start can find the same.
+        if missed_recovery(&ours, &map, self.disk) {
+            return self.fail(DatabaseError::Outdated(Outdated::MissedRecovery));
         }
         let database = self.database.clone();
         match spawn_blocking(move || store_map(&database, &map).map(|()| map)).await {

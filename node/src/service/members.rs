@@ -1,7 +1,9 @@
 //! An operator's requests to drain or remove a node. These run on the map's leader.
 
+use std::time::SystemTime;
+
 use rdfs_common::ids::DiskId;
-use rdfs_common::map::{ClusterMap, Standing};
+use rdfs_common::map::{ClusterMap, NodeInfo, Standing};
 use rdfs_common::wire::{DrainNode, Refusal, RemoveNode};
 
 use crate::node::Node;
@@ -73,7 +75,15 @@ impl Node {
                 )));
             }
         }
-        self.edit_map(|map| members::dismiss(map, id, Standing::Removed))
-            .await
+        self.edit_map(|map| {
+            // The sleep of a node that is removed ends here, or it would go on saving power.
+            let is_it = |node: &&mut NodeInfo| node.id == id && node.standing != Standing::Removed;
+            if let Some(node) = map.nodes.iter_mut().find(is_it) {
+                let now = SystemTime::now().into();
+                (node.slept_seconds, node.power_since) = (node.slept_seconds_at(now), now);
+            }
+            members::dismiss(map, id, Standing::Removed)
+        })
+        .await
     }
 }

@@ -29,6 +29,9 @@ impl Node {
             PeerRequest::Node(ToNode::GoToSleep(call)) => {
                 answer(stream, call, |call| self.go_to_sleep(call)).await
             }
+            PeerRequest::Node(ToNode::NoteProgress(call)) => {
+                answer(stream, call, |call| self.admission.note(self, call)).await
+            }
             PeerRequest::Map(ToMap::ReplaceDisk(call)) => {
                 let replace = |ReplaceDisk { old, new }| {
                     self.edit_map(move |map| replace_disk(map, old, new))

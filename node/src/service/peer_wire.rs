@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::namespace::{Step, TransactionId, Verdict};
 use crate::node::Node;
+use crate::policy::history::Progress;
 use crate::policy::repair::Class;
 use crate::policy::stripes::StripeClass;
 
@@ -36,6 +37,7 @@ calls! {
         CheckCopies => Vec<bool>,
         SendCopies => Vec<Sent>,
         GoToSleep => (),
+        NoteProgress => Noted,
     }
 }
 
@@ -63,6 +65,23 @@ calls! {
 pub struct Ping {
     pub report: NodeReport,
     pub map: Option<ClusterMap>,
+}
+
+/// The caller's database has come this far.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NoteProgress {
+    pub disk: DiskId,
+    pub progress: Progress,
+    /// The note of an earlier run, which the caller has seen and found true.
+    pub replaces: Option<Progress>,
+}
+
+/// What a node knows the caller's database to have held.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Noted {
+    pub before: Option<Progress>,
+    /// The term and index of a committed entry in each group that the node leads.
+    pub acknowledged: Vec<(GroupId, (u64, u64))>,
 }
 
 /// Each block with the highest generation to drop.
@@ -208,22 +227,29 @@ impl Node {
         stream.receive.frame().await
     }
 
+    /// One try, for a caller that cares how it failed.
+    pub async fn call_peer<C: Call<ToNode>>(
+        &self,
+        address: &Address,
+        call: C,
+    ) -> Result<Result<C::Reply, Refusal>, TransportError> {
+        self.call(address, &[&PeerRequest::Node(call.into())]).await
+    }
+
     /// One try.
     pub async fn ask_peer<C: Call<ToNode>>(
         &self,
         address: &Address,
         call: C,
     ) -> Result<C::Reply, Refusal> {
-        self.call(address, &[&PeerRequest::Node(call.into())])
-            .await
-            .map_err(|error| {
-                tracing::debug!(%error, "a peer did not answer");
-                if error.is_permanent() {
-                    Refusal::Rejected(error.to_string())
-                } else {
-                    Refusal::NotReady
-                }
-            })?
+        self.call_peer(address, call).await.map_err(|error| {
+            tracing::debug!(%error, "a peer did not answer");
+            if error.is_permanent() {
+                Refusal::Rejected(error.to_string())
+            } else {
+                Refusal::NotReady
+            }
+        })?
     }
 
     /// Tries until the shard's leader answers.

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
-use rdfs_common::ids::{DiskId, GroupId};
+use rdfs_common::ids::{DiskId, GroupId, ShardId};
 use rdfs_common::map::{ClusterMap, RECOVERY_LEAP};
-use rdfs_common::wire::{Reconcile, Recover, RecoverMap, Refusal, ReplicaReport};
-use tokio::time::sleep;
+use rdfs_common::wire::{GetShardReport, Reconcile, Recover, RecoverMap, Refusal, ReplicaReport};
+use tokio::time::{sleep, timeout};
 
 use super::cluster_map::{store_map, stored_map};
 use super::custody::MENDER;
@@ -23,6 +23,7 @@ use crate::storage::{Database, DatabaseError};
 const ORDER: &str = "recover";
 /// For the answer to the order to get out.
 const FAREWELL: Duration = Duration::from_millis(200);
+const ROOT_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Carries out an order that was stored before the node restarted. Doing so twice is harmless.
 pub fn finish_recovery(database: &Database, me: DiskId) -> Result<(), NodeError> {
@@ -174,6 +175,28 @@ impl Node {
 }
 
 impl Tenure {
+    /// A shard that is made after a restore may have the number of one that the backup predates.
+    /// So before it first serves, it leaves the inode numbers and block names of that one behind.
+    pub async fn skip_lost_numbers(&self) -> Result<(), Refusal> {
+        let (header, map) = (self.read(query::header)?, self.node.router.map());
+        let is_new = (header.incarnation, header.last_session, header.last_inode) == (0, 0, 0);
+        if !is_new || map.incarnation == 0 {
+            return Ok(());
+        }
+        // The blocks of the lost shard stay until `fsck` has been run, as all others do.
+        let root = self.node.router.ask_shard(ShardId::ROOT, GetShardReport);
+        let root = timeout(ROOT_PATIENCE, root).await;
+        let is_reconciled = matches!(root, Ok(Ok(report)) if !report.unreconciled);
+        // The first of these leaps by the clock, which is enough if a crash prevents the rest.
+        for _ in 0..map.incarnation {
+            self.commit(Command::Recovered).await?;
+        }
+        if is_reconciled {
+            self.commit(Command::Reconciled).await?;
+        }
+        Ok(())
+    }
+
     pub async fn reconcile(&self, _: Reconcile) -> Result<(), Refusal> {
         self.confirm().await?;
         if self.read(query::header)?.unreconciled {

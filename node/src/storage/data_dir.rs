@@ -1,12 +1,15 @@
 //! A node's data directory: whose it is, and which life of the node it holds.
 
 mod identity;
+pub mod known_nodes;
+mod mount_point;
 pub mod salvage;
 #[cfg(test)]
 mod tests;
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -18,11 +21,13 @@ use thiserror::Error;
 
 pub use self::identity::FORMAT;
 use self::identity::{DRAFT_FILE, Identity};
+pub use self::mount_point::MountNotes;
 use super::database::{Database, DatabaseError};
 
 const BLOCKS: &str = "blocks";
 const DATABASE: &str = "database";
 const OLD_DATABASE: &str = "database.old";
+const DIVERGED_DATABASE: &str = "database.diverged";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Owner {
@@ -52,6 +57,15 @@ pub enum DataDirError {
     Foreign(PathBuf),
     #[error("{0} is damaged, so the data directory's owner is unknown")]
     DamagedIdentity(PathBuf),
+    #[error(
+        "the data directory {path} was on a disk mounted at {point}, and nothing is mounted there \
+         now: mount that disk, or its replacement. To rebuild this node without one, remove {notes}"
+    )]
+    NotMounted {
+        path: PathBuf,
+        point: PathBuf,
+        notes: String,
+    },
     #[error("cannot use {path}: {cause}")]
     Io { path: PathBuf, cause: io::Error },
     #[error(transparent)]
@@ -79,7 +93,11 @@ impl DataDir {
     /// Also takes one of which only the block files are left, on the operator's word that they are
     /// this cluster's.
     pub fn open_salvaged(path: &Path, owner: &Owner) -> Result<Self, DataDirError> {
-        Self::open_among(path, owner, &[BLOCKS])
+        Self::open_among(
+            path,
+            owner,
+            &[BLOCKS, known_nodes::FILE, known_nodes::DRAFT_FILE],
+        )
     }
 
     fn open_among(path: &Path, owner: &Owner, leftovers: &[&str]) -> Result<Self, DataDirError> {
@@ -122,16 +140,41 @@ impl DataDir {
         self.path.join(DATABASE)
     }
 
-    /// Sets the database aside and becomes a new disk with an empty one. Blocks are left alone.
-    /// The database must not be open.
+    /// A new name for a copy of the database with a replica that differed from its group.
+    pub fn diverged_path(&self) -> PathBuf {
+        self.unused_path(DIVERGED_DATABASE)
+    }
+
+    /// Those copies, in the data directory at `path`.
+    pub fn diverged_copies(path: &Path) -> Vec<PathBuf> {
+        let entries = fs::read_dir(path).into_iter().flatten().flatten();
+        let copies = entries.filter(|it| {
+            it.file_name()
+                .as_bytes()
+                .starts_with(DIVERGED_DATABASE.as_bytes())
+        });
+        copies.map(|entry| entry.path()).collect()
+    }
+
+    fn unused_path(&self, name: &str) -> PathBuf {
+        let (mut path, mut number) = (self.path.join(name), 1);
+        while path.symlink_metadata().is_ok() {
+            number += 1;
+            path = self.path.join(format!("{name}.{number}"));
+        }
+        path
+    }
+
+    /// Sets the database aside and becomes a new disk with an empty one. Blocks are left alone,
+    /// and so are databases set aside before: one may hold the last copy of something. The
+    /// database must not be open.
     ///
     /// A crash half-way leaves either the old disk, perhaps with its database reported missing,
     /// or the new one.
     pub fn start_over(&mut self) -> Result<(), DataDirError> {
         let identity = new_identity(&self.path, &self.identity.owner)?;
-        let (database, old) = (self.database_path(), self.path.join(OLD_DATABASE));
+        let (database, old) = (self.database_path(), self.unused_path(OLD_DATABASE));
         if database.try_exists().map_err(at(&database))? {
-            remove_directory(&old).map_err(at(&old))?;
             fs::rename(&database, &old).map_err(at(&database))?;
             self.directory.sync_all().map_err(at(&self.path))?;
         }

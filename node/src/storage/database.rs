@@ -6,6 +6,7 @@
 mod engine;
 mod error;
 mod options;
+mod progress;
 #[cfg(test)]
 mod tests;
 mod watermark;
@@ -21,6 +22,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::engine::Engine;
 pub use self::error::DatabaseError;
+pub use self::progress::Outdated;
 use super::data_dir::DataDir;
 use super::keys;
 

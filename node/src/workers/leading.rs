@@ -112,6 +112,9 @@ impl Node {
         else {
             return;
         };
+        if tenure.skip_lost_numbers().await.is_err() {
+            return;
+        }
         let _in_office = InOffice::enter(replica, &tenure);
         let keep_members = async {
             self.keep_members(tenure.id(), &tenure.group).await;

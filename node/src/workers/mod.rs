@@ -3,6 +3,7 @@
 mod census;
 mod collection;
 mod compaction;
+pub mod comparing;
 mod coordinator;
 mod gossip;
 mod leading;

@@ -8,6 +8,7 @@ use rdfs_common::wire::{CheckBlocks, CheckDatabase, Refusal, StartScrub};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout_at};
 
+use super::comparing::compare_led;
 use crate::namespace::{Command, Scrub, query};
 use crate::node::Node;
 use crate::service::tenure::Tenure;
@@ -84,7 +85,9 @@ impl Node {
             if asked
                 || last.is_none_or(|last| is_due(last, self.router.map().settings.scrub_interval()))
             {
-                self.verify_database().await;
+                if self.verify_database().await {
+                    compare_led(self, |_| true).await;
+                }
                 last = Some(SystemTime::now());
             }
         }

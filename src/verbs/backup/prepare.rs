@@ -2,22 +2,29 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 use rdfs_common::config::NodeConfig;
 use rdfs_common::identity::Identity;
 use rdfs_node::storage::Owner;
 use rdfs_node::storage::data_dir::salvage::{Condition, Salvage};
+use rdfs_node::storage::database::Outdated;
 
 use crate::failure::hinted;
+use crate::verbs::node::mount_notes;
 use crate::{Globals, output};
 
 const EXAMPLES: &str = "\
 Run it on the node's machine, as the node's user. It sets a damaged database aside, keeps the block
 files, and keeps the node from founding a new, empty cluster when it starts.
 
-Example:
-  rdfs backup prepare /etc/rdfs/node.toml";
+A node whose database is outdated waits until the others can serve without it. If they never can,
+set it aside with --discard, and run `rdfs gear recover` to go on from what the others have. If it
+is an older copy and nothing newer is left anywhere, use --keep.
+
+Examples:
+  rdfs backup prepare /etc/rdfs/node.toml
+  rdfs backup prepare --keep /etc/rdfs/node.toml";
 
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
@@ -27,6 +34,9 @@ pub struct Prepare {
     /// Set the database aside even if it is sound
     #[arg(long)]
     discard: bool,
+    /// Let a database that was rolled back to an older copy serve as it is
+    #[arg(long, conflicts_with = "discard")]
+    keep: bool,
 }
 
 impl Prepare {
@@ -38,7 +48,19 @@ impl Prepare {
             node: config.id,
             name: name.clone(),
         };
+        mount_notes(&self.file, &config).check()?;
         let salvage = Salvage::examine(&config.data, &owner)?;
+        if self.keep {
+            return keep(salvage, name, globals);
+        }
+        if let Condition::Outdated(how) = salvage.condition
+            && !self.discard
+        {
+            return Err(hinted(
+                format_args!("the database of {name} {how}, and is sound in itself"),
+                "see `rdfs backup prepare --help` for --discard and --keep",
+            ));
+        }
         if salvage.condition == Condition::Sound && !self.discard {
             return Err(hinted(
                 format_args!("the database of {name} is sound, and may be newer than any backup"),
@@ -49,13 +71,28 @@ impl Prepare {
         }
         if salvage.condition != Condition::Blank {
             let risk = format!(
-                "The database of {name} is set aside as database.old, and never used again."
+                "The database of {name} is set aside in its data directory, and never used again."
             );
             output::insist(&risk, globals.yes)?;
         }
         salvage.prepare()?;
         output::line(format!(
-            "{name} is ready: start it, and once all nodes run, run `rdfs backup restore FILE`"
+            "{name} is ready: start it, and once all nodes run, run `rdfs backup restore FILE` or `rdfs gear recover`"
         ))
     }
+}
+
+fn keep(salvage: Salvage, name: &str, globals: &Globals) -> Result<()> {
+    ensure!(
+        salvage.condition == Condition::Outdated(Outdated::RolledBack),
+        "--keep is for a database that its node has found to be an older copy, and that of {name} is not"
+    );
+    let risk = format!(
+        "{name} has forgotten changes that it acknowledged. Once it votes again, they can be lost on the other nodes too."
+    );
+    output::insist(&risk, globals.yes)?;
+    salvage.keep()?;
+    output::line(format!(
+        "{name} is ready: start it, and then run `rdfs scrub --wait` and `rdfs fsck`"
+    ))
 }

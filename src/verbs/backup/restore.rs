@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io::{BufReader, Seek};
 use std::path::PathBuf;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
@@ -145,13 +144,6 @@ fn make_plan(remains: &Remains, backup: &Contents) -> Result<(Vec<Takeover>, Clu
             "every shard is alive, so there is nothing to restore",
             "a backup brings back lost shards, and cannot undo changes",
         ));
-    }
-    if plan.iter().any(|it| it.group == GroupId::Map) {
-        // Mounts may still hold the map of an earlier restore from this backup, and no node know it.
-        let now = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default();
-        next.version = next.version.max(now.as_micros() as u64);
     }
     let highest = backup.shards.iter().map(|saved| saved.incarnation).max();
     next.incarnation = next.incarnation.max(highest.unwrap_or(0).saturating_add(1));

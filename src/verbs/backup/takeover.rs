@@ -1,7 +1,7 @@
 //! What `gear recover` and `backup restore` share: finding the groups that can never again have a
 //! majority, and handing each to one node.
 
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
@@ -140,7 +140,7 @@ pub fn ensure_same_founding(ours: &ClusterMap, theirs: &ClusterMap) -> Result<()
     }
     Err(hinted(
         "the nodes have founded a new cluster, which is another file system",
-        "to give that one up, stop them, and run `rdfs backup prepare --discard` on each",
+        "if their disks are not mounted, stop them and mount those; otherwise stop them, and set that one's databases aside with `rdfs backup prepare --discard`",
     ))
 }
 
@@ -152,6 +152,10 @@ pub async fn carry_out(router: &Router, mut next: ClusterMap, plan: &[Takeover])
         .map(|it| it.heir);
     if map_heir.is_none() {
         next = admin::answer(router.ask_map(RecoverMap(next.into()))).await?;
+    } else {
+        // A mount or a missing disk may hold the map of an earlier recovery that no node knows of.
+        let now = SystemTime::now().duration_since(UNIX_EPOCH);
+        next.version = next.version.max(now.unwrap_or_default().as_micros() as u64);
     }
     // The map's heir goes first, so that a second try finds the incarnation that this one took.
     let mut nodes: Vec<_> = next.present_nodes().collect();

@@ -14,14 +14,15 @@ const EXAMPLES: &str = "\
 Start every node that survives first. All that was written after they last heard from the lost
 nodes is given up. Nothing is deleted afterwards until `rdfs fsck` has been run.
 
-Example:
-  rdfs gear recover --lost n1,n2,n3";
+Examples:
+  rdfs gear recover --lost n1,n2,n3
+  rdfs gear recover                    when the nodes are back, without their databases";
 
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Recover {
     /// The nodes that will never return
-    #[arg(long, value_name = "NODE,...", value_delimiter = ',', required = true)]
+    #[arg(long, value_name = "NODE,...", value_delimiter = ',')]
     lost: Vec<String>,
 }
 
@@ -38,11 +39,11 @@ impl Recover {
             ]
         });
         output::table(["RECOVERS", "FROM", "LAST CHANGE THAT IT KNOWS"], rows)?;
-        let risk = format!(
-            "Everything newer is lost, and {} can never return.",
-            self.lost.join(", ")
-        );
-        output::insist(&risk, globals.yes)?;
+        let mut risk = String::from("Everything newer is lost");
+        if !self.lost.is_empty() {
+            risk += &format!(", and {} can never return", self.lost.join(", "));
+        }
+        output::insist(&(risk + "."), globals.yes)?;
 
         let remains = Remains::survey(router, &self.lost).await?;
         ensure!(

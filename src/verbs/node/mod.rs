@@ -10,6 +10,7 @@ use anyhow::Result;
 use clap::Subcommand;
 
 pub use self::leave::named;
+pub use self::run::mount_notes;
 use crate::Globals;
 use crate::admin::block_on;
 

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -11,6 +11,7 @@ use clap::Args;
 use rdfs_common::config::NodeConfig;
 use rdfs_common::limits::MIB;
 use rdfs_node::NodeError;
+use rdfs_node::storage::data_dir::MountNotes;
 use tokio::runtime::Builder;
 
 use super::{readiness, web};
@@ -60,6 +61,9 @@ impl Run {
 
     fn serve(self) -> Result<()> {
         let mut config = NodeConfig::load(&self.file)?;
+        let notes = mount_notes(&self.file, &config);
+        notes.check()?;
+        notes.update();
         process::raise_open_file_limit();
         // The files matter more than the page, so the node goes on without one.
         let (http, no_page) = match web::start(&config) {
@@ -95,7 +99,9 @@ impl Run {
                 match outcome {
                     // Not a failure, or a service manager would start it for ever.
                     Err(removed @ NodeError::Removed) => {
-                        tracing::warn!("{removed}; its data directory can be deleted")
+                        tracing::warn!(
+                            "{removed}; keep its data directory until `rdfs fsck` finds the file system sound"
+                        )
                     }
                     outcome => outcome?,
                 }
@@ -103,6 +109,15 @@ impl Run {
             }
         }
     }
+}
+
+/// They are kept beside the node's config file, and where systemd lets it write.
+pub fn mount_notes(file: &Path, config: &NodeConfig) -> MountNotes {
+    let file = std::path::absolute(file).unwrap_or_default();
+    let given = std::env::var_os("STATE_DIRECTORY").unwrap_or_default();
+    let places = std::env::split_paths(&given).filter(|place| place.is_absolute());
+    let places = places.chain(file.parent().map(Into::into));
+    MountNotes::new(&config.name, &config.data, places)
 }
 
 /// The allocator returns a thread's free pages as that thread allocates, which an idle one hardly does.

@@ -1,4 +1,5 @@
 mod cluster;
+mod divergence;
 mod members;
 mod replication;
 mod store;

@@ -36,7 +36,8 @@ impl Node {
             WARNING.call_once(|| {
                 tracing::warn!(
                     "no node has a cluster map, and they are not new: waiting for `rdfs backup \
-                     restore`. To start afresh instead, empty every data directory"
+                     restore`. If a node's disk is not mounted, stop the node and mount it. A new \
+                     cluster needs other data directories than these"
                 )
             });
             sleep(REFUSAL_PAUSE).await;

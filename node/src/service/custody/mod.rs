@@ -11,12 +11,13 @@ use std::time::Duration;
 use rdfs_common::identity::{Peer, Role};
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::Refusal;
-use rdfs_common::wire::custody::{CustodyRequest, MendShard};
+use rdfs_common::wire::custody::{CompareReplicas, CustodyRequest, MendShard};
 use tokio::time::timeout;
 
 pub(super) use self::mend::MENDER;
 use super::dispatch::{answer, send};
 use crate::node::Node;
+use crate::workers::comparing::compare_led;
 
 /// How long a caller may take to send or to take one frame.
 const FRAME_PATIENCE: Duration = Duration::from_secs(60);
@@ -38,6 +39,12 @@ impl Node {
             }
             CustodyRequest::SaveShard(call) => self.save_shard(call, stream).await,
             CustodyRequest::StageShard(call) => self.stage_shard(call, stream).await,
+            CustodyRequest::CompareReplicas(call) => {
+                let compare = |CompareReplicas(groups): CompareReplicas| async move {
+                    Ok(compare_led(self, |group| groups.contains(&group)).await)
+                };
+                answer(stream, call, compare).await
+            }
             CustodyRequest::MendShard(call) => {
                 let mend = |MendShard(mend): MendShard| async move {
                     let tenure = self.tenure(mend.shard()).await?;

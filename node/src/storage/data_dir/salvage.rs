@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use super::{DataDir, DataDirError, Owner};
-use crate::storage::database::{Database, DatabaseError};
+use crate::admission::records;
+use crate::storage::database::{Database, DatabaseError, Outdated};
 
 const AWAITS_RESTORE: &str = "awaits-restore";
 
@@ -14,6 +15,7 @@ pub enum Condition {
     /// Or missing.
     Damaged,
     Sound,
+    Outdated(Outdated),
 }
 
 pub struct Salvage {
@@ -25,10 +27,13 @@ impl Salvage {
     /// Reads the whole database.
     pub fn examine(path: &Path, owner: &Owner) -> Result<Self, DataDirError> {
         let directory = DataDir::open_salvaged(path, owner)?;
-        let groups = Database::open(&directory)
-            .and_then(|database| database.verify().and_then(|()| database.groups()));
-        let condition = match groups {
-            Ok(groups) if groups.is_empty() => Condition::Blank,
+        let contents = Database::open(&directory).and_then(|database| {
+            database.verify()?;
+            Ok((records::outdated(&database)?, database.groups()?))
+        });
+        let condition = match contents {
+            Ok((Some(how), _)) => Condition::Outdated(how),
+            Ok((None, groups)) if groups.is_empty() => Condition::Blank,
             Ok(_) => Condition::Sound,
             Err(error) if error.is_corruption() => Condition::Damaged,
             Err(error) => return Err(error.into()),
@@ -39,16 +44,26 @@ impl Salvage {
         })
     }
 
-    /// Sets the database aside, unless it is blank: that would displace one set aside before.
+    /// Sets the database aside, unless it is blank.
     pub fn prepare(mut self) -> Result<(), DataDirError> {
         if self.condition != Condition::Blank {
             self.directory.start_over()?;
         }
-        Ok(Database::open(&self.directory)?.put_local(AWAITS_RESTORE, &[])?)
+        Ok(forbid_founding(&self.directory)?)
+    }
+
+    /// Lets a database that was rolled back serve as it is.
+    pub fn keep(self) -> Result<(), DataDirError> {
+        Ok(records::keep(&Database::open(&self.directory)?)?)
     }
 }
 
-/// Whether the operator has said that this node is not one of a new cluster.
+/// The database must not be open.
+pub fn forbid_founding(directory: &DataDir) -> Result<(), DatabaseError> {
+    Database::open(directory)?.put_local(AWAITS_RESTORE, &[])
+}
+
+/// Whether this node is known not to be one of a new cluster.
 pub fn awaits_restore(database: &Database) -> Result<bool, DatabaseError> {
     Ok(database.get_local(AWAITS_RESTORE)?.is_some())
 }

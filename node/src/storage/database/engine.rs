@@ -2,6 +2,8 @@
 
 use std::path::Path;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::{fs, io};
 
 use parking_lot::Mutex;
 use rdfs_common::ids::DiskId;
@@ -9,8 +11,9 @@ use rocksdb::properties::CUR_SIZE_ACTIVE_MEM_TABLE;
 use rocksdb::{
     Cache, ColumnFamily, DB, DBRecoveryMode, ErrorKind, ReadOptions, WriteBatch, WriteOptions,
 };
+use rustix::io::Errno;
 
-use super::watermark::Watermark;
+use super::watermark::{self, Watermark};
 use super::{DatabaseError, options};
 use crate::fault;
 use crate::storage::keys;
@@ -20,6 +23,8 @@ pub struct Engine {
     cache: Cache,
     /// Held across a sync: the kernel reports a failure to only one of two that overlap.
     watermark: Mutex<Watermark>,
+    /// What the watermark says, for those who cannot wait for a sync.
+    synced_writes: AtomicU64,
     /// After a failed sync the kernel may drop the pages and let the next sync succeed, so the
     /// first failure stands until the database is opened again.
     failure: OnceLock<DatabaseError>,
@@ -42,7 +47,7 @@ impl Engine {
         if !path.join("CURRENT").try_exists()? {
             return Err(DatabaseError::Missing(path.to_owned()));
         }
-        let synced = Watermark::read(path)?;
+        let synced = Watermark::read(path).or_else(|error| without_watermark(path, error))?;
         let options = options::database(match synced {
             Some(_) => DBRecoveryMode::PointInTime,
             // With nothing to check against, any bad checksum has to count as damage.
@@ -64,6 +69,7 @@ impl Engine {
         // Recovery has flushed what it found, so all of that is synced.
         let watermark = Watermark::open(path, rocks.latest_sequence_number())?;
         Ok(Self {
+            synced_writes: rocks.latest_sequence_number().into(),
             rocks,
             cache,
             watermark: Mutex::new(watermark),
@@ -108,8 +114,13 @@ impl Engine {
         self.unless_failed(|| {
             let written = self.rocks.latest_sequence_number();
             self.rocks.flush_wal(true)?;
+            self.synced_writes.store(written, Ordering::Release);
             Ok(watermark.set(written)?)
         })
+    }
+
+    pub fn synced_writes(&self) -> u64 {
+        self.synced_writes.load(Ordering::Acquire)
     }
 
     pub fn verify(&self) -> Result<(), DatabaseError> {
@@ -122,6 +133,9 @@ impl Engine {
 
             let mut options = ReadOptions::default();
             options.fill_cache(false);
+            // Deleted ranges would be skipped, and a compaction fails on damage in them too.
+            #[allow(deprecated, reason = "nothing else reads every block of a file")]
+            options.set_ignore_range_deletions(true);
             let mut rows = self.rocks.raw_iterator_cf_opt(family, options);
             rows.seek_to_first();
             while rows.valid() {
@@ -162,6 +176,17 @@ impl Engine {
             Some(failure) => Err(failure.clone()),
             None => work().map_err(|error| self.failure.get_or_init(|| error).clone()),
         }
+    }
+}
+
+/// A watermark that the disk cannot read counts as lost. It is removed, as writing a part of its
+/// page would need to read the rest.
+fn without_watermark(path: &Path, error: io::Error) -> io::Result<Option<u64>> {
+    match Errno::from_io_error(&error) {
+        Some(Errno::IO | Errno::BADMSG | Errno::UCLEAN) => {
+            fs::remove_file(path.join(watermark::FILE)).map(|()| None)
+        }
+        _ => Err(error),
     }
 }
 

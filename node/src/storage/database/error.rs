@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use rocksdb::ErrorKind;
 use thiserror::Error;
 
+use super::Outdated;
 use crate::table::TableError;
 
 #[derive(Clone, Debug, Error)]
@@ -18,6 +19,8 @@ pub enum DatabaseError {
     DamagedRecord(Vec<u8>),
     #[error("the database is damaged: {0}")]
     DamagedFile(String),
+    #[error("the database {0}")]
+    Outdated(Outdated),
     #[error("the database failed: {0}")]
     Failed(String),
     #[error("the database is closed")]
@@ -46,12 +49,33 @@ impl From<rocksdb::Error> for DatabaseError {
         let lost_a_part = ["No such file or directory", "Column family not found"]
             .iter()
             .any(|words| error.as_ref().contains(words));
-        if lost_a_part || error.kind() == ErrorKind::Corruption {
+        if lost_a_part || error.kind() == ErrorKind::Corruption || is_unreadable(error.as_ref()) {
             Self::DamagedFile(error.into_string())
         } else {
             Self::Failed(error.into_string())
         }
     }
+}
+
+/// Whether the disk could not give back what it was given. A write that fails is no such case:
+/// what was stored before it is still sound.
+fn is_unreadable(message: &str) -> bool {
+    const CAUSES: [&str; 3] = [
+        "Input/output error",
+        "Bad message",
+        "Structure needs cleaning",
+    ];
+    const READS: [&str; 6] = [
+        "while pread",
+        "while reading",
+        "while opening a file for sequentially reading",
+        "while open a file for random read",
+        "while prefetching",
+        "while stat a file",
+    ];
+    let lowered = message.to_lowercase();
+    CAUSES.iter().any(|words| message.contains(words))
+        && READS.iter().any(|words| lowered.contains(words))
 }
 
 impl From<io::Error> for DatabaseError {

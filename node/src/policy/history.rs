@@ -1,0 +1,208 @@
+//! Whether a database or a replica belongs to the history that the rest of the cluster has.
+
+use rdfs_common::ids::DiskId;
+use rdfs_common::map::ClusterMap;
+use serde::{Deserialize, Serialize};
+
+/// An edit raises the map's version by one. A recovery raises it by `RECOVERY_LEAP`, or, when one
+/// backup is restored twice, by the microseconds in between.
+const LEAST_RECOVERY_STEP: u64 = 1 << 20;
+const REMEMBERED_RUNS: usize = 1024;
+
+/// Whether the cluster was recovered or restored, since `ours`, without this disk.
+///
+/// A disk that was merely replaced is no such case. It holds a true part of the history, and may
+/// have the vote that a group is waiting for.
+pub fn missed_recovery(ours: &ClusterMap, theirs: &ClusterMap, disk: DiskId) -> bool {
+    let is_removed = |id| theirs.node(id).is_none() && theirs.nodes.iter().any(|it| it.id == id);
+    ours.version > 0
+        && theirs.version.saturating_sub(ours.version) >= LEAST_RECOVERY_STEP
+        && theirs.holder(disk).is_none()
+        && !is_removed(disk.node())
+}
+
+/// How far a database had come. No crash can take it back behind this.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub run: Run,
+    pub synced_writes: u64,
+}
+
+/// One start of a node on its database.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub number: u64,
+    /// Tells apart two runs that started from the same image of a database.
+    pub random: u64,
+}
+
+/// The latest runs of a database, oldest first, each with how far it came.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Runs(Vec<Progress>);
+
+impl Runs {
+    /// Runs that no earlier one can contradict, if `number` is above theirs.
+    pub fn starting_at(number: u64) -> Self {
+        Self(vec![Progress {
+            run: Run { number, random: 0 },
+            synced_writes: 0,
+        }])
+    }
+
+    pub fn latest(&self) -> Run {
+        self.0.last().map(|it| it.run).unwrap_or_default()
+    }
+
+    /// Ends the latest run at what the database holds, and begins the next.
+    pub fn begin(&mut self, synced_writes: u64, random: u64) {
+        let number = self.latest().number.saturating_add(1);
+        if let Some(last) = self.0.last_mut() {
+            last.synced_writes = synced_writes;
+        }
+        self.0.push(Progress {
+            run: Run { number, random },
+            synced_writes,
+        });
+        self.0.drain(..self.0.len().saturating_sub(REMEMBERED_RUNS));
+    }
+
+    /// Whether the database, which has `synced_writes` now, holds all that it once had.
+    pub fn include(&self, once: Progress, synced_writes: u64) -> bool {
+        if once.run == self.latest() {
+            return once.synced_writes <= synced_writes;
+        }
+        let is_forgotten = |first: &Progress| once.run.number < first.run.number;
+        let covers = |it: &Progress| it.run == once.run && once.synced_writes <= it.synced_writes;
+        self.0.first().is_some_and(is_forgotten) || self.0.iter().any(covers)
+    }
+}
+
+/// What the digests of a group's replicas, all taken at one entry of its log, show.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Agreement {
+    /// A majority of the voters have one table. These replicas, if any, have another.
+    AllBut(Vec<DiskId>),
+    /// Too few voters gave a digest, and those that did agree.
+    Unknown,
+    /// They differ, and nothing says which is right.
+    Undecided,
+}
+
+/// `electorates` are the group's sets of voters: two during a change.
+pub fn agreement<D: PartialEq>(electorates: &[Vec<DiskId>], digests: &[(DiskId, D)]) -> Agreement {
+    let has_majority = |digest: &&D| {
+        let has_it = |disk: &&DiskId| digests.iter().any(|it| it.0 == **disk && it.1 == **digest);
+        !electorates.is_empty()
+            && (electorates.iter()).all(|set| set.iter().filter(has_it).count() > set.len() / 2)
+    };
+    match digests.iter().map(|(_, digest)| digest).find(has_majority) {
+        Some(right) => {
+            let wrong = digests.iter().filter(|(_, digest)| digest != right);
+            Agreement::AllBut(wrong.map(|(disk, _)| *disk).collect())
+        }
+        None if digests.windows(2).all(|pair| pair[0].1 == pair[1].1) => Agreement::Unknown,
+        None => Agreement::Undecided,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rdfs_common::ids::NodeId;
+    use rdfs_common::map::{FoundingNode, NodeInfo, RECOVERY_LEAP, Standing};
+
+    use super::*;
+
+    fn map(version: u64, disk: DiskId) -> ClusterMap {
+        let node = FoundingNode {
+            name: "n1".into(),
+            address: "host".parse().unwrap(),
+            rack: String::new(),
+            gear: 1,
+            capacity: None,
+            watts: None,
+        };
+        ClusterMap {
+            version,
+            nodes: vec![NodeInfo::new(disk, node)],
+            ..ClusterMap::default()
+        }
+    }
+
+    #[test]
+    fn only_a_disk_that_a_recovery_went_without_has_missed_it() {
+        let [old, new] = [1, 2].map(|random| DiskId::new(NodeId(1), random));
+        let missed = |ours, theirs: &ClusterMap| missed_recovery(&map(ours, old), theirs, old);
+        let mut recovered = map(7 + RECOVERY_LEAP, new);
+        assert!(missed(9, &recovered));
+        assert!(!missed(0, &recovered));
+        assert!(!missed(7, &map(500, new)));
+        assert!(!missed(7, &map(7 + RECOVERY_LEAP, old)));
+        recovered.nodes[0].standing = Standing::Removed;
+        assert!(!missed(7, &recovered));
+        recovered.nodes.clear();
+        assert!(missed(7, &recovered));
+    }
+
+    #[test]
+    fn a_database_includes_its_own_past_and_an_older_image_includes_nothing_later() {
+        for seed in 0..200 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (mut runs, mut writes) = (Runs::default(), 0);
+            let mut moments = Vec::new();
+            for step in 0..20 {
+                if step == 0 || random.u8(..4) == 0 {
+                    // A crash may keep writes that were not known to be synced.
+                    writes += random.u64(..3);
+                    runs.begin(writes, random.u64(..));
+                }
+                writes += random.u64(1..5);
+                let (run, synced_writes) = (runs.latest(), writes);
+                moments.push((runs.clone(), Progress { run, synced_writes }));
+            }
+            let taken = random.usize(..moments.len());
+            let (mut image, then) = moments[taken].clone();
+            image.begin(then.synced_writes, random.u64(..));
+            for (moment, (_, once)) in moments.iter().enumerate() {
+                assert!(runs.include(*once, writes), "seed {seed}");
+                // However much the image has written since.
+                let is_included = image.include(*once, u64::MAX);
+                assert_eq!(is_included, moment <= taken, "seed {seed}");
+            }
+        }
+    }
+
+    #[test]
+    fn runs_are_bounded_and_what_is_forgotten_contradicts_nothing() {
+        let mut runs = Runs::default();
+        runs.begin(0, 1);
+        let first = Progress {
+            run: runs.latest(),
+            synced_writes: 5,
+        };
+        (0..2 * REMEMBERED_RUNS).for_each(|_| runs.begin(5, 2));
+        assert_eq!(runs.0.len(), REMEMBERED_RUNS);
+        assert!(runs.include(first, 5) && Runs::starting_at(9).include(first, 0));
+    }
+
+    #[test]
+    fn only_a_majority_of_the_voters_can_prove_a_replica_wrong() {
+        let judge = |sets: &[&[u64]], digests: &[(u64, char)]| {
+            let sets = sets.iter().map(|set| set.iter().map(|id| DiskId(*id)));
+            let digests = digests.iter().map(|(id, digest)| (DiskId(*id), *digest));
+            agreement(
+                &Vec::from_iter(sets.map(Vec::from_iter)),
+                &Vec::from_iter(digests),
+            )
+        };
+        let three: &[&[u64]] = &[&[1, 2, 3]];
+        let but = |id| Agreement::AllBut(vec![DiskId(id)]);
+        assert_eq!(judge(three, &[(1, 'x'), (2, 'a'), (3, 'a')]), but(1));
+        assert_eq!(judge(three, &[(1, 'a'), (2, 'a'), (4, 'x')]), but(4));
+        assert_eq!(judge(three, &[(1, 'a'), (4, 'a')]), Agreement::Unknown);
+        let with_learner = [(1, 'a'), (2, 'x'), (4, 'a')];
+        assert_eq!(judge(three, &with_learner), Agreement::Undecided);
+        let joint: &[&[u64]] = &[&[1, 2, 3], &[3, 4, 5]];
+        let split = [(1, 'a'), (2, 'a'), (3, 'x'), (4, 'x')];
+        assert_eq!(judge(joint, &split), Agreement::Undecided);
+    }
+}
