@@ -31,7 +31,7 @@ vagrant-test: $(if $(RDFS_PACKAGE),,deb)
 	@vagrant/test vagrant $(STEPS)
 
 chaos:
-	@FAULTS="$(FAULTS)" SEED="$(SEED)" scripts/test --test chaos -- --ignored --nocapture
+	@FAULTS="$(FAULTS)" KINDS="$(KINDS)" SEED="$(SEED)" scripts/test --test chaos -- --ignored --nocapture
 
 # RUNS is how often each system does the work. Both need root.
 bench: $(if $(RDFS_TEST_BINARY),,build)

@@ -48,6 +48,24 @@ pub enum DiskFault {
     FullToTheLastByte,
 }
 
+/// Changes which nodes or disks the cluster has. It strikes only a cluster that is whole, and
+/// leaves it with as many nodes as before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Upheaval {
+    /// Some node loses power while a newcomer joins. Then the victim is drained.
+    Add,
+    /// Some node loses power while the victim is drained. Then a newcomer joins.
+    Drain,
+    /// `gear recover` from the victim, which is behind. The others' old disks return together.
+    Recover,
+    /// `backup restore` after every database is lost. The victim's old disk returns.
+    Restore,
+    /// The victim is rebuilt on a new disk, and then gets its old one back.
+    Return,
+    /// The victim's disk goes back to a snapshot.
+    RollBack,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MountFault {
     Kill,
@@ -59,6 +77,7 @@ pub enum MountFault {
 pub enum Fault {
     Node(NodeFault),
     Disk(DiskFault),
+    Upheaval(Upheaval),
     Mount(MountFault),
 }
 
@@ -98,6 +117,38 @@ pub fn of_disks() -> Vec<Fault> {
         .collect()
 }
 
+pub fn upheavals() -> Vec<Fault> {
+    use Upheaval::*;
+    let all = [Add, Drain, Recover, Restore, Return, RollBack];
+    all.map(Fault::Upheaval).to_vec()
+}
+
+/// Every kind. Those of nodes come more often, as they are quick and can overlap.
+pub fn long_deck() -> Vec<Fault> {
+    let nodes = [of_nodes(), of_tiers()].concat().repeat(4);
+    [nodes, of_disks(), upheavals(), of_mounts()].concat()
+}
+
+/// The faults that have one of these words in their names, as a run prints them.
+pub fn named(deck: &[Fault], words: &str) -> Vec<Fault> {
+    let mut chosen = Vec::new();
+    for word in words.split(',').map(str::trim) {
+        let is_meant = |fault: &&Fault| {
+            let name = format!("{fault:?}");
+            (name.split(|letter: char| !letter.is_alphabetic()))
+                .any(|part| !part.is_empty() && part.eq_ignore_ascii_case(word))
+        };
+        let meant = Vec::from_iter(deck.iter().filter(is_meant));
+        assert!(!meant.is_empty(), "no fault is named {word:?}: {deck:?}");
+        for fault in meant {
+            if !chosen.contains(fault) {
+                chosen.push(*fault);
+            }
+        }
+    }
+    chosen
+}
+
 pub fn of_mounts() -> Vec<Fault> {
     use MountFault::*;
     let silences =
@@ -134,7 +185,7 @@ pub fn plan(deck: &[Fault], count: usize, seed: u64) -> Vec<Round> {
 
 #[test]
 fn a_seed_gives_one_plan_in_which_only_faults_of_nodes_overlap() {
-    let deck = [of_nodes(), of_disks(), of_mounts()].concat();
+    let deck = long_deck();
     let rounds = plan(&deck, 200, 7);
     assert_eq!(rounds, plan(&deck, 200, 7));
     assert_ne!(rounds, plan(&deck, 200, 8));
@@ -142,4 +193,19 @@ fn a_seed_gives_one_plan_in_which_only_faults_of_nodes_overlap() {
     let overlapping = rounds.iter().filter(|round| round.len() > 1).flatten();
     assert!(overlapping.clone().count() > 0);
     assert!((overlapping.map(|it| it.fault)).all(|fault| matches!(fault, Fault::Node(_))));
+}
+
+#[test]
+fn a_run_as_long_as_its_deck_meets_every_kind() {
+    let deck = long_deck();
+    let dealt = plan(&deck, deck.len(), 7).concat();
+    assert!(deck.len() <= 100, "200 faults must meet each kind twice");
+    assert!((deck.iter()).all(|kind| dealt.iter().any(|strike| strike.fault == *kind)));
+}
+
+#[test]
+fn kinds_are_chosen_by_whole_words() {
+    let kills = [Fault::Node(NodeFault::Kill), Fault::Mount(MountFault::Kill)];
+    assert_eq!(named(&long_deck(), "kill"), kills);
+    assert_eq!(named(&long_deck(), "Add, Upheaval"), upheavals());
 }

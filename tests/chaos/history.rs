@@ -1,5 +1,6 @@
 //! What programs asked of the mounts, and what they were told.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +25,8 @@ pub struct Event {
     pub error: Option<Errno>,
 }
 
-/// A few system calls with one meaning. Those that change anything end by syncing it.
+/// A few system calls with one meaning. Those that change anything end by syncing it, unless they
+/// say otherwise.
 #[derive(Clone, Debug)]
 pub enum Call {
     /// Changes of names happen all at once, or not at all.
@@ -47,12 +49,46 @@ pub enum Call {
     Draft {
         seen: Value,
     },
+    /// Lists the directory that only this mount changes, and changes its names, syncing nothing.
+    /// If the call failed, it did so in the last of the changes.
+    Rearrange {
+        seen: Option<Names>,
+        changes: Vec<NameChange>,
+    },
+    /// Lists the directory that only the mount `owner` changes, between two of its calls.
+    List {
+        owner: usize,
+        seen: Names,
+    },
     /// Reads a file that has been open since `opened`, and has lost its name.
     Reread {
         opened: Time,
         written: u64,
         seen: Value,
     },
+}
+
+pub type Names = BTreeSet<String>;
+
+#[derive(Clone, Debug)]
+pub enum NameChange {
+    Make(String),
+    Remove(String),
+    Rename { from: String, to: String },
+}
+
+impl NameChange {
+    /// `None` if the name that it needs is not there.
+    pub fn applied_to(&self, names: &Names) -> Option<Names> {
+        let mut names = names.clone();
+        if let Self::Remove(old) | Self::Rename { from: old, .. } = self {
+            names.take(old)?;
+        }
+        if let Self::Make(new) | Self::Rename { to: new, .. } = self {
+            names.insert(new.clone());
+        }
+        Some(names)
+    }
 }
 
 pub type Fact = (Place, Value);
@@ -71,6 +107,10 @@ pub enum Value {
     /// Exactly the bytes that were made from this number.
     Content(u64),
     Garbled,
+}
+
+pub fn overlap(one: &Range<Time>, other: &Range<Time>) -> bool {
+    one.start < other.end && other.start < one.end
 }
 
 /// From when a mount was struck until it was seen to work again.

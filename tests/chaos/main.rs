@@ -10,6 +10,7 @@ mod history;
 mod load;
 mod nemesis;
 mod rig;
+mod upheavals;
 
 mod crashes;
 mod failover;

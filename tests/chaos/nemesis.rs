@@ -11,16 +11,17 @@ use crate::harness::MIB;
 use crate::history::Fate;
 use crate::load::Load;
 use crate::rig::{Cluster, Harm, Host, directory};
+use crate::upheavals;
 
 /// Less than a node keeps back from blocks.
 const RESERVE_BYTES: u64 = 40 * MIB as u64;
 
 pub struct Nemesis<'a> {
     pub cluster: &'a mut Cluster,
-    load: &'a Load,
-    random: Rng,
+    pub load: &'a Load,
+    pub random: Rng,
     /// The node whose disk was harmed since the cluster was last whole. Only it may stop itself.
-    harmed: Option<usize>,
+    pub harmed: Option<usize>,
 }
 
 impl<'a> Nemesis<'a> {
@@ -53,6 +54,7 @@ impl<'a> Nemesis<'a> {
                     sleep(strike.hold);
                 }
                 Fault::Disk(fault) => self.strike_disk(fault, strike),
+                Fault::Upheaval(upheaval) => upheavals::play(self, upheaval, strike),
                 Fault::Mount(fault) => self.strike_mount(fault, strike),
             }
         }
@@ -80,8 +82,8 @@ impl<'a> Nemesis<'a> {
     }
 
     fn strike_node(&mut self, fault: NodeFault, victim: usize) {
-        let (host, all) = (Host::Node(victim), Vec::from_iter(0..HOSTS));
-        let peers = [1, 2].map(|step| Host::Node((victim + step) % HOSTS));
+        let (host, all) = (self.cluster.nodes[victim].host, Vec::from_iter(0..HOSTS));
+        let peers = [1, 2].map(|step| self.cluster.nodes[(victim + step) % HOSTS].host);
         let network = &mut self.cluster.network;
         let others = network.others(host);
         match fault {
@@ -118,11 +120,13 @@ impl<'a> Nemesis<'a> {
                     Change::Decode => "tier pin warm",
                     Change::Delete => "setrep 2",
                 };
+                // A founder keeps its shard. A newcomer may have inherited any of them.
+                let path = match self.cluster.nodes[victim].host {
+                    Host::Node(shard) if shard < HOSTS => directory(shard),
+                    _ => String::new(),
+                };
                 // After another fault of this round, the cluster may not answer.
-                if let Err(refusal) = self
-                    .cluster
-                    .try_admin(&format!("{order} /{}", directory(victim)))
-                {
+                if let Err(refusal) = self.cluster.try_admin(&format!("{order} /{path}")) {
                     eprintln!(
                         "        refused: {}",
                         refusal.lines().last().unwrap_or_default()
@@ -230,11 +234,16 @@ impl<'a> Nemesis<'a> {
 
     /// The load pauses, since a cluster that goes on deleting always has something pending.
     pub fn await_whole(&mut self) {
-        let (_paused, harmed) = (self.load.pause(), self.harmed.take());
+        let _paused = self.load.pause();
+        self.await_whole_while_paused();
+    }
+
+    pub fn await_whole_while_paused(&mut self) {
+        let harmed = self.harmed.take();
         self.cluster.until("the cluster is whole", |cluster| {
             supervise(cluster, harmed);
             cluster.require_all("nodes", |node| node["reachable"] == HOSTS)?;
-            cluster.try_admin("scrub --wait")?;
+            cluster.scrub()?;
             cluster.try_admin("wait --timeout 10")?;
             let has_voters = |shard: &serde_json::Value| !shard["voters"][HOSTS - 1].is_null();
             let status = cluster.require_all("shards", has_voters)?;
@@ -252,12 +261,12 @@ fn lone_victim(round: &[Strike]) -> Option<usize> {
     match strike.fault {
         Fault::Node(NodeFault::PowerLossOfAll | NodeFault::PacketLoss) => None,
         Fault::Node(_) => Some(strike.victim),
-        Fault::Disk(_) | Fault::Mount(_) => None,
+        Fault::Disk(_) | Fault::Upheaval(_) | Fault::Mount(_) => None,
     }
 }
 
 /// Starts a harmed node again when it stops, as its service manager would.
-fn supervise(cluster: &mut Cluster, harmed: Option<usize>) {
+pub fn supervise(cluster: &mut Cluster, harmed: Option<usize>) {
     for (index, node) in cluster.nodes.iter_mut().enumerate() {
         if let Some(exit) = node.exit() {
             assert_eq!(Some(index), harmed, "{} stopped: {exit}", node.name);

@@ -1,16 +1,19 @@
 //! Seeded faults under load. `SEED` repeats the faults of a run, though not its timing.
+//! `KINDS` limits the long run to some kinds, such as `Restore,Freeze`.
 
 use std::time::Duration;
 use std::{env, fs};
 
 use crate::checker::assert_kept;
-use crate::faults::{self, Fault, HOSTS, Round};
+use crate::faults::{self, Fault, HOSTS, Round, Upheaval};
+use crate::harness::variable;
 use crate::load::Load;
 use crate::nemesis::Nemesis;
 use crate::rig::{Cluster, Shape};
 
 const ROUND_LIMIT: Duration = Duration::from_secs(600);
 const WARM_UP_STEPS: u64 = 8;
+const LONG_RUN_FAULTS: usize = 200;
 
 #[test]
 fn no_call_fails_whatever_befalls_nodes_and_their_network() {
@@ -33,12 +36,23 @@ fn a_mount_that_dies_or_is_fenced_loses_only_its_unsynced_work() {
 }
 
 #[test]
+fn a_restore_loses_only_what_is_newer_than_the_backup_and_an_old_disk_brings_none_of_it_back() {
+    one_of_each(&[Fault::Upheaval(Upheaval::Restore)]);
+}
+
+#[test]
 #[ignore = "takes many minutes: run `make chaos`"]
 fn every_promise_survives_a_long_run_of_faults() {
-    let nodes = [faults::of_nodes(), faults::of_tiers()].concat().repeat(3);
-    let deck = [nodes, faults::of_disks(), faults::of_mounts()].concat();
+    let (deck, usual_count) = match variable("KINDS", "").as_str() {
+        "" => (faults::long_deck(), LONG_RUN_FAULTS),
+        kinds => {
+            let deck = faults::named(&faults::long_deck(), kinds);
+            let count = deck.len();
+            (deck, count)
+        }
+    };
     let seed = number("SEED").unwrap_or_else(|| fastrand::u64(..1_000_000));
-    let count = number("FAULTS").unwrap_or(200) as usize;
+    let count = number("FAULTS").map_or(usual_count, |count| count as usize);
     survive(&faults::plan(&deck, count, seed), seed);
 }
 
@@ -100,7 +114,7 @@ fn delete_everything(cluster: &mut Cluster) {
     // A block that was never committed is collected only once its writer's session has ended.
     cluster.mounts.iter_mut().for_each(|mount| mount.stop());
     cluster.until("block storage is back at zero", |cluster| {
-        cluster.try_admin("scrub --wait")?;
+        cluster.scrub()?;
         cluster.require_all("nodes", |node| node["block_bytes"] == 0)?;
         let mut left = cluster.nodes.iter().flat_map(|node| node.disk.blocks());
         (left.next()).map_or(Ok(()), |file| Err(format!("{} is left", file.display())))

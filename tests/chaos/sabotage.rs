@@ -4,7 +4,7 @@ use crate::checker::{Breach, assert_kept, breaches};
 use crate::harness::{KIB, MIB};
 use crate::history::{Fate, History};
 use crate::load::Journal;
-use crate::rig::{Cluster, Host, Shape};
+use crate::rig::{Cluster, Disk, Host, Node, Shape};
 
 fn cluster_with(switch: Option<&'static str>) -> Cluster {
     Cluster::start(Shape {
@@ -14,16 +14,32 @@ fn cluster_with(switch: Option<&'static str>) -> Cluster {
 }
 
 fn power_fails_after_fsync(switch: Option<&'static str>) -> History {
-    let mut cluster = cluster_with(switch);
+    let mut cluster = cluster_with(None);
+    // Ext4 has one journal, so on a shared disk the database's sync would store a block's name too.
+    let move_blocks_out = |node: &mut Node| {
+        node.kill();
+        node.switch = switch;
+        node.disk.move_blocks_out()
+    };
+    let block_disks: Vec<Disk> = cluster.nodes.iter_mut().map(move_blocks_out).collect();
+    cluster.heal();
+    cluster.await_homes();
     // Even nodes that never sync must come back as a cluster.
     cluster.nodes.iter().for_each(|node| node.disk.sync());
     let journal = Journal::new();
     let client = journal.client(&cluster, 0);
-    let files = [("s0/small", KIB), ("s1/large", 5 * MIB), ("s2/last", KIB)];
+    // Likewise each block's sync stores the names before it, so only the last one's is at stake.
+    let files = [
+        ("s0/small", KIB),
+        ("s1/large", 5 * MIB),
+        ("s2/one-block", MIB),
+        ("s2/last", KIB),
+    ];
     for (name, length) in files {
         assert!(client.create(name, journal.fresh_number(), length));
     }
     cluster.cut_power(&[0, 1, 2]);
+    block_disks.iter().for_each(Disk::lose_power);
     cluster.mounts.iter_mut().for_each(|mount| mount.kill());
     cluster.heal();
     cluster.await_homes();

@@ -5,7 +5,7 @@ use std::ops::Range;
 use rustix::io::Errno;
 
 use super::{Breach, Violation};
-use crate::history::{Call, Event, Fact, Fate, History, Place, Time};
+use crate::history::{Call, Event, Fact, Fate, History, Place, Time, overlap};
 
 pub fn check(history: &History) -> Vec<Violation<'_>> {
     let events = history.events.iter();
@@ -15,10 +15,6 @@ pub fn check(history: &History) -> Vec<Violation<'_>> {
             Some(Breach::NeedlessError.by(event, error.to_string()))
         })
         .collect()
-}
-
-fn overlap(one: &Range<Time>, other: &Range<Time>) -> bool {
-    one.start < other.end && other.start < one.end
 }
 
 fn is_excused(history: &History, event: &Event, error: Errno) -> bool {
@@ -37,7 +33,9 @@ fn is_excused(history: &History, event: &Event, error: Errno) -> bool {
             }
             (_, Call::Reread { .. }) => is_gone,
             (_, Call::Look(facts)) => is_gone && was_renamed(history, facts, &exposed),
-            (_, Call::Scan { .. }) => false,
+            // The fence may have taken the name that it was about to change.
+            (_, Call::Rearrange { .. }) => is_gone || error == Errno::NOENT,
+            (_, Call::Scan { .. } | Call::List { .. }) => false,
         })
 }
 

@@ -5,6 +5,7 @@
 mod counter;
 mod errors;
 mod logs;
+mod names;
 mod places;
 #[cfg(test)]
 mod tests;
@@ -48,6 +49,7 @@ impl Breach {
 pub fn check(history: &History) -> Vec<Violation<'_>> {
     let mut violations = errors::check(history);
     violations.extend(places::check(&history.events));
+    violations.extend(names::check(history));
     violations.extend(logs::check(&history.events));
     violations.extend(counter::check(&history.events));
     violations.extend(history.events.iter().filter_map(check_reread));

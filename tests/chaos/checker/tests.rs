@@ -4,7 +4,9 @@ use rustix::io::Errno;
 
 use super::Breach::{self, *};
 use crate::history::Value::{Absent, Content, Garbled};
-use crate::history::{Call, Event, Fact, Fate, History, Outage, Place, Time, Value};
+use crate::history::{
+    Call, Event, Fact, Fate, History, NameChange, Names, Outage, Place, Time, Value,
+};
 
 fn span(seconds: Range<u64>) -> Range<Time> {
     Time::from_secs(seconds.start)..Time::from_secs(seconds.end)
@@ -57,6 +59,34 @@ fn reread(seconds: Range<u64>, seen: Value) -> Event {
         seen,
     };
     ok(seconds, call)
+}
+
+/// Each letter is a name.
+fn names(letters: &str) -> Names {
+    letters.chars().map(String::from).collect()
+}
+
+/// `+a` makes a name, `-a` removes it, and `ab` renames it.
+fn rearrange(seconds: Range<u64>, seen: &str, changes: &[&str]) -> Event {
+    let change = |text: &&str| match text.split_at(1) {
+        ("+", name) => NameChange::Make(name.into()),
+        ("-", name) => NameChange::Remove(name.into()),
+        (from, to) => NameChange::Rename {
+            from: from.into(),
+            to: to.into(),
+        },
+    };
+    let (seen, changes) = (Some(names(seen)), changes.iter().map(change).collect());
+    ok(seconds, Call::Rearrange { seen, changes })
+}
+
+/// Of mount 0's directory, by mount 2.
+fn list(seconds: Range<u64>, seen: &str) -> Event {
+    let (owner, seen) = (0, names(seen));
+    Event {
+        mount: 2,
+        ..ok(seconds, Call::List { owner, seen })
+    }
 }
 
 /// Mount 0 is fenced and mount 1 is killed, both from second 10 to second 20.
@@ -189,4 +219,41 @@ fn a_fenced_reader_may_lose_only_a_file_that_lost_its_name() {
     let read = [failed(Errno::STALE, look(9..21, "a", Absent))];
     assert_eq!(judge(&[put(15..16, "a", Absent)], &read), []);
     assert_eq!(judge(&[put(15..16, "b", Absent)], &read), [NeedlessError]);
+}
+
+#[test]
+fn unsynced_names_are_kept_while_their_mount_is_spared() {
+    let changes = [rearrange(1..2, "", &["+a", "+b", "ac"])];
+    assert_eq!(judge(&changes, &[list(3..4, "bc")]), []);
+    assert_eq!(judge(&changes, &[list(3..4, "ab")]), [LostChange]);
+    assert_eq!(judge(&changes, &[rearrange(3..4, "ab", &[])]), [LostChange]);
+    let later = [rearrange(21..22, "", &["+a"])];
+    assert_eq!(judge(&later, &[list(30..31, "")]), [LostChange]);
+}
+
+#[test]
+fn a_fence_leaves_a_prefix_of_the_unsynced_names_with_all_that_another_mount_saw() {
+    let before = [
+        rearrange(1..2, "", &["+a"]),
+        list(3..4, "a"),
+        rearrange(5..6, "a", &["+b", "ac"]),
+        rearrange(7..8, "bc", &["-b"]),
+    ];
+    for kept in ["a", "ab", "bc", "c"] {
+        assert_eq!(judge(&before, &[list(30..31, kept)]), [], "{kept}");
+    }
+    for broken in ["", "b", "abc", "ac"] {
+        assert_eq!(judge(&before, &[list(30..31, broken)]), [LostChange]);
+    }
+    let flickering = [list(30..31, "ab"), list(32..33, "bc")];
+    assert_eq!(judge(&before, &flickering), [LostChange]);
+}
+
+#[test]
+fn a_change_of_names_may_follow_a_fence_and_one_that_failed_may_have_happened() {
+    let across = [failed(Errno::IO, rearrange(9..21, "", &["+a", "+b", "bc"]))];
+    for kept in ["", "a", "ab", "ac", "b", "c"] {
+        assert_eq!(judge(&across, &[list(30..31, kept)]), [], "{kept}");
+    }
+    assert_eq!(judge(&across, &[list(30..31, "bc")]), [LostChange]);
 }

@@ -7,12 +7,13 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use fastrand::Rng;
 use rustix::fs::{Advice, FlockOperation, fadvise, flock};
 use rustix::io::Errno;
 
 use super::files::{close, read, read_open, write_new};
-use super::{Journal, content};
-use crate::history::{Call, Event, Fact, Place, Time, Value};
+use super::{Journal, content, names};
+use crate::history::{Call, Event, Fact, Names, Place, Time, Value};
 use crate::rig::{Root, directory};
 
 /// Half a page, so that a write often covers only part of one, but a cell never straddles two.
@@ -181,6 +182,38 @@ impl Client {
                 Ok(())
             },
         );
+    }
+
+    pub fn create_names_directory(&self) {
+        let path = self.root.path().join(names::path(self.mount));
+        fs::create_dir(&path).unwrap();
+        File::open(path).unwrap().sync_all().unwrap();
+    }
+
+    pub fn rearrange(&self, count: usize, random: &mut Rng) -> bool {
+        let call = |seen, changes| Call::Rearrange { seen, changes };
+        let work = |root: &Path, noted: &mut Call| {
+            let directory = root.join(names::path(self.mount));
+            let seen = names::list(&directory)?;
+            let (mut present, mut changes) = (seen.clone(), Vec::new());
+            let made = (0..count).try_for_each(|_| {
+                let change = names::choose(&present, self.journal.fresh_number(), random);
+                present = change.applied_to(&present).unwrap();
+                changes.push(change.clone());
+                names::make(&change, &directory)
+            });
+            *noted = call(Some(seen), changes);
+            made
+        };
+        self.record(call(None, Vec::new()), work).is_some()
+    }
+
+    pub fn list(&self, owner: usize) {
+        let call = |seen| Call::List { owner, seen };
+        self.record(call(Names::new()), |root, seen| {
+            *seen = call(names::list(&root.join(names::path(owner)))?);
+            Ok(())
+        });
     }
 
     pub fn create_counter(&self) {

@@ -2,8 +2,10 @@
 
 mod client;
 mod content;
+mod doomed;
 mod files;
 mod journal;
+mod names;
 mod workloads;
 
 use std::ops::Range;
@@ -15,6 +17,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 pub use self::client::Client;
+pub use self::doomed::Doomed;
 pub use self::journal::Journal;
 use self::workloads::{Board, WORKLOADS, Worker};
 use crate::history::History;
@@ -26,6 +29,8 @@ const REST_MILLISECONDS: Range<u64> = 20..250;
 
 pub struct Load {
     pub journal: Arc<Journal>,
+    /// One for each mount.
+    clients: Vec<Client>,
     board: Arc<Board>,
     control: Arc<Control>,
     /// Each with the count of its finished steps.
@@ -36,6 +41,7 @@ pub struct Load {
 struct Control {
     /// Shared for the length of a step.
     gate: RwLock<()>,
+    winding_down: AtomicBool,
     stopped: AtomicBool,
 }
 
@@ -47,6 +53,7 @@ impl Load {
         let mut load = Self {
             journal,
             board: Board::set_up(&clients),
+            clients: clients.clone(),
             control: Arc::default(),
             workers: Vec::new(),
         };
@@ -64,10 +71,12 @@ impl Load {
         let counted = steps.clone();
         let thread = thread::spawn(move || {
             while !control.stopped.load(Relaxed) {
-                let inside = control.gate.read();
-                step(&mut worker);
-                drop(inside);
-                counted.fetch_add(1, Relaxed);
+                if !control.winding_down.load(Relaxed) {
+                    let inside = control.gate.read();
+                    step(&mut worker);
+                    drop(inside);
+                    counted.fetch_add(1, Relaxed);
+                }
                 thread::sleep(Duration::from_millis(worker.random.u64(REST_MILLISECONDS)));
             }
         });
@@ -91,6 +100,25 @@ impl Load {
     /// No program runs until the result is dropped.
     pub fn pause(&self) -> impl Sized {
         self.control.gate.write().unwrap()
+    }
+
+    /// Unlike a pause, this lets `work` begin while steps are under way. No new ones start.
+    pub fn wind_down_during(&self, work: impl FnOnce()) {
+        self.control.winding_down.store(true, Relaxed);
+        work();
+        self.control.winding_down.store(false, Relaxed);
+    }
+
+    /// Has another mount see each mount's unsynced names, after which nothing excuses their loss.
+    /// The programs must be paused.
+    pub fn witness_names(&self) {
+        for owner in 0..self.clients.len() {
+            self.clients[(owner + 1) % self.clients.len()].list(owner);
+        }
+    }
+
+    pub fn write_doomed(&self) -> Doomed {
+        Doomed::write(&self.clients, &self.board)
     }
 
     /// Ends the programs, and reads everything back through a new mount, which has nothing cached.

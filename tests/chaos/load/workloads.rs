@@ -20,7 +20,7 @@ const RECORDS_PER_LOG: u64 = 200;
 const RECENT_RENAMES: usize = 6;
 const PUBLISHED: &str = "s2/published";
 
-pub const WORKLOADS: [fn(&mut Worker); 8] = [
+pub const WORKLOADS: [fn(&mut Worker); 9] = [
     Worker::store_files,
     Worker::overwrite,
     Worker::append,
@@ -29,6 +29,7 @@ pub const WORKLOADS: [fn(&mut Worker); 8] = [
     Worker::count,
     Worker::hold_unlinked,
     Worker::draft,
+    Worker::rearrange,
 ];
 
 /// Tells readers what there is to read. A file whose creation failed may hold anything, so it
@@ -68,6 +69,7 @@ impl Board {
         clients[0].create_counter();
         for client in clients {
             assert!(client.overwrite(&cells_name(client.mount), 0..CELLS));
+            client.create_names_directory();
         }
         Arc::default()
     }
@@ -84,7 +86,13 @@ impl Board {
         (0..=self.appends.load(Ordering::Relaxed) / RECORDS_PER_LOG).for_each(|it| client.scan(it));
         client.look(PUBLISHED);
         (0..mounts).for_each(|mount| client.look_at_draft(mount));
+        (0..mounts).for_each(|mount| client.list(mount));
         client.increment(|| ());
+    }
+
+    /// The audit is to find that the name is gone.
+    pub fn add_removed(&self, name: String) {
+        self.removed.lock().unwrap().push(name);
     }
 }
 
@@ -140,7 +148,7 @@ impl Worker {
             self.own.look(&name);
             self.own.remove(&name);
             self.board.files.lock().unwrap().retain(|it| *it != name);
-            self.board.removed.lock().unwrap().push(name);
+            self.board.add_removed(name);
         }
     }
 
@@ -242,6 +250,14 @@ impl Worker {
         }
     }
 
+    /// Another mount looks at once, while the changes are still queued on this one.
+    fn rearrange(&mut self) {
+        let count = self.random.usize(1..=6);
+        if self.own.rearrange(count, &mut self.random) && self.random.u8(..6) == 0 {
+            self.clients[self.random.usize(..self.clients.len())].list(self.own.mount);
+        }
+    }
+
     fn count(&mut self) {
         self.own.increment(|| ());
     }
@@ -254,7 +270,7 @@ impl Worker {
             self.held = self.own.create_and_hold(&name, length);
             if self.held.is_some() {
                 self.clients[self.random.usize(..self.clients.len())].remove(&name);
-                self.board.removed.lock().unwrap().push(name);
+                self.board.add_removed(name);
             }
         }
     }

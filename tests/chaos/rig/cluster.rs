@@ -48,6 +48,8 @@ pub struct Cluster {
     pub nodes: Vec<Node>,
     pub network: Network,
     pub sandbox: Sandbox,
+    /// Every node that has ever joined has brought one.
+    shards: usize,
 }
 
 impl Cluster {
@@ -61,6 +63,7 @@ impl Cluster {
             nodes: (0..shape.nodes).map(node).collect(),
             network: Network::new(&sandbox, hosts),
             sandbox,
+            shards: shape.nodes,
         };
         cluster.init();
         if shape.own_disks {
@@ -90,6 +93,57 @@ impl Cluster {
         let mut init = self.sandbox.rdfs("init cluster.toml bundles --data");
         init.arg(self.sandbox.path("data"));
         run(init);
+    }
+
+    /// Starts a newcomer as the last of the nodes. [`Self::await_new_shard`] must follow.
+    pub fn add_node(&mut self) {
+        let node = Node::new(&self.sandbox, self.shards, None);
+        let (name, address) = (&node.name, node.host.address());
+        let words = format!("node add {name} {address} --data ../../../data/{name} --no-wait");
+        self.until("a node is added", |cluster| cluster.try_admin(&words));
+        self.network.plug(&self.sandbox, node.host);
+        node.disk.format();
+        self.nodes.push(node);
+        self.update_addresses();
+        self.heal();
+    }
+
+    /// Gives the newcomer's shard a directory, and every mount a session in it.
+    pub fn await_new_shard(&mut self) {
+        let (path, home) = (directory(self.shards), &self.nodes.last().unwrap().name);
+        let words = format!("shard assign /{path} {home}");
+        self.until("the newcomer has a shard", |it| it.try_admin(&words));
+        fs::create_dir(self.root(0).path().join(path)).unwrap();
+        self.shards += 1;
+        (0..self.mounts.len()).for_each(|mount| self.await_sessions(mount));
+    }
+
+    /// Takes a node off the list of those that are looked after. Its process is left as it is.
+    pub fn take_node(&mut self, index: usize) -> Node {
+        let node = self.nodes.remove(index);
+        self.update_addresses();
+        node
+    }
+
+    /// Waits until a node that is no member any more has ended by itself, and scraps its machine.
+    pub fn await_departure(&mut self, mut node: Node) {
+        let exit = self.until("a node that has left has ended", |_| {
+            node.exit().ok_or(format!("{} runs", node.name))
+        });
+        assert!(exit.success(), "{} stopped: {exit}", node.name);
+        node.disk.discard();
+        self.network.unplug(node.host);
+    }
+
+    /// In the admin's and the client's file, as `node add` asks.
+    fn update_addresses(&self) {
+        let addresses = Vec::from_iter(self.nodes.iter().map(|node| node.host.address()));
+        for file in ["bundles/admin/admin.toml", "bundles/client/client.toml"] {
+            let path = self.sandbox.path(file);
+            let mut table: toml::Table = fs::read_to_string(&path).unwrap().parse().unwrap();
+            table.insert("nodes".into(), addresses.clone().into());
+            fs::write(path, table.to_string()).unwrap();
+        }
     }
 
     pub fn root(&self, mount: usize) -> Root {
@@ -132,14 +186,27 @@ impl Cluster {
 
     fn admin(&self, words: &str) -> Command {
         let mut command = self.network.command(Host::Admin, self.sandbox.binary());
-        command.arg("-c");
+        command.current_dir(self.sandbox.path("")).arg("-c");
         command.arg(self.sandbox.path("bundles/admin/admin.toml"));
         command.args(words.split_whitespace());
         command
     }
 
+    /// Paths count from the sandbox.
     pub fn try_admin(&self, words: &str) -> Result<String, String> {
         attempt(self.admin(words))
+    }
+
+    /// No fault may make replicas differ, so that fails the test even though a scrub mends it.
+    pub fn scrub(&self) -> Result<(), String> {
+        let text = self.try_admin("scrub --wait --json")?;
+        let findings: Value = serde_json::from_str(&text).unwrap();
+        let differing = findings["differing_replicas"].as_array();
+        assert!(differing.is_none_or(Vec::is_empty), "{findings}");
+        for node in &self.nodes {
+            assert!(!node.disk.has_diverged(), "{} has diverged", node.name);
+        }
+        Ok(())
     }
 
     pub fn set(&mut self, key: &str, value: &str) {
@@ -192,7 +259,7 @@ impl Cluster {
 
     /// Returns once every shard has taken a change from the mount, which so knows of any fence.
     pub fn await_sessions(&self, mount: usize) {
-        for shard in 0..self.nodes.len() {
+        for shard in 0..self.shards {
             let name = format!("{}/probe-{mount}", directory(shard));
             let path = self.root(mount).path().join(name);
             eventually("a mount can write", || {

@@ -1,9 +1,10 @@
-//! A node's data directory on an ext4 image of its own, which can fill up, rot and lose power.
+//! A node's data directory on an ext4 image of its own, which can fill up, rot, lose power, be
+//! swapped and go back in time.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -12,7 +13,7 @@ use rustix::fs::{FallocateFlags, fallocate, fstatvfs, syncfs};
 use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 
-use super::launcher::run;
+use super::launcher::{attempt, run};
 use crate::harness::{eventually, files_under};
 
 const IMAGE_BYTES: u64 = 1 << 30;
@@ -22,6 +23,9 @@ const MOUNT_OPTIONS: &str = "loop,commit=600,noauto_da_alloc,nobarrier";
 const EXT4_IOC_SHUTDOWN: libc::Ioctl = libc::_IOR::<u32>(b'X' as u32, 125);
 const EXT4_GOING_FLAGS_NOLOGFLUSH: u32 = 2;
 const FILLER: &str = "lost+found/filler";
+/// How the names of the databases that a node has set aside begin.
+const OUTDATED: &str = "database.old";
+const DIVERGED: &str = "database.diverged";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Harm {
@@ -36,6 +40,14 @@ pub struct Disk {
 impl Disk {
     fn image(&self) -> PathBuf {
         self.path.with_extension("img")
+    }
+
+    fn old_image(&self) -> PathBuf {
+        self.path.with_extension("old.img")
+    }
+
+    fn snapshot(&self) -> PathBuf {
+        self.path.with_extension("snapshot")
     }
 
     pub fn format(&self) {
@@ -56,6 +68,12 @@ impl Disk {
         run(mount);
     }
 
+    fn unmount(&self) {
+        eventually("a disk is unmounted", || {
+            unmount(&self.path, UnmountFlags::empty()).is_ok()
+        });
+    }
+
     pub fn sync(&self) {
         syncfs(File::open(&self.path).unwrap()).unwrap();
     }
@@ -68,10 +86,84 @@ impl Disk {
         let shut = unsafe { libc::ioctl(root.as_raw_fd(), EXT4_IOC_SHUTDOWN, &raw const flags) };
         assert_eq!(shut, 0, "ext4 shutdown: {}", io::Error::last_os_error());
         drop(root);
-        eventually("a disk is unmounted", || {
-            unmount(&self.path, UnmountFlags::empty()).is_ok()
-        });
+        self.unmount();
         self.mount();
+    }
+
+    /// Mounts a new, empty file system in its place, and keeps the old one. The node must be dead.
+    pub fn replace(&self) {
+        self.unmount();
+        fs::rename(self.image(), self.old_image()).unwrap();
+        self.format();
+    }
+
+    /// Undoes [`Self::replace`]. The node must be dead.
+    pub fn bring_back(&self) {
+        self.unmount();
+        fs::rename(self.old_image(), self.image()).unwrap();
+        self.mount();
+        self.clear_set_aside();
+    }
+
+    /// The node must be frozen. This fails if a last call of its still changes a name.
+    pub fn take_snapshot(&self) -> Result<String, String> {
+        let _ = fs::remove_dir_all(self.snapshot());
+        attempt(copy(&self.path, &self.snapshot()))
+    }
+
+    /// To the snapshot. The node must be dead.
+    pub fn roll_back(&self) {
+        self.empty();
+        run(copy(&self.snapshot(), &self.path));
+        fs::remove_dir_all(self.snapshot()).unwrap();
+        self.clear_set_aside();
+    }
+
+    fn clear_set_aside(&self) {
+        for database in self.entries(OUTDATED) {
+            fs::remove_dir_all(database).unwrap();
+        }
+        self.sync();
+    }
+
+    /// Since it was brought back or rolled back, if it was.
+    pub fn has_set_database_aside(&self) -> bool {
+        !self.entries(OUTDATED).is_empty()
+    }
+
+    /// Whether a scrub has ever found that a replica here differed from the others.
+    pub fn has_diverged(&self) -> bool {
+        !self.entries(DIVERGED).is_empty()
+    }
+
+    fn entries(&self, prefix: &str) -> Vec<PathBuf> {
+        let entries = fs::read_dir(&self.path).unwrap().flatten();
+        entries
+            .filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix))
+            .map(|entry| entry.path())
+            .collect()
+    }
+
+    /// The node must be dead.
+    pub fn discard(&self) {
+        self.unmount();
+        fs::remove_file(self.image()).unwrap();
+    }
+
+    /// Links the directory of blocks, which must be empty, to a disk of its own. The node must be
+    /// dead.
+    pub fn move_blocks_out(&self) -> Self {
+        let mut path = self.path.clone();
+        path.as_mut_os_string().push("-blocks");
+        let other = Self { path };
+        other.format();
+        let [here, there] = [self, &other].map(|disk| disk.path.join("blocks"));
+        fs::remove_dir(&here).unwrap();
+        fs::create_dir(&there).unwrap();
+        symlink(there, here).unwrap();
+        self.sync();
+        other.sync();
+        other
     }
 
     /// The node must be dead.
@@ -110,6 +202,12 @@ impl Disk {
         files.retain(|file| file.extension() == Some(extension.as_ref()));
         files
     }
+}
+
+fn copy(from: &Path, to: &Path) -> Command {
+    let mut command = Command::new("cp");
+    command.arg("-aT").args([from, to]);
+    command
 }
 
 impl Harm {

@@ -8,11 +8,12 @@ mod network;
 mod node;
 
 pub use cluster::{Cluster, Shape};
-pub use disk::Harm;
+pub use disk::{Disk, Harm};
 pub use mount::Root;
 pub use network::Host;
+pub use node::Node;
 
-/// The directory whose contents live in this shard. Node number `shard` is its home.
+/// The directory whose contents live in this shard. Node number `shard` is its first home.
 pub fn directory(shard: usize) -> String {
     format!("s{shard}")
 }

@@ -75,25 +75,32 @@ impl Network {
     pub fn new(sandbox: &Sandbox, hosts: impl Iterator<Item = Host>) -> Self {
         let switch = Namespace::new(sandbox);
         switch.shell("ip link add switch up type bridge");
-        let plug = |host: Host| {
-            let (namespace, port) = (Namespace::new(sandbox), host.number());
-            switch.shell(&format!(
-                "ip link add port{port} up master switch type veth peer name eth0 netns {}",
-                namespace.0.id()
-            ));
-            namespace.shell(&format!(
-                "ip address add {}/24 dev eth0; ip link set eth0 up; ip link set lo up
-                 nft 'add table ip faults
-                      add chain ip faults arriving {{ type filter hook input priority 0; }}'",
-                host.address()
-            ));
-            (host, namespace)
-        };
-        Self {
-            hosts: hosts.map(plug).collect(),
+        let mut network = Self {
             switch,
+            hosts: BTreeMap::new(),
             filtering: Vec::new(),
-        }
+        };
+        hosts.for_each(|host| network.plug(sandbox, host));
+        network
+    }
+
+    pub fn plug(&mut self, sandbox: &Sandbox, host: Host) {
+        let (namespace, port) = (Namespace::new(sandbox), host.number());
+        self.switch.shell(&format!(
+            "ip link add port{port} up master switch type veth peer name eth0 netns {}",
+            namespace.0.id()
+        ));
+        namespace.shell(&format!(
+            "ip address add {}/24 dev eth0; ip link set eth0 up; ip link set lo up
+             nft 'add table ip faults
+                  add chain ip faults arriving {{ type filter hook input priority 0; }}'",
+            host.address()
+        ));
+        self.hosts.insert(host, namespace);
+    }
+
+    pub fn unplug(&mut self, host: Host) {
+        self.hosts.remove(&host);
     }
 
     pub fn command(&self, host: Host, program: impl AsRef<OsStr>) -> Command {

@@ -14,7 +14,7 @@ pub struct Node {
     pub disk: Disk,
     /// The switch of `node/src/fault.rs` that it starts with.
     pub switch: Option<&'static str>,
-    host: Host,
+    pub host: Host,
     daemon: Option<Daemon>,
 }
 
@@ -31,6 +31,11 @@ impl Node {
         }
     }
 
+    /// Its path in the sandbox.
+    pub fn config(&self) -> String {
+        format!("bundles/nodes/{}/node.toml", self.name)
+    }
+
     /// Starts it if it was killed, and thaws it if it is frozen.
     pub fn run(&mut self, sandbox: &Sandbox, network: &Network) {
         if let Some(daemon) = &mut self.daemon {
@@ -39,7 +44,7 @@ impl Node {
             }
             return;
         }
-        let config = sandbox.path(format!("bundles/nodes/{}/node.toml", self.name));
+        let config = sandbox.path(self.config());
         let mut command = network.command(self.host, sandbox.binary());
         command.args(["node", "run"]).arg(config);
         command.env("RDFS_FAULT", self.switch.unwrap_or_default());
