@@ -84,6 +84,16 @@ pub async fn settle(
     deadline: Option<Instant>,
     awaited: impl Fn(&Status) -> Option<String>,
 ) -> (Status, bool) {
+    settle_unless(router, deadline, awaited, |_| false).await
+}
+
+/// The same, but it also returns once `is_hopeless`, which is shown every status.
+pub async fn settle_unless(
+    router: &Router,
+    deadline: Option<Instant>,
+    awaited: impl Fn(&Status) -> Option<String>,
+    mut is_hopeless: impl FnMut(&Status) -> bool,
+) -> (Status, bool) {
     let (start, mut progress, mut pace) = (Instant::now(), Progress::start(), Pace::default());
     // Work that mounts have done and not yet shipped is pending too.
     let map = router.map();
@@ -107,7 +117,8 @@ pub async fn settle(
             let _ = tokio::time::timeout(limit, sweep(router, &status)).await;
             continue;
         }
-        if done || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+        let is_late = deadline.is_some_and(|deadline| Instant::now() >= deadline);
+        if done || is_late || is_hopeless(&status) {
             let done = status.is_idle() && awaited.is_none();
             return (status, done);
         }

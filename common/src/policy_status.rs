@@ -10,6 +10,7 @@ use crate::wire::{Measures, NodeReport, ShardReport, TierSpace};
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct PolicyStatus {
+    /// Small files count as warm.
     pub tiers: TierSpace,
     /// How cold files are coded, such as `6+4`.
     pub code: Option<String>,
@@ -28,6 +29,8 @@ pub struct Measured {
     pub disk_seconds: Option<f64>,
     /// To this node, by the sender's name.
     pub network_seconds: BTreeMap<String, f64>,
+    /// Since it started.
+    pub deadline_misses: u64,
 }
 
 impl Measured {
@@ -37,6 +40,7 @@ impl Measured {
         Self {
             name: node.name.clone(),
             capacity: node.capacity.unwrap_or(measures.capacity),
+            deadline_misses: measures.deadline_misses,
             disk_seconds: measures.disk_micros.map(seconds),
             network_seconds: links
                 .filter_map(|(from, micros)| {

@@ -1,7 +1,13 @@
 //! The state of the whole cluster, gathered by asking every shard and node.
 
+mod facts;
 mod jobs;
 mod mounts;
+mod power;
+mod space;
+#[cfg(test)]
+mod tests;
+mod verdict;
 
 use std::time::{Duration, SystemTime};
 
@@ -9,13 +15,15 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
+use self::facts::Known;
 pub use self::jobs::{Job, JobKind};
 pub use self::mounts::MountStatus;
+pub use self::power::PowerUse;
+pub use self::space::SpaceUse;
 use crate::address::Address;
 use crate::ids::ShardId;
-use crate::inode::Timestamp;
 use crate::limits::MAX_BLOCK_BYTES;
-use crate::map::{ClusterMap, Holdings, NodeInfo, Power, ShardInfo, Standing};
+use crate::map::{ClusterMap, Holdings, NodeInfo, ShardInfo, Standing};
 use crate::policy_status::PolicyStatus;
 use crate::router::Router;
 use crate::wire::{GetNodeReport, GetShardReport, NodeReport, Reflection, ShardReport, Vitals};
@@ -27,6 +35,13 @@ const SHARD_PATIENCE: Duration = Duration::from_secs(4);
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
     pub health: Health,
+    /// What the health means just now, for people.
+    pub meaning: &'static str,
+    /// Every shard has answered. If not, the counts of blocks, entries, tiers and work are too low.
+    pub complete: bool,
+    /// Writes fail for lack of space.
+    pub full: bool,
+    pub space: SpaceUse,
     pub gear: u8,
     pub top_gear: u8,
     pub auto_gear: bool,
@@ -51,41 +66,11 @@ pub struct Status {
     pub warnings: Vec<String>,
 }
 
-/// Estimates. Watts count only for the nodes that have been given a figure.
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct PowerUse {
-    pub watts: u64,
-    pub top_gear_watts: u64,
-    pub saved_watt_hours: f64,
-    pub saved_node_hours: f64,
-}
-
-impl PowerUse {
-    fn of(map: &ClusterMap, now: Timestamp) -> Self {
-        let mut power = Self::default();
-        for node in map.present_nodes() {
-            let (watts, hours) = (
-                node.watts.unwrap_or(0),
-                node.slept_seconds_at(now) as f64 / 3600.0,
-            );
-            power.top_gear_watts += u64::from(watts);
-            power.watts += if matches!(node.power, Power::Asleep(_)) {
-                0
-            } else {
-                watts.into()
-            };
-            power.saved_watt_hours += f64::from(watts) * hours;
-            power.saved_node_hours += hours;
-        }
-        power
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Health {
     Ok,
-    /// Everything can be read and written, with less to spare than there should be.
+    /// Everything can be read, but there is less to spare than there should be, or no room.
     Degraded,
     /// Some names or data cannot be reached.
     Unavailable,
@@ -103,7 +88,9 @@ impl Health {
     pub fn meaning(self) -> &'static str {
         match self {
             Self::Ok => "every file can be read and written",
-            Self::Degraded => "everything works, with less to spare than it should",
+            Self::Degraded => {
+                "files can be read and written, with less to spare than there should be"
+            }
             Self::Unavailable => "some names or data cannot be reached",
         }
     }
@@ -151,6 +138,8 @@ pub struct NodeStatus {
     pub capacity: Option<u32>,
     pub blocks: u64,
     pub block_bytes: u64,
+    /// In the shards that it votes in, as far as they have been counted.
+    pub small_file_bytes: u64,
     pub free_bytes: u64,
     pub total_bytes: u64,
     /// How many nodes it hears from, itself included.
@@ -159,6 +148,8 @@ pub struct NodeStatus {
     pub failing: bool,
     /// On its way to sleep, or being woken.
     pub shifting: bool,
+    /// It has yet to catch up in some group that it votes in.
+    pub behind: bool,
     pub load: u64,
     /// Where it serves its page and its metrics.
     pub http: Option<String>,
@@ -177,6 +168,8 @@ pub struct ShardStatus {
     pub voters: Vec<String>,
     pub entries: u64,
     pub inodes: u64,
+    /// `None` until its leader has counted them.
+    pub small_file_bytes: Option<u64>,
     pub sessions: u64,
     pub pending: u64,
     pub scrubbing: bool,
@@ -189,6 +182,9 @@ pub struct BlockCounts {
     pub degraded: u64,
     pub lost: u64,
     pub offloaded: u64,
+    /// The fewest sound copies that any data has on nodes that are up or asleep. A coded block that
+    /// can lose `n` fragments counts as `n + 1`. `None` if some shard cannot say.
+    pub least_copies: Option<usize>,
 }
 
 pub async fn gather(router: &Router) -> Status {
@@ -213,7 +209,16 @@ pub async fn gather(router: &Router) -> Status {
         .iter()
         .flatten()
         .any(|report| report.map_version > map.version);
-    let mut status = Status::new(&map, nodes, shards);
+    let (mut answering, mut down) = (Vec::new(), Vec::new());
+    for (node, report) in map.present_nodes().zip(&nodes) {
+        match report {
+            Some(_) => answering.push(node),
+            None if node.holdings_asleep().is_none() => down.push(node.id),
+            None => {}
+        }
+    }
+    let known = Known::ask(router, &answering, down).await;
+    let mut status = Status::with_facts(&map, nodes, shards, &known);
     // Whatever changed the map meanwhile may have made work that the reports do not show.
     status.pending += u64::from(is_outdated);
     status
@@ -226,7 +231,16 @@ impl Status {
         nodes: Vec<Option<NodeReport>>,
         shards: Vec<Option<ShardReport>>,
     ) -> Self {
-        let policies = PolicyStatus::new(map, &nodes, &shards);
+        Self::with_facts(map, nodes, shards, &Known::default())
+    }
+
+    fn with_facts(
+        map: &ClusterMap,
+        nodes: Vec<Option<NodeReport>>,
+        shards: Vec<Option<ShardReport>>,
+        known: &Known,
+    ) -> Self {
+        let mut policies = PolicyStatus::new(map, &nodes, &shards);
         let jobs = jobs::running(map, &nodes, &shards);
         let details = nodes.iter().flatten();
         let mounts = mounts::list(details.filter_map(|report| report.vitals.details.as_deref()));
@@ -259,43 +273,35 @@ impl Status {
             degraded: total(|report| report.degraded_blocks),
             lost: total(|report| report.lost_blocks),
             offloaded: total(|report| report.offloaded),
+            least_copies: None,
         };
-        let nodes: Vec<_> = (map.present_nodes().zip(nodes))
-            .map(|(node, report)| NodeStatus::new(node, report))
+        let mut nodes: Vec<_> = (map.present_nodes().zip(nodes))
+            .map(|(node, report)| NodeStatus::new(node, report, known))
             .collect();
         let shards: Vec<_> = (map.shards.iter().zip(shards))
-            .map(|(shard, report)| ShardStatus::new(map, shard, report))
+            .map(|(shard, report)| ShardStatus::new(map, shard, report, known))
             .collect();
+        for shard in &shards {
+            let (bytes, warm) = (
+                shard.small_file_bytes.unwrap_or(0),
+                &mut policies.tiers.warm,
+            );
+            warm.file_bytes = warm.file_bytes.saturating_add(bytes);
+            for voter in (nodes.iter_mut()).filter(|node| shard.voters.contains(&node.name)) {
+                warm.stored_bytes = warm.stored_bytes.saturating_add(bytes);
+                if voter.answers() {
+                    voter.small_file_bytes = voter.small_file_bytes.saturating_add(bytes);
+                }
+            }
+        }
         let usable =
             |node: &&NodeStatus| node.state == NodeState::Up && !node.failing && !node.is_full();
-        let is_up = |name: &&String| {
-            nodes
-                .iter()
-                .any(|node| node.name == **name && node.answers())
-        };
-        let spare_votes = shards.iter().map(|shard| {
-            shard
-                .voters
-                .iter()
-                .filter(is_up)
-                .count()
-                .saturating_sub(shard.voters.len() / 2 + 1)
-        });
-        let spare_copies = map
-            .wanted_copies()
-            .min(nodes.iter().filter(usable).count())
-            .saturating_sub(1);
-        // A block that is short of copies may have had one on each node that is down.
-        let down = nodes.iter().filter(|node| node.state == NodeState::Down);
-        let spare_copies = match blocks {
-            BlockCounts { lost: 1.., .. } => 0,
-            BlockCounts { degraded: 1.., .. } => {
-                spare_copies.min(map.wanted_copies().saturating_sub(1 + down.count().max(1)))
-            }
-            _ => spare_copies,
-        };
         let mut status = Self {
-            survives_failures: spare_votes.fold(spare_copies, usize::min),
+            meaning: "",
+            complete: shards.iter().all(|shard| shard.leader.is_some()),
+            full: false,
+            space: SpaceUse::new(known, &nodes, &shards),
+            survives_failures: 0,
             top_gear: map.top_gear(),
             auto_gear: map.auto_gear,
             power: PowerUse::of(map, SystemTime::now().into()),
@@ -314,8 +320,7 @@ impl Status {
             map_version: map.version,
             warnings: Vec::new(),
         };
-        status.health = status.judge();
-        status.warnings = status.warn();
+        status.judge(map, known);
         status
             .warnings
             .extend(map.credential_warnings(SystemTime::now().into()));
@@ -342,54 +347,6 @@ impl Status {
     pub fn is_idle(&self) -> bool {
         self.pending == 0 && self.silent_shards().next().is_none()
     }
-
-    fn judge(&self) -> Health {
-        let ailing =
-            |node: &NodeStatus| node.state == NodeState::Down || node.failing || node.is_full();
-        if self.blocks.lost > 0 || self.silent_shards().next().is_some() {
-            Health::Unavailable
-        } else if self.blocks.degraded > 0 || self.nodes.iter().any(ailing) {
-            Health::Degraded
-        } else {
-            Health::Ok
-        }
-    }
-
-    fn warn(&self) -> Vec<String> {
-        let down = (self.down_nodes()).map(|node| format!("{} is down", node.name));
-        let silent =
-            (self.silent_shards()).map(|shard| format!("shard {} has no leader", shard.id));
-        let failing = self.nodes.iter().filter(|node| node.failing);
-        let failing = failing.map(|node| format!("{} cannot write to its disk", node.name));
-        let full = self
-            .nodes
-            .iter()
-            .filter(|node| node.is_full())
-            .map(|node| format!("{} is full", node.name));
-        let mut warnings: Vec<_> = down.chain(failing).chain(full).chain(silent).collect();
-        if self.shards.iter().any(|shard| shard.unreconciled) {
-            warnings.push(
-                "the cluster was recovered, and deletes nothing until `rdfs fsck` has been run"
-                    .into(),
-            );
-        }
-        let BlockCounts { degraded, lost, .. } = self.blocks;
-        if lost > 0 {
-            warnings.push(format!(
-                "blocks with no sound copy on a node that is up: {lost}"
-            ));
-        }
-        if degraded > 0 {
-            warnings.push(format!("blocks with too few copies: {degraded}"));
-        }
-        let (usable, copies) = (self.usable_nodes, self.copies);
-        if usable < copies {
-            warnings.push(format!(
-                "fewer nodes are usable than `copies`: new data gets {usable} of {copies} copies"
-            ));
-        }
-        warnings
-    }
 }
 
 impl NodeStatus {
@@ -401,7 +358,12 @@ impl NodeStatus {
         self.total_bytes > 0 && self.free_bytes < MAX_BLOCK_BYTES as u64
     }
 
-    fn new(node: &NodeInfo, report: Option<NodeReport>) -> Self {
+    /// Its blocks and its small files.
+    pub fn stored_bytes(&self) -> u64 {
+        self.block_bytes.saturating_add(self.small_file_bytes)
+    }
+
+    fn new(node: &NodeInfo, report: Option<NodeReport>, known: &Known) -> Self {
         let state = match (&report, node.standing) {
             (None, _) if node.holdings_asleep().is_some() => NodeState::Asleep,
             (None, _) => NodeState::Down,
@@ -438,11 +400,13 @@ impl NodeStatus {
             capacity: node.capacity,
             blocks: report.blocks,
             block_bytes: report.block_bytes,
+            small_file_bytes: 0,
             free_bytes: report.free_bytes,
             total_bytes: report.total_bytes,
             reachable: report.reachable.len(),
             failing: report.failing,
             shifting: node.is_shifting(),
+            behind: known.behind.contains(&node.id),
             load: report.load,
             http,
             read_requests: report.vitals.traffic.lookups.count,
@@ -452,9 +416,18 @@ impl NodeStatus {
 }
 
 impl ShardStatus {
-    fn new(map: &ClusterMap, shard: &ShardInfo, report: Option<ShardReport>) -> Self {
+    fn new(
+        map: &ClusterMap,
+        shard: &ShardInfo,
+        report: Option<ShardReport>,
+        known: &Known,
+    ) -> Self {
         let name = |id| (map.node(id)).map_or_else(|| format!("#{id}"), |node| node.name.clone());
         let leader = report.as_ref().map(|report| name(report.leader));
+        let small_file_bytes = leader
+            .as_ref()
+            .and(known.small_file_bytes.get(&shard.id))
+            .copied();
         let report = report.unwrap_or_default();
         Self {
             id: shard.id,
@@ -463,88 +436,12 @@ impl ShardStatus {
             voters: report.voters.iter().map(|disk| name(disk.node())).collect(),
             entries: report.entries,
             inodes: report.inodes,
+            small_file_bytes,
             sessions: report.sessions,
             pending: report.pending,
             scrubbing: report.scrubbing,
             reflection: report.reflection,
             unreconciled: report.unreconciled,
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::ids::{DiskId, NodeId};
-    use crate::map::FoundingNode;
-
-    fn status(nodes_up: &[bool], shard: Option<ShardReport>) -> Status {
-        let node = |id| {
-            let (name, address) = (format!("n{id}"), "host".parse().unwrap());
-            let node = FoundingNode {
-                name,
-                address,
-                rack: String::new(),
-                gear: 1,
-                capacity: None,
-                watts: None,
-            };
-            NodeInfo::new(DiskId::new(NodeId(id), 0), node)
-        };
-        let map = ClusterMap {
-            version: 1,
-            nodes: (1..=nodes_up.len() as u16).map(node).collect(),
-            shards: vec![ShardInfo {
-                id: ShardId::ROOT,
-                home: NodeId(1),
-                founders: Vec::new(),
-            }],
-            ..ClusterMap::default()
-        };
-        let report = |node: &NodeInfo| NodeReport {
-            disk: node.disk,
-            ..NodeReport::default()
-        };
-        let reports = nodes_up
-            .iter()
-            .zip(&map.nodes)
-            .map(|(up, node)| up.then(|| report(node)));
-        Status::new(&map, reports.collect(), vec![shard])
-    }
-
-    #[test]
-    fn a_cluster_smaller_than_copies_is_healthy_and_says_so() {
-        let status = status(&[true], Some(ShardReport::default()));
-        assert_eq!(status.health, Health::Ok);
-        assert!(status.warnings[0].contains("1 of 3 copies"));
-    }
-
-    #[test]
-    fn a_node_that_is_down_degrades_the_cluster() {
-        let status = status(&[true, false, true], Some(ShardReport::default()));
-        assert_eq!(status.health, Health::Degraded);
-        assert_eq!(status.warnings[0], "n2 is down");
-    }
-
-    #[test]
-    fn blocks_that_are_short_of_copies_lower_the_failures_that_it_survives() {
-        let survives = |degraded_blocks| {
-            let shard = ShardReport {
-                voters: (1..=3).map(|id| DiskId::new(NodeId(id), 0)).collect(),
-                degraded_blocks,
-                ..ShardReport::default()
-            };
-            status(&[true, true, true, false, false], Some(shard)).survives_failures
-        };
-        assert_eq!((survives(0), survives(1)), (1, 0));
-    }
-
-    #[test]
-    fn a_silent_shard_is_neither_available_nor_idle() {
-        let status = status(&[true, true, true], None);
-        assert_eq!(
-            (status.health, status.is_idle()),
-            (Health::Unavailable, false)
-        );
     }
 }

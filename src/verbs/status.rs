@@ -75,7 +75,7 @@ impl Show {
 }
 
 /// As opposed to a fault of the asker's.
-fn is_outage(error: &RouteError) -> bool {
+pub fn is_outage(error: &RouteError) -> bool {
     matches!(error, RouteError::Silent(_) | RouteError::Unfounded(_))
         || matches!(error, RouteError::Transport(error) if !error.is_permanent())
 }

@@ -1,8 +1,10 @@
 //! The status, the metrics, the web page and the logs.
 
+mod browser;
 mod page;
 mod service;
 mod status;
+mod truth;
 mod web;
 
 use std::io::{Read, Write};

@@ -127,7 +127,7 @@ pub(super) fn listen(
     identity: &Identity,
     server: ServerConfig,
     address: SocketAddr,
-) -> Result<Endpoint, TransportError> {
+) -> Result<(Endpoint, UdpSocket), TransportError> {
     // With the same key after a restart, the node can tell its peers that their connections are
     // gone. The default generator would disown the ids of its earlier life, and say nothing.
     let mut config = EndpointConfig::new(Arc::new(identity.derive_key("stateless reset")));
@@ -143,8 +143,22 @@ pub(super) fn listen(
     match socket {
         Err(Errno::ADDRINUSE) => Err(TransportError::PortInUse(address)),
         Err(Errno::ADDRNOTAVAIL) => Err(TransportError::NotLocal(address)),
-        socket => start(config, Some(server), socket).map_err(|e| socket_error(address, &e)),
+        socket => {
+            let started = socket.map_err(io::Error::from).and_then(|socket| {
+                Ok((
+                    start(config, Some(server), Ok(socket.try_clone()?))?,
+                    socket,
+                ))
+            });
+            started.map_err(|e| socket_error(address, &e))
+        }
     }
+}
+
+/// In the terms of `net.core.rmem_max`. The kernel reports twice that, for its own overhead.
+pub(super) fn buffer_bytes(socket: &UdpSocket) -> Result<usize, Errno> {
+    let receive = sockopt::socket_recv_buffer_size(socket)?;
+    Ok(receive.min(sockopt::socket_send_buffer_size(socket)?) / 2)
 }
 
 pub(super) fn outgoing(address: SocketAddr) -> Result<Endpoint, TransportError> {

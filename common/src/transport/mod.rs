@@ -12,7 +12,7 @@ mod stream;
 mod tests;
 mod trust;
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +25,7 @@ use self::allowance::Allowance;
 pub use self::error::TransportError;
 use self::pool::Pool;
 pub(crate) use self::pool::Shelf;
+pub use self::server::MAX_MOUNTS;
 pub use self::stream::{Receiver, Sender, Stream};
 use self::trust::Trust;
 use crate::address::Address;
@@ -47,6 +48,8 @@ pub enum Lane {
 pub struct Transport {
     pool: Arc<Pool>,
     listener: Option<Endpoint>,
+    /// The listener's, which it does not lend.
+    socket: Option<Arc<UdpSocket>>,
     allowance: Allowance,
     trust: Arc<Trust>,
     /// The one that it started with.
@@ -76,12 +79,14 @@ impl Transport {
             let config = endpoint::server_config(identity, version)?;
             endpoint::listen(identity, config, address)
         });
+        let (listener, socket) = listener.transpose()?.unzip();
         let allowance = Allowance::default();
         let config = endpoint::client_config(identity, version)?;
         let trust = Arc::new(Trust::new(identity.peer().credential));
         Ok(Self {
             pool: Pool::new(config, trust.clone(), allowance.clone()),
-            listener: listener.transpose()?,
+            listener,
+            socket: socket.map(Arc::new),
             allowance,
             trust,
             identity: Arc::new(identity.clone()),
@@ -137,6 +142,11 @@ impl Transport {
     /// Where a server listens, with the port that the system chose if it was given 0.
     pub fn local_address(&self) -> Option<SocketAddr> {
         self.listener.as_ref()?.local_addr().ok()
+    }
+
+    /// The lesser of a server's buffers for sending and receiving, which the system may have cut.
+    pub fn socket_buffer_bytes(&self) -> Option<usize> {
+        endpoint::buffer_bytes(self.socket.as_ref()?).ok()
     }
 
     /// A new stream, whose first frame must be a [`Request`].

@@ -18,8 +18,12 @@ use crate::address::Address;
 use crate::identity::{CredentialId, Peer};
 use crate::wire::Request;
 
-const MAX_CONNECTIONS: usize = 2048;
-const MAX_STREAMS: usize = 16 * 1024;
+/// As many as a shard has sessions for. Each of them may turn to any node.
+pub const MAX_MOUNTS: usize = 4096;
+/// A mount has one for each lane. The rest are for nodes and admins.
+const MAX_CONNECTIONS: usize = 2 * MAX_MOUNTS + 2048;
+/// Even an idle mount keeps a few: a heartbeat for each shard, and those that wait to read blocks.
+const MAX_STREAMS: usize = 16 * MAX_MOUNTS;
 /// Past this many handshakes at once, a caller must first prove that its address is its own.
 const MAX_UNPROVEN_HANDSHAKES: usize = 64;
 const MAX_HANDSHAKES: usize = 256;

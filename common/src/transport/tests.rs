@@ -305,3 +305,23 @@ async fn closing_ends_serving_and_dialling() {
     server.close().await;
     server.serve(|_, _, _| async {}).await;
 }
+
+#[tokio::test]
+async fn a_node_takes_more_connections_than_a_shard_takes_mounts() {
+    let authority = Authority::generate();
+    let server = Transport::server(&identity(&authority, Role::Node), ANY_PORT).unwrap();
+    start(&server);
+    let config = endpoint::client_config(&identity(&authority, Role::Mount), PROTOCOL_VERSION);
+    let (config, caller) = (config.unwrap(), endpoint::outgoing(ANY_PORT).unwrap());
+    let (address, mut connections) = (server.local_address().unwrap(), Vec::new());
+    let dial = || caller.connect_with(config.clone(), address, crate::identity::NODE_DNS_NAME);
+    while connections.len() <= MAX_MOUNTS {
+        for dialled in join_all((0..16).map(|_| dial().unwrap())).await {
+            match dialled {
+                // Only a busy machine does that.
+                Err(quinn::ConnectionError::TimedOut) => {}
+                dialled => connections.push(dialled.unwrap()),
+            }
+        }
+    }
+}

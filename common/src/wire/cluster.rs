@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AssignGear, CheckDatabase, GetReplicas, Recover, RecoverMap, ReplicaReport, SetGear, Sweep,
+    AssignGear, CheckDatabase, Facts, GetFacts, GetReplicas, Recover, RecoverMap, ReplicaReport,
+    SetGear, Sweep,
 };
 use crate::address::Address;
 use crate::ids::{DiskId, GroupId, NodeId};
@@ -19,6 +20,7 @@ crate::calls! {
         Sweep => (),
         GetReplicas => Vec<ReplicaReport>,
         Recover => (),
+        GetFacts => Facts,
     }
 }
 

@@ -7,6 +7,7 @@
 mod cluster;
 pub mod custody;
 mod error;
+mod facts;
 mod gears;
 mod operation;
 mod policies;
@@ -20,6 +21,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::cluster::*;
 pub use self::error::*;
+pub use self::facts::*;
 pub use self::gears::*;
 pub use self::operation::*;
 pub use self::policies::*;

@@ -20,7 +20,7 @@ pub struct Vitals {
     pub traffic: Traffic,
     /// In the shards that it leads, a moment ago.
     pub blocks_to_copy: u64,
-    /// For an admin or a node that asks for the report.
+    /// Only for an admin or a node that asks for the report, since they hold the ids of mounts.
     pub details: Option<Box<Details>>,
 }
 

@@ -21,6 +21,7 @@ pub mod query;
 mod reclaim;
 mod records;
 mod sessions;
+pub mod small_files;
 mod state;
 mod tiers;
 mod transactions;

@@ -11,6 +11,7 @@ pub mod members;
 pub mod offload;
 pub mod placement;
 pub mod rebalance;
+pub mod redundancy;
 pub mod repair;
 pub mod safety;
 #[cfg(test)]

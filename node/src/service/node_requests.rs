@@ -3,17 +3,18 @@
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use rdfs_common::identity::Peer;
+use rdfs_common::identity::{Peer, Role};
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::{GetLeader, NodeRequest, Refusal};
 
-use super::dispatch::answer;
+use super::dispatch::{answer, send};
+use super::facts;
 use crate::node::Node;
 
 impl Node {
     pub(super) async fn serve_node(
         self: &Arc<Self>,
-        _peer: &Peer,
+        peer: &Peer,
         request: NodeRequest,
         stream: Stream,
     ) {
@@ -24,7 +25,15 @@ impl Node {
                 answer(stream, call, |_| async { founded.ok_or(Refusal::NotReady) }).await;
             }
             NodeRequest::GetNodeReport(call) => {
-                answer(stream, call, |_| async { Ok(self.report()) }).await
+                let mut report = self.report();
+                report.vitals.details = self.watch.details_for(peer);
+                answer(stream, call, |_| async { Ok(report) }).await
+            }
+            NodeRequest::GetFacts(_) if !matches!(peer.role, Role::Admin | Role::Node) => {
+                send::<()>(stream, Err(Refusal::Forbidden)).await
+            }
+            NodeRequest::GetFacts(call) => {
+                answer(stream, call, |call| facts::gather(self, call).map(Ok)).await
             }
             NodeRequest::GetUsage(call) => answer(stream, call, |_| self.usage()).await,
             NodeRequest::CheckDatabase(call) => {

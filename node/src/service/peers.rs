@@ -198,6 +198,12 @@ impl Peers {
         self.outlook.borrow().cluster.clone()
     }
 
+    /// `None` until every node has been tried.
+    pub fn view_if_settled(&self) -> Option<Arc<ClusterView>> {
+        let outlook = self.outlook.borrow();
+        outlook.settled.then(|| outlook.cluster.clone())
+    }
+
     /// For decisions that would go wrong if a node not yet tried were taken for down.
     pub async fn settled_view(&self) -> Arc<ClusterView> {
         // The sender is ours, so this cannot fail.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rdfs_common::ids::GroupId;
 use rdfs_common::map::{NodeInfo, Standing};
-use rdfs_common::wire::{GetShardReport, NodeReport, Refusal, ShardReport, TierReport, Usage};
+use rdfs_common::wire::{GetShardReport, NodeReport, Refusal, ShardReport, TierReport};
 
 use super::tenure::Tenure;
 use crate::namespace::fat_btree;
@@ -14,7 +14,7 @@ use crate::node::Node;
 use crate::policy::repair::Class;
 use crate::policy::safety::Rule;
 use crate::policy::stripes::{StripeClass, choose_code};
-use crate::policy::{Liveness, NodeView, space};
+use crate::policy::{Liveness, NodeView};
 
 /// A repair that starts within this time, unless its node returns, counts as pending.
 const IMMINENT: Duration = Duration::from_secs(60);
@@ -91,16 +91,6 @@ impl Node {
                 .peers
                 .report(node.id)
                 .is_some_and(|report| !report.dozing)
-    }
-
-    pub async fn usage(&self) -> Result<Usage, Refusal> {
-        let cluster = self.peers.settled_view().await;
-        let (used_bytes, free_bytes) = (space::used_bytes(&cluster), space::free_bytes(&cluster));
-        Ok(Usage {
-            used_bytes,
-            free_bytes,
-            inodes: self.peers.inodes(),
-        })
     }
 }
 

@@ -5,7 +5,7 @@ mod latency;
 mod mounts;
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -15,13 +15,15 @@ use rdfs_common::inode::Location;
 use rdfs_common::map::Standing;
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::{
-    Backlog, Batch, Details, NodeReport, NodeRequest, Operation, Order, Request, ShardRequest,
-    Traffic, Vitals,
+    Backlog, Batch, Details, NodeReport, Operation, Order, Request, ShardRequest, Traffic, Vitals,
 };
 
 use self::history::History;
 use self::latency::Latencies;
 use self::mounts::Mounts;
+use super::problems::Problems;
+use super::small_files::SmallFiles;
+use super::usage::SmallFileTotal;
 use crate::node::Node;
 
 pub struct Watch {
@@ -35,16 +37,15 @@ pub struct Watch {
     blocks_to_copy: AtomicU64,
     mounts: Mutex<Mounts>,
     history: Mutex<History>,
-    /// Pings carry the same report, so it has its bulky parts only while somebody waits for them.
-    wanting_details: AtomicUsize,
-    wanting_history: AtomicUsize,
+    pub problems: Problems,
+    pub(super) small_files: SmallFiles,
+    pub(super) small_file_total: SmallFileTotal,
 }
 
 /// Lives for as long as one request is being served.
 pub enum Observed<'a> {
     Nothing,
     Timed(&'a Latencies, Instant),
-    Counted(&'a AtomicUsize),
 }
 
 impl Drop for Observed<'_> {
@@ -52,9 +53,6 @@ impl Drop for Observed<'_> {
         match self {
             Self::Nothing => {}
             Self::Timed(latencies, start) => latencies.note(start.elapsed()),
-            Self::Counted(count) => {
-                count.fetch_sub(1, Relaxed);
-            }
         }
     }
 }
@@ -71,8 +69,9 @@ impl Watch {
             blocks_to_copy: AtomicU64::new(0),
             mounts: Mutex::default(),
             history: Mutex::default(),
-            wanting_details: AtomicUsize::new(0),
-            wanting_history: AtomicUsize::new(0),
+            problems: Problems::default(),
+            small_files: SmallFiles::default(),
+            small_file_total: SmallFileTotal::default(),
         }
     }
 
@@ -80,15 +79,6 @@ impl Watch {
         let is_mount = matches!(peer.role, Role::Mount | Role::ReadOnlyMount);
         match request {
             Request::Shard(_, request) if is_mount => self.observe_mount(peer, request, stream),
-            Request::Node(NodeRequest::GetNodeReport(_)) if !is_mount => {
-                let wanting = if peer.role == Role::Node && peer.name == self.name {
-                    &self.wanting_history
-                } else {
-                    &self.wanting_details
-                };
-                wanting.fetch_add(1, Relaxed);
-                Observed::Counted(wanting)
-            }
             _ => Observed::Nothing,
         }
     }
@@ -125,11 +115,12 @@ impl Watch {
         Observed::Nothing
     }
 
-    fn details(&self) -> Option<Box<Details>> {
-        let with_history = self.wanting_history.load(Relaxed) > 0;
-        if !with_history && self.wanting_details.load(Relaxed) == 0 {
+    /// Mounts get none, since whoever knows a mount's id can speak in its name.
+    pub(super) fn details_for(&self, peer: &Peer) -> Option<Box<Details>> {
+        if !matches!(peer.role, Role::Admin | Role::Node) {
             return None;
         }
+        let with_history = peer.role == Role::Node && peer.name == self.name;
         let mounts = self.mounts.lock().present(Instant::now());
         let history = self.history.lock();
         Some(Box::new(Details {
@@ -172,7 +163,7 @@ impl Node {
                 changes: watch.changes.tally(),
             },
             blocks_to_copy: watch.blocks_to_copy.load(Relaxed),
-            details: watch.details(),
+            details: None,
         }
     }
 

@@ -1,5 +1,6 @@
 //! Pays a shard's gear log to the nodes that have woken. Every shard does so by itself, at once.
 
+use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use rdfs_common::beat;
@@ -17,6 +18,7 @@ use crate::service::tenure::Tenure;
 const CALM_POLL: Duration = Duration::from_millis(20);
 const CALM_PATIENCE: Duration = Duration::from_secs(15);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// Orders go out a page at a time: collecting all of them first would leave the links idle.
 const RECORDS_PER_NODE_AND_PAGE: usize = 512;
 const RECORDS_PER_READ: usize = 4096;
@@ -133,14 +135,40 @@ impl Tenure {
             self.commit(Command::ForgiveOffloads { records: forgiven })
                 .await?;
         }
+        let done_before = self.reflection.lock().blocks;
+        let effort = tokio::select! {
+            biased;
+            Err(refusal) = self.show_progress(done_before) => return Err(refusal),
+            effort = self.send_page(cluster, links) => effort?,
+        };
+
+        let mut report = self.reflection.lock();
+        report.blocks = done_before + effort.copies;
+        report.order_seconds += effort.ordering.as_secs_f64();
+        report.move_seconds += effort.moving.as_secs_f64();
+        report.commit_seconds += effort.committing.as_secs_f64();
+        Ok(forgave || effort.copies > 0)
+    }
+
+    /// Counts the records as their batches are committed, since a page can take minutes.
+    async fn show_progress(&self, done_before: u64) -> Result<Infallible, Refusal> {
+        let owed = self.read(query::header)?.offloaded;
+        loop {
+            sleep(PROGRESS_INTERVAL).await;
+            let paid = owed.saturating_sub(self.read(query::header)?.offloaded);
+            self.reflection.lock().blocks = done_before + paid;
+        }
+    }
+
+    async fn send_page(&self, cluster: &ClusterView, links: Links) -> Result<Effort, Refusal> {
         let mode = self.node.router.map().settings.reflect_mode();
-        let effort = match mode {
+        Ok(match mode {
             ReflectMode::Sequential => {
                 let mut orders: Vec<_> = links
                     .into_iter()
                     .flat_map(|(link, orders)| orders.into_iter().map(move |order| (link, order)))
                     .collect();
-                rng.shuffle(&mut orders);
+                fastrand::shuffle(&mut orders);
                 let mut effort = Effort::default();
                 for (link, order) in orders {
                     effort = effort
@@ -154,13 +182,6 @@ impl Tenure {
                 self.carry_out(cluster, links, mode == ReflectMode::ConnectionPerBlock)
                     .await?
             }
-        };
-
-        let mut report = self.reflection.lock();
-        report.blocks += effort.copies;
-        report.order_seconds += effort.ordering.as_secs_f64();
-        report.move_seconds += effort.moving.as_secs_f64();
-        report.commit_seconds += effort.committing.as_secs_f64();
-        Ok(forgave || effort.copies > 0)
+        })
     }
 }

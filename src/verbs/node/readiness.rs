@@ -12,6 +12,10 @@ use rdfs_common::wire::{GetNodeReport, NodeReport, Request};
 use sd_notify::NotifyState;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// The boot, this machine's mounts and a package upgrade all wait until the node is ready. They must
+/// not wait for as long as it lacks space, or checks a large database.
+const START_PATIENCE: Duration = Duration::from_secs(5);
+const NOT_SERVING: &str = "running, but not serving yet: its log says what it waits for";
 
 /// Where this machine reaches its own node.
 pub fn own_address(config: &NodeConfig) -> Address {
@@ -34,19 +38,30 @@ pub fn announce(
         if no_page.is_none() && std::env::var_os("NOTIFY_SOCKET").is_none() {
             return;
         }
-        while let Err(error) = probe(&config).await {
-            tracing::debug!("not ready yet: {error}");
-            tokio::time::sleep(RETRY_PAUSE).await;
+        let mut answered = std::pin::pin!(async {
+            while let Err(error) = probe(&config).await {
+                tracing::debug!("not ready yet: {error}");
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        });
+        let mut last_word = NotifyState::Ready;
+        if tokio::time::timeout(START_PATIENCE, &mut answered)
+            .await
+            .is_err()
+        {
+            notify(&[NotifyState::Ready, NotifyState::Status(NOT_SERVING)]);
+            answered.await;
+            last_word = NotifyState::Status("serving");
         }
         if let Some(error) = no_page {
             tracing::warn!("{error:#}; set `http` in node.toml to another address, or to false");
         }
-        notify(NotifyState::Ready);
+        notify(&[last_word]);
     }
 }
 
 pub fn announce_stop() {
-    notify(NotifyState::Stopping);
+    notify(&[NotifyState::Stopping]);
 }
 
 async fn probe(config: &NodeConfig) -> Result<()> {
@@ -61,8 +76,8 @@ async fn probe(config: &NodeConfig) -> Result<()> {
     }
 }
 
-fn notify(state: NotifyState) {
-    if let Err(error) = sd_notify::notify(&[state]) {
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
         tracing::warn!("cannot notify the service manager: {error}");
     }
 }

@@ -1,7 +1,7 @@
 //! The status as people read it.
 
 use anyhow::Result;
-use rdfs_common::status::{Job, MountStatus, NodeState, NodeStatus, ShardStatus, Status};
+use rdfs_common::status::{Job, MountStatus, NodeState, NodeStatus, ShardStatus, SpaceUse, Status};
 use rdfs_common::units::format_size;
 
 use super::advice::Step;
@@ -70,7 +70,7 @@ fn print_health(status: &Status) -> Result<()> {
     output::line(format!(
         "health: {} ({census}): {}",
         health.name(),
-        health.meaning()
+        status.meaning
     ))?;
 
     let mut lines = status.warnings.clone();
@@ -78,6 +78,7 @@ fn print_health(status: &Status) -> Result<()> {
         "node failures that it would survive: {}",
         status.survives_failures
     ));
+    lines.push(space_line(&status.space));
     if *top_gear > 1 {
         let mode = if status.auto_gear { ", by load" } else { "" };
         lines.push(format!("gear {gear} of {top_gear}{mode}"));
@@ -101,6 +102,12 @@ fn print_health(status: &Status) -> Result<()> {
         .try_for_each(|line| output::line(format!("  {line}")))
 }
 
+fn space_line(space: &SpaceUse) -> String {
+    let size = |bytes: Option<u64>| bytes.map_or("unknown".into(), format_size);
+    let (used, free) = (size(space.used_bytes), size(space.free_bytes));
+    format!("space for files, not counting copies: {used} used, {free} free")
+}
+
 fn if_known(known: bool, cell: impl ToString) -> String {
     if known { cell.to_string() } else { "-".into() }
 }
@@ -119,7 +126,7 @@ fn node_row(node: &NodeStatus) -> [String; 9] {
         node.rack.clone(),
         node.gear.to_string(),
         if_known(answered, node.blocks),
-        if_known(answered, format_size(node.block_bytes)),
+        if_known(answered, format_size(node.stored_bytes())),
         if_known(answered, format_size(node.free_bytes)),
         (node.http.as_ref()).map_or("-".into(), |http| format!("http://{http}/")),
     ]
@@ -150,8 +157,8 @@ fn tier_rows(status: &Status) -> impl Iterator<Item = [String; 3]> {
     .map(|(name, space)| {
         [
             name,
-            format_size(space.file_bytes),
-            format_size(space.stored_bytes),
+            if_known(status.complete, format_size(space.file_bytes)),
+            if_known(status.complete, format_size(space.stored_bytes)),
         ]
     })
 }

@@ -1,9 +1,11 @@
-//! The page in a real browser. `RDFS_TEST_SCREENSHOT` names a file to keep its picture in.
+//! The page in a real browser. `RDFS_TEST_SCREENSHOT` names a file to keep its picture in,
+//! and beside which other pictures are kept.
 
 use std::fs;
 
 use rustix::process::geteuid;
 
+use super::browser::{Browser, FLAGS};
 use super::{ODD_RACK, checked_metrics, get, http, metric, status_text};
 use crate::harness::{Cluster, MIB, Run, blob, eventually, variable, write_synced};
 
@@ -11,11 +13,9 @@ use crate::harness::{Cluster, MIB, Run, blob, eventually, variable, write_synced
 fn browse(cluster: &Cluster, address: &str) -> String {
     let picture = cluster.path("page.png");
     let picture = variable("RDFS_TEST_SCREENSHOT", picture.to_str().unwrap());
-    let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync \
-                 --disable-background-networking --disable-component-update --no-proxy-server \
-                 --enable-logging=stderr --window-size=1200,1000 --virtual-time-budget=1000 --dump-dom";
+    let flags = "--window-size=1200,1000 --virtual-time-budget=1000 --dump-dom";
     let output = (cluster.command("timeout").args(["120", "chromium"]))
-        .args(flags.split_whitespace())
+        .args(FLAGS.split_whitespace().chain(flags.split_whitespace()))
         .args(geteuid().is_root().then_some("--no-sandbox"))
         .arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
         .arg(format!(
@@ -96,4 +96,83 @@ fn the_page_shows_who_is_up_asleep_and_down_with_names_as_plain_text() {
         assert!(text.contains("<img src=x id=odd>"), "{text}");
         assert!(!text.contains(['\x1b', '\u{202e}']), "{text:?}");
     }
+}
+
+/// What is wrong with the layout: words that are broken, tiny labels, or a page that is too wide.
+const LAYOUT_FAULTS: &str = r#"(() => {
+    const faults = [], walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
+    while (walker.nextNode()) {
+        for (const word of walker.currentNode.data.matchAll(/[A-Za-z]+/g)) {
+            const range = new Range();
+            range.setStart(walker.currentNode, word.index);
+            range.setEnd(walker.currentNode, word.index + word[0].length);
+            const lines = new Set([...range.getClientRects()].map((box) => Math.round(box.top)));
+            if (lines.size > 1 && !walker.currentNode.parentElement.closest("code")) faults.push(`broken: ${word}`);
+        }
+    }
+    for (const label of document.querySelectorAll("svg text")) {
+        const pixels = parseFloat(getComputedStyle(label).fontSize) * label.getScreenCTM().a;
+        if (pixels < 10) faults.push(`${pixels} px: ${label.textContent}`);
+    }
+    if (document.documentElement.scrollWidth > document.documentElement.clientWidth) faults.push("too wide");
+    return faults.join("; ");
+})()"#;
+const VERDICT: &str = "document.querySelector('#health').innerText";
+const FIGURES: &str = "document.querySelector('#figures').innerText.replace(/\\s+/g, ' ')";
+
+#[test]
+fn the_page_fits_a_phone_and_shows_nothing_that_it_does_not_know() {
+    const LONG_NAME: &str = "storage-07.fra.example.com";
+    let cluster = Cluster::up("--nodes 2");
+    cluster.admin("node add").arg(LONG_NAME).succeeds();
+    let (mount, other_page) = (cluster.mount(), http(&cluster, "n2"));
+    write_synced(mount.join("file"), &blob(2 * MIB, 1));
+    let mut browser = Browser::open(&cluster, &http(&cluster, "n1"));
+    browser.await_text(FIGURES, "Used 2 MiB 6 MiB with copies");
+    assert!(
+        browser
+            .text(FIGURES)
+            .contains("iB for files, as df shows it")
+    );
+    for width in [1200, 820, 390] {
+        browser.resize(width);
+        browser.keep_picture(&width.to_string());
+        assert_eq!(browser.text(LAYOUT_FAULTS), "", "at {width} px");
+    }
+
+    browser.await_text("document.title", "ok");
+    browser.behind_another_tab(|browser| {
+        eventually("the title claims nothing", || {
+            browser.text("document.title") == "rdfs"
+        });
+    });
+    browser.await_text("document.title", "ok");
+
+    // A node that hangs refuses nothing, so the page's request stays open.
+    cluster.pause("n1");
+    browser.await_text(VERDICT, "this node has not answered lately");
+    assert!(!browser.text("document.title").contains("ok"));
+    let links = browser.text("[...document.querySelectorAll('#health a')].join(' ')");
+    assert!(links.contains(&format!("http://{other_page}/")), "{links}");
+    browser.keep_picture("silent");
+
+    cluster.kill("n2");
+    cluster.kill(LONG_NAME);
+    cluster.resume("n1");
+    browser.await_text(VERDICT, "has no leader");
+    browser.keep_picture("outage");
+    let (figures, all) = (
+        browser.text(FIGURES),
+        browser.text("document.body.innerText"),
+    );
+    assert!(figures.contains("Used unknown Free unknown"), "{figures}");
+    for lie in [
+        "0 names",
+        " 0 B, stored as",
+        "0 to reflect",
+        "Nothing to do",
+    ] {
+        assert!(!all.contains(lie), "{all}");
+    }
+    assert_eq!(browser.text(LAYOUT_FAULTS), "");
 }

@@ -29,7 +29,7 @@ fn a_node_is_ready_without_the_others_and_without_its_page() {
     let manager = UnixDatagram::bind(cluster.path("notify")).unwrap();
     manager.set_read_timeout(Some(PATIENCE)).unwrap();
     let told = || {
-        let mut message = [0; 64];
+        let mut message = [0; 256];
         let length = manager.recv(&mut message).unwrap();
         String::from_utf8_lossy(&message[..length]).into_owned()
     };
@@ -43,7 +43,12 @@ fn a_node_is_ready_without_the_others_and_without_its_page() {
     };
     let log = File::create(cluster.path("n1.log")).unwrap();
     let mut node = run().stderr(log).spawn().unwrap();
-    assert_eq!(told(), "READY=1\n");
+    // A start that is slow says so, and then that it serves.
+    let ready = told();
+    assert!(
+        ready == "READY=1\n" || told() == "STATUS=serving\n",
+        "{ready}"
+    );
     assert!(cluster.file("n1/data/rdfs-identity").exists());
 
     let twin = events(&run().fails().message);

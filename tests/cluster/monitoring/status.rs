@@ -102,7 +102,13 @@ fn a_repair_shows_how_far_it_has_come() {
     for number in 0..500 {
         write_synced(mount.join(number.to_string()), &blob(33 * KIB, number));
     }
-    cluster.kill("n4");
+    // A node that was measured as slow may have too few blocks for that.
+    let nodes = ["n1", "n2", "n3", "n4"].into_iter();
+    cluster.kill(
+        nodes
+            .max_by_key(|node| cluster.block_files(node).len())
+            .unwrap(),
+    );
     eventually("a repair is part done", || {
         let text = status_text(&cluster).1;
         let row = text.lines().find_map(|line| line.strip_prefix("repair "));

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use rdfs_common::address::Address;
 use rdfs_common::identity::{Peer, Role};
 use rdfs_common::ids::MountId;
+use rdfs_common::transport::MAX_MOUNTS;
 use rdfs_common::wire::SeenMount;
 
-const MAX_MOUNTS: usize = 1024;
 /// Several heartbeats, and longer than a change of leader.
 const SILENCE: Duration = Duration::from_secs(5);
 

@@ -1,5 +1,6 @@
 //! The status for Prometheus. `rdfs_node_*` is of this node alone, so it adds up over all of them;
-//! `rdfs_cluster_*` is the whole cluster as this node sees it.
+//! `rdfs_cluster_*` is the whole cluster as this node sees it. A figure that is not known has no
+//! series, since 0 would be taken for the truth.
 
 use std::fmt;
 
@@ -18,16 +19,48 @@ type Labels = Vec<(&'static str, String)>;
 struct Metrics {
     name: String,
     status: Option<Status>,
+    counters: Counters,
+}
+
+/// Prometheus takes a counter that falls for one that began again at 0, and so sees a leap.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
     surveys: u64,
+    saved_joules: Rising,
+    slept_seconds: Rising,
+}
+
+impl Counters {
+    pub fn note_survey(&mut self, status: Option<&Status>) {
+        self.surveys += 1;
+        if let Some(Status { power, .. }) = status {
+            self.saved_joules.follow(power.saved_watt_hours * 3600.0);
+            self.slept_seconds.follow(power.saved_node_hours * 3600.0);
+        }
+    }
+}
+
+/// The sum of the rises of an estimate, which falls when a node's watts or a clock are corrected.
+#[derive(Clone, Copy, Debug, Default)]
+struct Rising {
+    total: f64,
+    last: f64,
+}
+
+impl Rising {
+    fn follow(&mut self, estimate: f64) {
+        self.total += (estimate - self.last).max(0.0);
+        self.last = estimate;
+    }
 }
 
 /// With no status, the node itself does not serve.
-pub fn render(name: &str, status: Option<Status>, surveys: u64) -> String {
+pub fn render(name: &str, status: Option<Status>, counters: Counters) -> String {
     let mut registry = Registry::with_prefix("rdfs");
     registry.register_collector(Box::new(Metrics {
         name: name.into(),
         status,
-        surveys,
+        counters,
     }));
     let mut text = String::new();
     // Writing to a string cannot fail.
@@ -139,14 +172,10 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn cluster(&mut self, status: &Status) -> fmt::Result {
+    fn cluster(&mut self, status: &Status, counters: &Counters) -> fmt::Result {
         let Status {
-            blocks,
-            power,
-            policies,
-            ..
+            power, policies, ..
         } = status;
-        let entries = status.shards.iter().map(|shard| shard.entries);
         for (name, help, value) in [
             (
                 "cluster_survivable_failures",
@@ -169,34 +198,9 @@ impl Writer<'_> {
                 status.silent_shards().count() as u64,
             ),
             (
-                "cluster_entries",
-                "Directory entries.",
-                entries.fold(0, u64::saturating_add),
-            ),
-            (
-                "cluster_mounts",
-                "Mounts that are heard from.",
-                status.mounts.len() as u64,
-            ),
-            (
-                "cluster_degraded_blocks",
-                "Blocks with too few copies.",
-                blocks.degraded,
-            ),
-            (
-                "cluster_lost_blocks",
-                "Blocks that cannot be read now.",
-                blocks.lost,
-            ),
-            (
-                "cluster_offloaded_copies",
-                "Copies that await reflection.",
-                blocks.offloaded,
-            ),
-            (
-                "cluster_pending_work",
-                "What `rdfs wait` waits for.",
-                status.pending,
+                "cluster_full",
+                "1 while writes fail for lack of space.",
+                status.full.into(),
             ),
             (
                 "cluster_deadline_misses",
@@ -225,12 +229,12 @@ impl Writer<'_> {
         self.counter(
             "cluster_saved_joules",
             "Estimated energy saved by sleeping.",
-            power.saved_watt_hours * 3600.0,
+            counters.saved_joules.total,
         )?;
         self.counter(
             "cluster_slept_seconds",
             "Time asleep, over all nodes.",
-            power.saved_node_hours * 3600.0,
+            counters.slept_seconds.total,
         )?;
 
         let in_state = |state| {
@@ -255,7 +259,80 @@ impl Writer<'_> {
             "cluster_node_down",
             "1 if the node is silent and not asleep.",
             down,
-        )?;
+        )
+    }
+
+    /// The figures that need every shard's answer.
+    fn shards(&mut self, status: &Status) -> fmt::Result {
+        let Status {
+            blocks,
+            space,
+            policies,
+            ..
+        } = status;
+        let whole = |count: u64| status.complete.then_some(count);
+        // Some of the damage is enough to raise an alarm.
+        let damage = |count: u64| (status.complete || count > 0).then_some(count);
+        let entries = status.shards.iter().map(|shard| shard.entries);
+        for (name, help, value) in [
+            (
+                "cluster_entries",
+                "Directory entries.",
+                whole(entries.fold(0, u64::saturating_add)),
+            ),
+            (
+                "cluster_mounts",
+                "Mounts that are heard from.",
+                whole(status.mounts.len() as u64),
+            ),
+            (
+                "cluster_degraded_blocks",
+                "Blocks with too few copies.",
+                damage(blocks.degraded),
+            ),
+            (
+                "cluster_lost_blocks",
+                "Blocks that cannot be read now.",
+                damage(blocks.lost),
+            ),
+            (
+                "cluster_least_copies",
+                "The fewest copies that any data has.",
+                blocks.least_copies.map(|copies| copies as u64),
+            ),
+            (
+                "cluster_offloaded_copies",
+                "Copies that await reflection.",
+                whole(blocks.offloaded),
+            ),
+            (
+                "cluster_pending_work",
+                "What `rdfs wait` waits for.",
+                whole(status.pending),
+            ),
+            (
+                "cluster_used_bytes",
+                "Used space as `df` shows it, without copies.",
+                space.used_bytes,
+            ),
+            (
+                "cluster_free_bytes",
+                "Room for files, as `df` shows it.",
+                space.free_bytes,
+            ),
+            (
+                "cluster_small_file_bytes",
+                "File data that the shards keep in their own tables.",
+                space.small_file_bytes,
+            ),
+        ] {
+            if let Some(value) = value {
+                self.gauge(name, help, value)?;
+            }
+        }
+        if !status.complete {
+            return Ok(());
+        }
 
         let tiers = [
             ("hot", policies.tiers.hot),
@@ -263,7 +340,11 @@ impl Writer<'_> {
             ("cold", policies.tiers.cold),
         ];
         let files = tiers.map(|(tier, space)| (label("tier", tier), space.file_bytes));
-        self.gauges("cluster_file_bytes", "File data in blocks.", files)?;
+        self.gauges(
+            "cluster_file_bytes",
+            "File data. Small files count as warm.",
+            files,
+        )?;
         let stored = tiers.map(|(tier, space)| (label("tier", tier), space.stored_bytes));
         self.gauges(
             "cluster_stored_bytes",
@@ -301,7 +382,7 @@ impl Collector for Metrics {
         out.counter(
             "node_surveys",
             "Times that it has asked the cluster for its viewers.",
-            self.surveys as f64,
+            self.counters.surveys as f64,
         )?;
         let health = self
             .status
@@ -318,7 +399,31 @@ impl Collector for Metrics {
         let own = status.nodes.iter().find(|node| node.name == self.name);
         if let Some(node) = own.filter(|node| node.answers()) {
             out.node(node)?;
+            if status.space.small_file_bytes.is_some() {
+                let help = "Data of small files in the shards that it votes in.";
+                out.gauge("node_small_file_bytes", help, node.small_file_bytes)?;
+            }
         }
-        out.cluster(status)
+        if let Some(own) = (status.policies.measured.iter()).find(|node| node.name == self.name) {
+            let help = "Blocks that it placed too slowly.";
+            out.counter("node_deadline_misses", help, own.deadline_misses as f64)?;
+        }
+        out.cluster(status, &self.counters)?;
+        out.shards(status)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_counter_follows_the_rises_of_its_estimate_and_not_the_falls() {
+        let mut counter = Rising::default();
+        let totals = [5.0, 8.0, 2.0, 3.0].map(|estimate| {
+            counter.follow(estimate);
+            counter.total
+        });
+        assert_eq!(totals, [5.0, 8.0, 8.0, 9.0]);
     }
 }

@@ -18,7 +18,7 @@ use super::survey::Surveyor;
 
 const JSON: &str = "application/json";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 6] = [
+const FILES: [(&str, &str, &str); 7] = [
     (
         "/",
         "text/html; charset=utf-8",
@@ -32,6 +32,7 @@ const FILES: [(&str, &str, &str); 6] = [
     ),
     ("/page.js", SCRIPT, include_str!("page/page.js")),
     ("/chart.js", SCRIPT, include_str!("page/chart.js")),
+    ("/health.js", SCRIPT, include_str!("page/health.js")),
     ("/parts.js", SCRIPT, include_str!("page/parts.js")),
 ];
 

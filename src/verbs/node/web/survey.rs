@@ -15,7 +15,7 @@ use serde_json::json;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
 
-use super::metrics;
+use super::metrics::{self, Counters};
 use crate::verbs::local;
 use crate::verbs::node::readiness::own_address;
 use crate::verbs::status::advice::next_steps;
@@ -74,10 +74,10 @@ impl Surveyor {
 
     /// Apart from the requests, so that a viewer who leaves does not cut a survey short.
     pub async fn run(&self) {
-        let mut count = 0;
+        let mut counters = Counters::default();
         let mut publish = |status: Result<Status>| {
-            count += 1;
-            let survey = self.render(status, count);
+            counters.note_survey(status.as_ref().ok());
+            let survey = self.render(status, counters);
             self.latest.send_replace(Some(Arc::new(survey)));
         };
         loop {
@@ -117,7 +117,7 @@ impl Surveyor {
         Ok(router)
     }
 
-    fn render(&self, status: Result<Status>, count: u64) -> Survey {
+    fn render(&self, status: Result<Status>, counters: Counters) -> Survey {
         let (health, warnings) = match &status {
             Ok(status) => (status.health, status.warnings.clone()),
             Err(error) => {
@@ -133,7 +133,7 @@ impl Surveyor {
         let page = json!({
             "node": self.name,
             "health": health,
-            "meaning": health.meaning(),
+            "meaning": status.as_ref().map_or(health.meaning(), |status| status.meaning),
             "warnings": warnings,
             "steps": steps.unwrap_or_default(),
             "history": details.map_or(&[][..], |details| &details.history[..]),
@@ -144,7 +144,7 @@ impl Surveyor {
             health,
             health_json: format!("{summary}\n").into(),
             page_json: page.to_string().into(),
-            metrics: metrics::render(&self.name, status, count).into(),
+            metrics: metrics::render(&self.name, status, counters).into(),
             ended: Instant::now(),
         }
     }

@@ -7,7 +7,7 @@ import { element, scaled } from "./parts.js";
  * @typedef {{name: string, tone: string, values: (number | null)[]}} Series
  */
 
-const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [540, 132, 70, 8, 112];
+const [HEIGHT, LEFT, TOP, BOTTOM] = [132, 76, 10, 112];
 
 /**
  * @param {string} tag
@@ -33,28 +33,29 @@ function ceiling(most, step) {
 }
 
 /**
+ * @param {number} width in pixels, so that the picture is not scaled and its labels keep their size
  * @param {number[]} ages of each value in seconds, oldest first
  * @param {Series[]} series
  * @param {number} step from one unit to the next
  * @param {(value: number) => string} format
  */
-export function chart(ages, series, step, format) {
+export function chart(width, ages, series, step, format) {
   const span = Math.max(60, ages[0] ?? 0);
   const top = ceiling(Math.max(0, ...series.flatMap(({ values }) => values.map(Number))), step);
-  const x = (/** @type {number} */ age) => WIDTH - 2 - ((WIDTH - 2 - LEFT) * age) / span;
+  const x = (/** @type {number} */ age) => width - 2 - ((width - 2 - LEFT) * age) / span;
   const y = (/** @type {number} */ value) => BOTTOM - ((BOTTOM - TOP) * value) / top;
 
   const label = series.map(({ name }) => name).join(" and ");
-  const picture = shape("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label });
+  const picture = shape("svg", { viewBox: `0 0 ${width} ${HEIGHT}`, role: "img", "aria-label": label });
   for (const value of [0, top / 2, top]) {
     picture.append(
-      shape("line", { x1: LEFT, x2: WIDTH, y1: y(value), y2: y(value) }),
+      shape("line", { x1: LEFT, x2: width, y1: y(value), y2: y(value) }),
       shape("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, value ? format(value) : "0"),
     );
   }
   picture.append(
     shape("text", { x: LEFT, y: HEIGHT - 4 }, `${scaled(Math.round(span), 60, ["s", "min", "h"])} ago`),
-    shape("text", { x: WIDTH, y: HEIGHT - 4, "text-anchor": "end" }, "now"),
+    shape("text", { x: width, y: HEIGHT - 4, "text-anchor": "end" }, "now"),
   );
   for (const { tone, values } of series) {
     let [curve, area] = ["", ""];

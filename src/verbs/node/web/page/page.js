@@ -1,86 +1,74 @@
 // Asks this node for the cluster's state every few seconds, and draws it.
 
 import { chart } from "./chart.js";
-import { bar, counted, element, faint, plain, row, scaled, size } from "./parts.js";
+import { drawHealth, silence } from "./health.js";
+import { bar, counted, element, faint, row, scaled, show, size } from "./parts.js";
 
 /**
  * @typedef {{name: string, state: string, rack: string, gear: number, blocks: number, block_bytes: number,
- *   free_bytes: number, total_bytes: number, shifting: boolean, failing: boolean}} Member
+ *   small_file_bytes: number, free_bytes: number, total_bytes: number, shifting: boolean, failing: boolean,
+ *   address: string, http: string | null}} Member
  * @typedef {{kind: string, done: number, total: number, unit: string, detail: string}} Job
  * @typedef {{credential: string, address: string, read_only: boolean}} Mount
  * @typedef {{file_bytes: number, stored_bytes: number}} Space
  * @typedef {{watts: number, top_gear_watts: number, saved_watt_hours: number, saved_node_hours: number}} Power
  * @typedef {{nodes: Member[], jobs: Job[], mounts: Mount[], shards: {leader: string | null, entries: number}[],
  *   gear: number, top_gear: number, auto_gear: boolean, survives_failures: number, power: Power,
- *   blocks: {offloaded: number}, tiers: Record<"hot" | "warm" | "cold", Space>, code: string | null,
- *   notes: string[]}} Status
+ *   blocks: {offloaded: number, least_copies: number | null}, tiers: Record<"hot" | "warm" | "cold", Space>,
+ *   code: string | null, notes: string[], complete: boolean,
+ *   space: Record<"used_bytes" | "free_bytes" | "stored_bytes", number | null>}} Status
  * @typedef {{uptime_millis: number, read_bytes_per_second: number, written_bytes_per_second: number,
  *   lookup_micros: number | null, change_micros: number | null}} Sample
- * @typedef {{health: string, meaning: string, warnings: string[], steps: {command: string, reason: string}[]}} Verdict
- * @typedef {Verdict & {node: string, status: Status | null, history: Sample[]}} Survey
+ * @typedef {import("./health.js").Verdict & {node: string, status: Status | null, history: Sample[]}} Survey
  */
 
 const PAUSE_MILLIS = 2000;
 const PATIENCE_MILLIS = 20000;
-const RACK_PIXELS = 230;
+/** How long an answer stands. A cluster that is well answers at once, and one with nodes down takes up to 8 s. */
+const [GOOD_NEWS_MILLIS, BAD_NEWS_MILLIS] = [5000, 14000];
+const UNKNOWN = "Unknown while a shard has no leader.";
+const RACK_PIXELS = 270;
 const NEARLY_FULL = 0.9;
 
-/**
- * Leaves a part alone if it has not changed, so that a selection in it lasts.
- * @param {string} id
- * @param {Node[]} children
- */
-function show(id, children) {
-  const part = /** @type {HTMLElement} */ (document.getElementById(id));
-  const old = part.childNodes;
-  if (old.length !== children.length || children.some((child, index) => !child.isEqualNode(old[index]))) {
-    part.replaceChildren(...children);
-  }
-  return part;
-}
-
-/** @param {Verdict} verdict */
-function drawHealth({ health, meaning, warnings, steps }) {
-  const word = health === "ok" ? "OK" : health[0].toUpperCase() + health.slice(1);
-  const lines = warnings.map((warning) => element("p", "", warning));
-  const commands = steps.map(({ command, reason }) =>
-    element("p", "", element("code", "", command), element("span", "faint", reason)),
-  );
-  show("health", [
-    element("div", "", element("h1", "", element("b", "", word), meaning), ...lines),
-    element("div", "", ...(steps.length ? [faint("Next")] : []), ...commands),
-  ]).className = health;
-}
-
 /** @param {Status} status */
-function figures({ nodes, shards, power, ...status }) {
+function figures({ nodes, shards, power, space, blocks, complete, ...status }) {
   const count = (/** @type {string} */ state) => nodes.filter((node) => node.state === state).length;
   const sum = (/** @type {number[]} */ values) => values.reduce((a, b) => a + b, 0);
   const saved = power.top_gear_watts
     ? [scaled(power.saved_watt_hours, 1000, ["Wh", "kWh", "MWh"]), `drawing ${power.watts} of ${power.top_gear_watts} W`]
     : [`${power.saved_node_hours.toFixed(1)} node-h`, "no watts are set"];
   const led = shards.filter((shard) => shard.leader !== null);
+  const least = blocks.least_copies;
+  const copies = least === null ? "copies not counted" : `all data has ${least} ${least === 1 ? "copy" : "copies"} or more`;
+  const names = complete ? counted(sum(shards.map((shard) => shard.entries)), "name") : "";
+  const stored = space.stored_bytes === null ? "" : `${size(space.stored_bytes)} with copies`;
   return [
     ["Nodes up", `${count("up") + count("draining")} of ${nodes.length}`, `${count("asleep")} asleep, ${count("down")} down`],
-    ["Would survive", counted(status.survives_failures, "failure"), `${led.length} of ${counted(shards.length, "shard")} led`],
-    ["Stored", size(sum(nodes.map((node) => node.block_bytes))), counted(sum(led.map((shard) => shard.entries)), "name")],
-    ["Gear", `${status.gear} of ${status.top_gear}${status.auto_gear ? ", auto" : ""}`, `${status.blocks.offloaded} to reflect`],
+    ["Would survive", counted(status.survives_failures, "failure"), complete ? copies : `${led.length} of ${counted(shards.length, "shard")} led`],
+    ["Used", size(space.used_bytes), stored, names],
+    ["Free", size(space.free_bytes), "for files, as df shows it"],
+    ["Gear", `${status.gear} of ${status.top_gear}${status.auto_gear ? ", auto" : ""}`, complete ? `${blocks.offloaded} to reflect` : ""],
     ["Power saved", ...saved],
-  ].map(([name, value, note]) => element("div", "card", faint(name), element("b", "", value), faint(note)));
+  ].map(([name, value, ...notes]) => element("div", "card", faint(name), element("b", "", value), ...notes.map(faint)));
 }
 
-/** @param {Member} node */
-function tile(node) {
-  const room = node.block_bytes + node.free_bytes;
-  const ailing = node.failing || (node.state === "up" && node.total_bytes > 0 && node.block_bytes >= NEARLY_FULL * room);
+/**
+ * @param {Member} node
+ * @param {boolean} complete whether every shard has answered, without which its small files are unknown
+ */
+function tile(node, complete) {
+  const stored = node.block_bytes + node.small_file_bytes;
+  const room = stored + node.free_bytes;
+  const space = `${complete ? `${size(stored)} stored, ` : ""}${size(node.free_bytes)} free`;
+  const ailing = node.failing || (node.state === "up" && node.total_bytes > 0 && stored >= NEARLY_FULL * room);
   const shift = node.state === "asleep" ? ", being woken" : ", settling";
   const state = node.state + (node.failing ? ", disk failing" : node.shifting ? shift : "");
   const made = element(
     "div",
     `node ${node.state}${ailing ? " ailing" : ""}`,
     row(node.name, element("span", "state", state)),
-    bar(node.block_bytes, room),
-    faint(node.state === "down" ? "does not answer" : `${size(node.block_bytes)} stored, ${size(node.free_bytes)} free`),
+    bar(stored, room),
+    faint(node.state === "down" ? "does not answer" : space),
   );
   made.dataset.node = node.name;
   return made;
@@ -88,26 +76,27 @@ function tile(node) {
 
 /**
  * The racks in bands of equal width, so that no node is off the side of the screen.
- * @param {Member[]} nodes
+ * @param {Status} status
  */
-function bands(nodes) {
+function bands(status) {
+  const { nodes } = status;
   const racks = [...new Set(nodes.map((node) => node.rack))].sort(new Intl.Collator("en", { numeric: true }).compare);
   const count = Math.ceil(racks.length / Math.max(1, Math.floor(document.body.clientWidth / RACK_PIXELS)));
   const width = Math.ceil(racks.length / count);
-  return Array.from({ length: count }, (_, band) => grid(nodes, racks.slice(band * width, (band + 1) * width)));
+  return Array.from({ length: count }, (_, band) => grid(status, racks.slice(band * width, (band + 1) * width)));
 }
 
 /**
  * A column for each of these racks and a row for each gear.
- * @param {Member[]} nodes
+ * @param {Status} status
  * @param {string[]} racks
  */
-function grid(nodes, racks) {
+function grid({ nodes, complete }, racks) {
   const gears = [...new Set(nodes.filter((node) => racks.includes(node.rack)).map((node) => node.gear))];
   gears.sort((a, b) => a - b);
   const rows = gears.map((gear) => {
     const cells = racks.map((rack) => nodes.filter((node) => node.rack === rack && node.gear === gear));
-    const tiles = cells.map((cell) => element("td", "", element("div", "", ...cell.map(tile))));
+    const tiles = cells.map((cell) => element("td", "", element("div", "", ...cell.map((node) => tile(node, complete)))));
     return element("tr", "", element("th", "", `gear ${gear}`), ...tiles);
   });
   const headings = racks.map((rack) => element("th", "", `rack ${rack}`));
@@ -144,8 +133,9 @@ function drawCharts(history) {
   const series = (name, tone, key) => ({ name, tone, values: history.map((sample) => sample[key]) });
   const bytes = [series("read", "first", "read_bytes_per_second"), series("written", "second", "written_bytes_per_second")];
   const times = [series("lookups", "first", "lookup_micros"), series("changes", "second", "change_micros")];
-  show("throughput", chart(ages, bytes, 1024, (rate) => `${size(rate)}/s`));
-  show("latency", chart(ages, times, 1000, (micros) => scaled(micros, 1000, ["µs", "ms", "s"])));
+  const width = /** @type {HTMLElement} */ (document.getElementById("throughput")).clientWidth;
+  show("throughput", chart(width, ages, bytes, 1024, (rate) => `${size(rate)}/s`));
+  show("latency", chart(width, ages, times, 1000, (micros) => scaled(micros, 1000, ["µs", "ms", "s"])));
 }
 
 /**
@@ -154,11 +144,12 @@ function drawCharts(history) {
  */
 function drawCluster(status, history) {
   show("figures", figures(status));
-  show("nodes", bands(status.nodes));
+  show("nodes", bands(status));
   drawCharts(history);
-  show("jobs", status.jobs.length ? status.jobs.map(progress) : [faint("Nothing to do.")]);
-  show("tiers", tiers(status));
-  show("mounts", status.mounts.length ? status.mounts.map(mounted) : [faint("None.")]);
+  const none = (/** @type {string} */ text) => [faint(status.complete ? text : UNKNOWN)];
+  show("jobs", status.jobs.length ? status.jobs.map(progress) : none("Nothing to do."));
+  show("tiers", status.complete ? tiers(status) : [faint(UNKNOWN)]);
+  show("mounts", status.mounts.length ? status.mounts.map(mounted) : none("None."));
 }
 
 /** @returns {Promise<Survey | null>} */
@@ -171,19 +162,55 @@ async function ask() {
   }
 }
 
-async function refresh() {
-  const main = /** @type {HTMLElement} */ (document.querySelector("main"));
-  const survey = await ask();
-  // Old good news must not pass for new.
-  const silence = { health: "unknown", meaning: "this node does not answer; try another's page", warnings: [], steps: [] };
-  drawHealth(survey ?? silence);
-  document.title = plain(`${survey?.health ?? silence.health} · rdfs`);
-  main.classList.toggle("stale", !survey?.status);
-  if (!survey?.status) return;
-  show("source", [element("span", "", `as ${survey.node} saw it at ${new Date().toLocaleTimeString()}`)]);
-  drawCluster(survey.status, survey.history);
-  main.hidden = false;
+const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+/**
+ * The last answer that had a status.
+ * @type {Survey | null}
+ */
+let last = null;
+/**
+ * The other nodes, each as it was when it last named its page.
+ * @type {Map<string, Member>}
+ */
+const others = new Map();
+let expiry = 0;
+
+/** @param {import("./health.js").Verdict} verdict */
+function drawWithoutCluster(verdict) {
+  drawHealth(verdict, [...others.values()]);
+  main.classList.add("stale");
 }
+
+function redraw() {
+  if (last?.status) drawCluster(last.status, last.history);
+}
+
+async function refresh() {
+  const survey = await ask();
+  clearTimeout(expiry);
+  if (!survey) return drawWithoutCluster(silence("this node does not answer"));
+  // Old good news must not pass for new, even while the next request hangs.
+  const life = survey.health === "ok" ? GOOD_NEWS_MILLIS : BAD_NEWS_MILLIS;
+  expiry = setTimeout(() => drawWithoutCluster(silence("this node has not answered lately")), life);
+  if (!survey.status) return drawWithoutCluster(survey);
+  const { nodes } = survey.status;
+  for (const name of others.keys()) if (!nodes.some((node) => node.name === name)) others.delete(name);
+  for (const node of nodes) if (node.http && node.name !== survey.node) others.set(node.name, node);
+  drawHealth(survey, []);
+  show("source", [element("span", "", `as ${survey.node} saw it at ${new Date().toLocaleTimeString()}`)]);
+  main.classList.remove("stale");
+  main.hidden = false;
+  last = survey;
+  redraw();
+}
+
+window.addEventListener("resize", redraw);
+document.addEventListener("visibilitychange", () => {
+  // A hidden tab asks nothing, and its timers may be stopped.
+  if (!document.hidden) return;
+  drawHealth(silence("asking the cluster…"), []);
+  main.classList.add("stale");
+});
 
 for (;;) {
   await refresh();

@@ -20,6 +20,20 @@ export function element(tag, classes, ...children) {
   return made;
 }
 
+/**
+ * Leaves a part alone if it has not changed, so that a selection in it lasts.
+ * @param {string} id
+ * @param {Node[]} children
+ */
+export function show(id, children) {
+  const part = /** @type {HTMLElement} */ (document.getElementById(id));
+  const old = part.childNodes;
+  if (old.length !== children.length || children.some((child, index) => !child.isEqualNode(old[index]))) {
+    part.replaceChildren(...children);
+  }
+  return part;
+}
+
 /** @param {string} text */
 export function faint(text) {
   return element("p", "faint", text);
@@ -55,9 +69,9 @@ export function scaled(value, step, units) {
   return `${Number(value.toFixed(value < 100 ? 1 : 0))} ${units[unit]}`;
 }
 
-/** @param {number} bytes */
+/** @param {number | null} bytes */
 export function size(bytes) {
-  return scaled(bytes, 1024, ["B", "KiB", "MiB", "GiB", "TiB", "PiB"]);
+  return bytes === null ? "unknown" : scaled(bytes, 1024, ["B", "KiB", "MiB", "GiB", "TiB", "PiB"]);
 }
 
 /**

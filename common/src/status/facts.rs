@@ -1,0 +1,79 @@
+//! The facts of all the nodes, put together.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::ids::{NodeId, ShardId};
+use crate::map::{NodeInfo, Power};
+use crate::router::{RouteError, Router};
+use crate::transport::TransportError;
+use crate::wire::{Fact, GetFacts, Problem, Severity};
+
+/// What is absent here is unknown.
+#[derive(Default)]
+pub(super) struct Known {
+    pub problems: Vec<(NodeId, Problem)>,
+    pub block_space: Option<BlockSpace>,
+    pub small_file_bytes: BTreeMap<ShardId, u64>,
+    /// `None` for a shard with no blocks.
+    pub least_copies: BTreeMap<ShardId, Option<usize>>,
+    pub behind: BTreeSet<NodeId>,
+    /// The nodes of a release that has no facts.
+    pub older: BTreeSet<NodeId>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct BlockSpace {
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+}
+
+impl Known {
+    pub async fn ask(router: &Router, nodes: &[&NodeInfo], down: Vec<NodeId>) -> Self {
+        let call = GetFacts { down };
+        let answers = nodes.iter().map(|node| router.ask_node(node, call.clone()));
+        let answers = futures_util::future::join_all(answers).await;
+        let mut known = Self::default();
+        for (node, answer) in nodes.iter().zip(answers) {
+            match answer {
+                Ok(facts) => facts.known().for_each(|fact| known.add(node.id, fact)),
+                Err(RouteError::Transport(TransportError::Ended(_))) => {
+                    known.older.insert(node.id);
+                }
+                // It may have just gone to sleep.
+                Err(_) if node.power != Power::Awake => {}
+                // Its silence must not pass for having no problems.
+                Err(error) => {
+                    let severity = Severity::Degraded;
+                    let text = format!("it did not finish its report: {error}");
+                    known.add(node.id, Fact::Problem(Problem { severity, text }));
+                }
+            }
+        }
+        known
+    }
+
+    pub fn add(&mut self, from: NodeId, fact: Fact) {
+        match fact {
+            Fact::Problem(problem) => self.problems.push((from, problem)),
+            Fact::BlockSpace {
+                used_bytes,
+                free_bytes,
+            } => {
+                self.block_space.get_or_insert(BlockSpace {
+                    used_bytes,
+                    free_bytes,
+                });
+            }
+            Fact::SmallFiles { shard, bytes } => {
+                self.small_file_bytes.insert(shard, bytes);
+            }
+            Fact::LeastCopies { shard, copies } => {
+                let copies = copies.map(|copies| copies as usize);
+                self.least_copies.insert(shard, copies);
+            }
+            Fact::Behind(node) => {
+                self.behind.insert(node);
+            }
+        }
+    }
+}
