@@ -54,7 +54,11 @@ fn the_package_serves_and_mounts_and_a_purge_keeps_the_data() {
     let said = (with_hosts(&sandbox).args(["bash", "-euc", script, "script"]))
         .arg(package(&sandbox))
         .succeeds();
-    assert!(said.ends_with("the data outlived a purge\n"), "{said}");
+    assert!(said.contains("the data outlived a purge\n"), "{said}");
+    assert!(
+        said.ends_with("an upgrade ended on a full disk\n"),
+        "{said}"
+    );
 }
 
 #[test]
@@ -75,7 +79,9 @@ fn the_vagrant_test_passes_on_hosts_provisioned_as_the_vagrantfile_says() {
         .succeeds();
     assert_eq!(
         lines_after("passed: ", &said),
-        ["fsck", "gears", "halt", "reboot", "share", "tools"]
+        [
+            "fsck", "gears", "halt", "reboot", "share", "tools", "unsynced"
+        ]
     );
 
     let declared = in_checkout(&sandbox, "ruby")

@@ -69,7 +69,7 @@ done
 echo "the mounts came back"
 
 as_root n3 'echo "sleep = [\"systemctl\", \"poweroff\"]" >>/etc/rdfs/node.toml; systemctl restart rdfs-node'
-as_root n1 'until rdfs wait && rdfs gear assign n3 2 --yes; do sleep 0.5; done; rdfs wait; rdfs gear set 1 --wait --yes'
+as_root n1 'until rdfs wait --healthy && rdfs gear assign n3 2 --yes; do sleep 0.5; done; rdfs wait; rdfs gear set 1 --wait --yes'
 scripts/host await-off n3
 as_user n2 'grep -x hello /mnt/rdfs/shared/greeting'
 echo "a node switched its machine off"
