@@ -307,21 +307,33 @@ async fn closing_ends_serving_and_dialling() {
 }
 
 #[tokio::test]
-async fn a_node_takes_more_connections_than_a_shard_takes_mounts() {
+async fn a_node_takes_thousands_of_connections() {
+    // Handshakes for both lanes of every mount would take a minute.
+    const CONNECTIONS: usize = 2100;
     let authority = Authority::generate();
-    let server = Transport::server(&identity(&authority, Role::Node), ANY_PORT).unwrap();
+    let (node, mount) = (
+        identity(&authority, Role::Node),
+        identity(&authority, Role::Mount),
+    );
+    let server = Transport::server(&node, ANY_PORT).unwrap();
     start(&server);
-    let config = endpoint::client_config(&identity(&authority, Role::Mount), PROTOCOL_VERSION);
-    let (config, caller) = (config.unwrap(), endpoint::outgoing(ANY_PORT).unwrap());
-    let (address, mut connections) = (server.local_address().unwrap(), Vec::new());
-    let dial = || caller.connect_with(config.clone(), address, crate::identity::NODE_DNS_NAME);
-    while connections.len() <= MAX_MOUNTS {
-        for dialled in join_all((0..16).map(|_| dial().unwrap())).await {
-            match dialled {
-                // Only a busy machine does that.
-                Err(quinn::ConnectionError::TimedOut) => {}
-                dialled => connections.push(dialled.unwrap()),
-            }
-        }
+    // One thread could not keep so many alive at both ends.
+    let mut quiet = quinn::TransportConfig::default();
+    quiet.max_idle_timeout(None).mtu_discovery_config(None);
+    let (quiet, listener) = (Arc::new(quiet), server.listener.as_ref().unwrap());
+    let mut config = endpoint::server_config(&node, PROTOCOL_VERSION).unwrap();
+    config.transport_config(quiet.clone());
+    listener.set_server_config(Some(config));
+    let mut config = endpoint::client_config(&mount, PROTOCOL_VERSION).unwrap();
+    config.transport_config(quiet);
+
+    let (caller, address) = (
+        endpoint::outgoing(ANY_PORT).unwrap(),
+        server.local_address().unwrap(),
+    );
+    let mut connections = Vec::new();
+    while listener.open_connections() < CONNECTIONS {
+        let dial = caller.connect_with(config.clone(), address, crate::identity::NODE_DNS_NAME);
+        connections.push(dial.unwrap().await.expect("a connection was refused"));
     }
 }

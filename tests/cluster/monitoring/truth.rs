@@ -219,7 +219,7 @@ fn a_node_with_a_small_socket_buffer_says_so() {
 #[test]
 fn a_mount_learns_no_id_of_another_even_while_an_admin_asks() {
     let cluster = Cluster::up("--nodes 1");
-    let _mount = cluster.mount();
+    write_synced(cluster.mount().join("file"), b"so that it has a session");
     eventually("the mount is listed", || {
         cluster.status()["mounts"] != json!([])
     });
