@@ -6,6 +6,10 @@ use rustix::process::{Signal, getpid, kill_process};
 
 /// Acknowledges writes without syncing them.
 pub const NO_SYNC: &str = "no-sync";
+/// Acknowledges a block without syncing its file.
+pub const NO_BLOCK_SYNC: &str = "no-block-sync";
+/// Acknowledges a block without syncing the directory that names it.
+pub const NO_DIRECTORY_SYNC: &str = "no-directory-sync";
 /// Frees a silent mount's locks, but goes on accepting its writes.
 pub const NO_FENCING: &str = "no-fencing";
 

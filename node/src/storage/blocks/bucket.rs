@@ -10,6 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rdfs_common::ids::{BlockId, SessionId, ShardId};
 
 use super::file::HEADER_BYTES;
+use crate::fault;
 
 /// Up to this many files, counting them again is cheap enough to do at any change.
 const MAX_BLOCKS_FOR_PROMPT_RECOUNT: u64 = 256;
@@ -57,6 +58,9 @@ impl Bucket {
     }
 
     pub fn sync(&self) -> io::Result<()> {
+        if fault::is_on(fault::NO_DIRECTORY_SYNC) {
+            return Ok(());
+        }
         sync_directory(&self.directory)
     }
 

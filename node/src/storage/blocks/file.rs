@@ -25,6 +25,7 @@ use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::ReadWriteFlags;
 
 use super::ReadError;
+use crate::fault;
 
 /// A whole page, so that chunks are page-aligned and a file's size tells its block's length.
 pub const HEADER_BYTES: usize = 4096;
@@ -111,7 +112,7 @@ pub fn write_synced(file: &mut File, header: &Header, pieces: &[Bytes]) -> io::R
     for piece in pieces {
         file.write_all(piece)?;
     }
-    if crate::fault::is_on(crate::fault::NO_SYNC) {
+    if fault::is_on(fault::NO_SYNC) || fault::is_on(fault::NO_BLOCK_SYNC) {
         return Ok(());
     }
     file.sync_data()
