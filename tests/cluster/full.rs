@@ -1,12 +1,13 @@
 //! Disks that fill up.
 
+use std::ffi::CStr;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 
-use crate::harness::{Cluster, MIB, assert_holds, blob, eventually, write_synced};
+use crate::harness::{Cluster, KIB, MIB, assert_holds, blob, eventually, write_synced};
 
 const NODES: [&str; 3] = ["n1", "n2", "n3"];
 
@@ -15,6 +16,10 @@ struct SmallDisk(PathBuf);
 
 impl SmallDisk {
     fn under(cluster: &Cluster, node: &str) -> Self {
+        Self::sized(cluster, node, c"size=200m")
+    }
+
+    fn sized(cluster: &Cluster, node: &str, size: &CStr) -> Self {
         let (data, saved) = (
             cluster.file(node).join("data"),
             cluster.file(node).join("saved"),
@@ -22,7 +27,7 @@ impl SmallDisk {
         cluster.kill(node);
         fs::rename(&data, &saved).unwrap();
         fs::create_dir(&data).unwrap();
-        mount("small", &data, "tmpfs", MountFlags::empty(), c"size=200m").unwrap();
+        mount("small", &data, "tmpfs", MountFlags::empty(), size).unwrap();
         assert!(
             cluster
                 .command("cp")
@@ -75,6 +80,44 @@ fn a_full_cluster_gives_enospc_and_recovers_when_files_are_deleted() {
     let other = cluster.mount();
     assert_holds(other.join("new"), &kept);
     assert_holds(other.join("kept"), &kept);
+}
+
+#[test]
+fn a_cluster_that_small_files_have_filled_has_room_again_once_they_are_deleted() {
+    let cluster = Cluster::up("");
+    let _disks = NODES.map(|node| SmallDisk::sized(&cluster, node, c"size=80m"));
+    cluster.wait();
+    let mount = cluster.mount();
+    let directories = [0, 1, 2, 3, 4, 5].map(|number| mount.join(format!("d{number}")));
+    let fill_with_small_files = |directory: &Path| {
+        fs::create_dir(directory).unwrap();
+        let write = |number: u64| {
+            let mut file = File::create(directory.join(number.to_string()))?;
+            file.write_all(&blob(30 * KIB, fastrand::u64(..)))?;
+            file.sync_all()
+        };
+        let refused = (0..10_000).try_for_each(write).unwrap_err();
+        assert_eq!(refused.raw_os_error(), Some(libc::ENOSPC));
+    };
+    std::thread::scope(|scope| {
+        for directory in &directories {
+            scope.spawn(|| fill_with_small_files(directory));
+        }
+    });
+    cluster.kill("n1");
+    cluster.start("n1");
+    directories
+        .iter()
+        .for_each(|directory| fs::remove_dir_all(directory).unwrap());
+
+    // With the margin, two thirds of what the empty disks had beyond their reserve.
+    let large = blob(36 * MIB, 1);
+    eventually("the space is free again", || {
+        let free = rustix::fs::statvfs(&*mount).unwrap();
+        free.f_bavail * free.f_frsize > (large.len() + 4 * MIB) as u64
+    });
+    write_synced(mount.join("large"), &large);
+    assert_holds(cluster.mount().join("large"), &large);
 }
 
 #[test]

@@ -16,14 +16,14 @@ use tokio::runtime::Runtime;
 
 use crate::harness::{Cluster, MIB, PATIENCE, assert_holds, blob, write_synced};
 
-/// Talks to the only node of a cluster.
-struct Client {
-    router: Router,
-    runtime: Runtime,
+/// Talks to the root's shard.
+pub struct Client {
+    pub router: Router,
+    pub runtime: Runtime,
 }
 
 impl Client {
-    fn new(cluster: &Cluster, file: &str) -> Self {
+    pub fn new(cluster: &Cluster, file: &str) -> Self {
         let config = ClientConfig::load(cluster.file(file)).unwrap();
         let identity = Identity::load(&config.credentials).unwrap();
         let runtime = Runtime::new().unwrap();
@@ -32,7 +32,7 @@ impl Client {
         Self { router, runtime }
     }
 
-    fn ask<C: Call<ShardRequest>>(&self, call: C) -> Result<C::Reply, Refusal> {
+    pub fn ask<C: Call<ShardRequest>>(&self, call: C) -> Result<C::Reply, Refusal> {
         let asking = self.router.ask_shard(ShardId::ROOT, call);
         let answer = self
             .runtime
@@ -40,8 +40,11 @@ impl Client {
         answer.expect("no answer")
     }
 
-    fn caller(&self) -> Caller {
-        let mount = MountId(7);
+    pub fn caller(&self) -> Caller {
+        self.caller_as(MountId(7))
+    }
+
+    pub fn caller_as(&self, mount: MountId) -> Caller {
         let session = self.ask(OpenSession { mount }).unwrap().id;
         Caller { mount, session }
     }

@@ -14,6 +14,7 @@ mod overlay;
 mod peer;
 mod pipeline;
 mod pulse;
+mod purging;
 mod records;
 mod replica;
 pub mod restoration;

@@ -63,6 +63,22 @@ fn entries_agree(view: &dyn View, inode: &Inode) -> Result<bool, TableError> {
     }
 }
 
+/// Repair and draining find a block only by its class, which goes when its count reaches 0.
+fn is_indexed(view: &dyn View, stored: &StoredBlock) -> Result<bool, TableError> {
+    let (id, want, holders) = (stored.block.id, stored.want, stored.sound_holders());
+    let (is_counted, entry) = match stored.layout() {
+        Some(layout) => (
+            keys::stripe_class(&layout).get(view)?.is_some(),
+            keys::laid_out(&layout).block(id),
+        ),
+        None => (
+            keys::class(want, &holders).get(view)?.is_some(),
+            keys::held_by(want, &holders).block(id),
+        ),
+    };
+    Ok(is_counted && entry.get(view)?.is_some())
+}
+
 fn check_data(
     view: &dyn View,
     inode: &Inode,
@@ -103,6 +119,7 @@ fn check_data(
                 Some(Flaw::Extents)
             }
             Some(stored) if stored.files().is_empty() => None,
+            Some(stored) if !is_indexed(view, &stored)? => Some(Flaw::Extents),
             Some(stored) => judge(&stored),
             None => Some(Flaw::LostData),
         };

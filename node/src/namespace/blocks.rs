@@ -4,10 +4,15 @@ use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino};
 use rdfs_common::inode::{Block, Location};
 use rdfs_common::tier::Want;
 
+use super::data::is_well_formed;
 use super::state::State;
 use super::{CopyId, StoredBlock, keys};
 use crate::policy::stripes::Layout;
 use crate::table::TableError;
+
+/// The `live_bytes` of a block whose count has proved too low. Nobody knows how much of it is still
+/// in use, so it is kept.
+const MISCOUNTED: u32 = u32::MAX;
 
 /// The disks of these copies, sorted, each once.
 pub fn holders(copies: &[BlockCopy]) -> Vec<DiskId> {
@@ -18,6 +23,23 @@ pub fn holders(copies: &[BlockCopy]) -> Vec<DiskId> {
 }
 
 impl StoredBlock {
+    fn new(owner: Ino, want: Want, block: Block) -> Self {
+        Self {
+            live_bytes: block.length,
+            damaged: Vec::new(),
+            owed_to: Vec::new(),
+            block,
+            owner,
+            want,
+        }
+    }
+
+    /// For reading a block that a mount has stored. `None` if no write could commit it.
+    pub fn uncommitted(owner: Ino, block: &Block) -> Option<Self> {
+        (is_well_formed(block) && block.stripe().is_none())
+            .then(|| Self::new(owner, Want::default(), block.clone()))
+    }
+
     /// None for a block that is kept inline, or coded.
     pub fn copies(&self) -> &[BlockCopy] {
         match &self.block.location {
@@ -72,28 +94,23 @@ impl StoredBlock {
 
 impl State<'_> {
     pub fn add_block(&mut self, owner: Ino, want: Want, block: Block) -> Result<(), TableError> {
-        let stored = StoredBlock {
-            live_bytes: block.length,
-            damaged: Vec::new(),
-            owed_to: Vec::new(),
-            block,
-            owner,
-            want,
-        };
+        let stored = StoredBlock::new(owner, want, block);
         self.index_holders(&stored, true)?;
         self.put(keys::blocks().block(stored.block.id), &stored)
     }
 
-    /// No extent points to these bytes of the block any more.
-    pub fn release_bytes(&mut self, id: BlockId, bytes: u32) -> Result<(), TableError> {
+    /// No extent points to these bytes of the block any more. Returns whether its count held them.
+    pub fn release_bytes(&mut self, id: BlockId, bytes: u32) -> Result<bool, TableError> {
         let key = keys::blocks().block(id);
         let mut stored = key.require(self.view())?;
-        stored.live_bytes = stored.live_bytes.saturating_sub(bytes);
+        let left =
+            (stored.live_bytes.checked_sub(bytes)).filter(|_| stored.live_bytes != MISCOUNTED);
+        stored.live_bytes = left.unwrap_or(MISCOUNTED);
         if stored.live_bytes > 0 {
             if stored.is_wasteful() {
                 self.queue_compaction(stored.owner)?;
             }
-            return self.put(key, &stored);
+            return self.put(key, &stored).map(|()| left.is_some());
         }
         self.delete(key);
         self.index_holders(&stored, false)?;
@@ -101,7 +118,8 @@ impl State<'_> {
         stored
             .files()
             .into_iter()
-            .try_for_each(|file| self.discard(file))
+            .try_for_each(|file| self.discard(file))?;
+        Ok(true)
     }
 
     /// Queues a copy to be dropped from its disk.

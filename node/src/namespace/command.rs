@@ -152,6 +152,22 @@ pub struct Planned {
     pub done: Option<Done>,
 }
 
+impl Planned {
+    /// For an operation in this shard that leaves the leader nothing to choose.
+    pub fn plain(shard: ShardId, operation: Operation) -> Self {
+        Self {
+            operation,
+            birthplace: Birthplace {
+                shard,
+                placing: Placing::Here,
+            },
+            refusal: None,
+            offloads: Vec::new(),
+            done: None,
+        }
+    }
+}
+
 /// Where an inode goes if the operation makes one, and where it will put its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Birthplace {

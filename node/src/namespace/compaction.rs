@@ -87,6 +87,7 @@ impl State<'_> {
                 .try_for_each(|extent| self.map_extent(&mut inode.attr, extent))?;
         }
         self.release_bytes(id, length.saturating_sub(live_bytes))
+            .map(drop)
     }
 
     /// A block's bytes are mapped once, so an extent that is in the same block is the same bytes.

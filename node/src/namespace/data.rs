@@ -186,8 +186,10 @@ impl State<'_> {
                 {
                     self.put(keys::extents(attr.ino).number(kept.end()), &kept)?;
                 }
-                attr.stored_bytes = attr.stored_bytes.saturating_sub(dead.length.into());
-                self.release_bytes(dead.block, dead.length)?;
+                // A miscounted block stays in the file's size too, where `fsck` then finds it.
+                if self.release_bytes(dead.block, dead.length)? {
+                    attr.stored_bytes = attr.stored_bytes.saturating_sub(dead.length.into());
+                }
                 next = extent.end();
             }
             if extents.len() < page {

@@ -97,6 +97,19 @@ impl<T: DeserializeOwned> Key<T> {
             .collect()
     }
 
+    /// Shows the first `limit` rows whose keys continue this prefix with a number after `low`, and
+    /// up to `high`.
+    pub fn walk_numbered(
+        &self,
+        view: &dyn View,
+        (low, high): (u64, u64),
+        limit: usize,
+        visit: Visit,
+    ) -> Result<(), TableError> {
+        let past = |number: u64| [&self.0[..], &number.to_be_bytes(), &[0]].concat();
+        view.walk(&past(low), &past(high), limit, visit)
+    }
+
     pub fn get(&self, view: &dyn View) -> Result<Option<T>, TableError> {
         view.get(&self.0)?
             .map(|value| decode(&self.0, &value))

@@ -1,6 +1,7 @@
 //! Questions about a shard's state.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use bytes::Bytes;
 use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId, ShardId};
@@ -88,6 +89,21 @@ pub fn extents_from(
     limit: usize,
 ) -> Result<Vec<Extent>, TableError> {
     keys::extents(ino).list_after(view, Some(&offset.to_be_bytes()), limit)
+}
+
+/// The ends of the extents whose last byte is in the range.
+pub fn extent_ends(
+    view: &dyn View,
+    ino: Ino,
+    range: &Range<u64>,
+    limit: usize,
+) -> Result<Vec<u64>, TableError> {
+    let mut ends = Vec::new();
+    keys::extents(ino).walk_numbered(view, (range.start, range.end), limit, &mut |key, _| {
+        ends.extend(key.last_chunk().copied().map(u64::from_be_bytes));
+        Ok(())
+    })?;
+    Ok(ends)
 }
 
 /// A stretch of a file's extent map, of bounded size.
@@ -344,6 +360,13 @@ pub fn claimed(
 
 pub fn is_in_session(view: &dyn View, caller: Caller) -> Result<bool, TableError> {
     Ok(session(view, caller.session)? == Some(caller))
+}
+
+/// The number of the session's last batch, or 0.
+pub fn last_batch(view: &dyn View, session: SessionId) -> Result<u64, TableError> {
+    Ok(keys::answer(session)
+        .get(view)?
+        .map_or(0, |(number, _)| number))
 }
 
 /// How a batch stands; `None` if it is new and may run.

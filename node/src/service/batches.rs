@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use rdfs_common::ids::SessionId;
 use rdfs_common::inode::{Block, Location};
@@ -14,6 +14,7 @@ use rdfs_common::wire::{
 use tokio::time::timeout;
 
 use super::leases::Author;
+use super::preparation::{self, Preparation};
 use super::tenure::{DEPOSED, Tenure};
 use crate::namespace::{
     Answer, Applied, Birthplace, Command, Planned, Step, query, steps_of, touched_by,
@@ -25,8 +26,8 @@ const PRECHECK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What most of a shard's voters have run out of.
 #[derive(Clone, Copy)]
-struct Shortage {
-    data: bool,
+pub struct Shortage {
+    pub data: bool,
     metadata: bool,
 }
 
@@ -52,7 +53,7 @@ impl Tenure {
         let Batch {
             caller,
             number,
-            operations,
+            mut operations,
         } = batch;
         if !(1..=MAX_BATCH_OPERATIONS).contains(&operations.len())
             || operations
@@ -74,6 +75,11 @@ impl Tenure {
         }
 
         *self.last_batch.lock() = Some(Instant::now());
+        let now = SystemTime::now().into();
+        let preparation = self.read(|view| preparation::fit(view, &mut operations, now))?;
+        let delay = self
+            .prepare_first(preparation, caller, number, &operations)
+            .await?;
         let is_behind: Vec<bool> = operations
             .iter()
             .map(|order| order.done.is_some())
@@ -90,7 +96,7 @@ impl Tenure {
         let is_claim = |order: &Order| matches!(order.operation, Operation::Claim { .. });
         let claim_index = operations.iter().position(is_claim);
         let planning = self.planning.read().await;
-        let (command, touched) = match self.plan(caller.session, operations).await? {
+        let (command, touched) = match self.plan(caller.session, operations, delay).await? {
             Plan::Local(operations) => {
                 let touched = operations
                     .iter()
@@ -119,13 +125,14 @@ impl Tenure {
                 )
             }
         };
+        let logging = self.lock_session(caller.session).await;
         let Applied::Answer(answer) = self
             .change(Author::Session(caller.session), &touched, command)
             .await?
         else {
             return Err(DEPOSED);
         };
-        drop(planning);
+        drop((logging, planning));
         if answer == Answer::Fenced {
             self.leases.lock().dismiss(caller.session);
             self.answered.notify_waiters();
@@ -165,8 +172,31 @@ impl Tenure {
             .collect())
     }
 
+    /// Returns the reason to refuse the first operation for now, if there is one.
+    async fn prepare_first(
+        &self,
+        preparation: Option<Preparation>,
+        caller: Caller,
+        number: u64,
+        orders: &[Order],
+    ) -> Result<Option<FsError>, Refusal> {
+        let (Some(preparation), Some(Order { operation, .. })) = (preparation, orders.first())
+        else {
+            return Ok(None);
+        };
+        if self.full_voters().refuses(operation) || self.is_misplaced(operation) {
+            return Ok(None);
+        }
+        Box::pin(preparation.carry_out(self, caller, number, operation)).await
+    }
+
     /// Takes the operations up to the first that spans shards, or that one alone.
-    async fn plan(&self, session: SessionId, orders: Vec<Order>) -> Result<Plan, Refusal> {
+    async fn plan(
+        &self,
+        session: SessionId,
+        orders: Vec<Order>,
+        mut first_refusal: Option<FsError>,
+    ) -> Result<Plan, Refusal> {
         let full = self.full_voters();
         let here = Birthplace {
             shard: self.shard,
@@ -196,7 +226,7 @@ impl Tenure {
             let mut planned = Planned {
                 operation,
                 birthplace,
-                refusal,
+                refusal: first_refusal.take().or(refusal),
                 offloads,
                 done,
             };
@@ -263,29 +293,31 @@ impl Tenure {
         matches!(operation, Operation::Write(write) if !self.is_on_members(&write.block))
     }
 
-    fn full_voters(&self) -> Shortage {
-        let cluster = self.node.peers.view();
-        if cluster
-            .nodes
-            .iter()
-            .all(|node| node.has_room() || !node.is_up())
-        {
+    pub(super) fn full_voters(&self) -> Shortage {
+        if self.has_room_for_claims() {
             return Shortage {
                 data: false,
                 metadata: false,
             };
         }
+        // A report is up to a second old, and small writes can fill a small reserve in less. They go
+        // to all voters alike, so each has lost about as much since as this node has.
+        let reported = self.node.peers.report(self.node.disk.node());
+        let lost_bytes = reported.map_or(0, |own| {
+            let (_, free_bytes) = self.node.store.space();
+            own.free_bytes.saturating_sub(free_bytes)
+        });
         let voters = self.group.members().voters;
         let reports: Vec<NodeReport> = voters
             .iter()
             .filter_map(|disk| self.node.peers.report(disk.node()))
             .collect();
-        let most = |is_short: fn(&NodeReport) -> bool| {
+        let most = |is_short: &dyn Fn(&NodeReport) -> bool| {
             reports.iter().filter(|report| is_short(report)).count() > voters.len() / 2
         };
         Shortage {
-            data: most(|report| report.free_bytes == 0),
-            metadata: most(|report| report.cramped),
+            data: most(&|report| report.free_bytes <= lost_bytes),
+            metadata: most(&|report| report.cramped),
         }
     }
 
@@ -344,6 +376,12 @@ impl Tenure {
                 .map()
                 .shard(shard)
                 .ok_or(Refusal::Malformed)?;
+        }
+        // A spread directory shows the latest `ctime` of its parts.
+        if matches!(placing, Placing::Spread { .. })
+            && preparation::reset_ctime(self, directory).await? == Err(FsError::Busy)
+        {
+            return self.contend([directory], None).and(Err(Refusal::NotReady));
         }
         let touched = [(directory, RecallReason::Change)];
         let applied = self

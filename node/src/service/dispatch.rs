@@ -14,6 +14,8 @@ use rdfs_common::wire::{
 use serde::Serialize;
 use tokio::time::timeout;
 
+use super::owners::caller_of;
+use super::tenure::Tenure;
 use crate::node::Node;
 use crate::policy::map::{set_partition, set_setting};
 use crate::policy::{gears, members};
@@ -146,7 +148,7 @@ impl Node {
             Request::Node(request) => Box::pin(self.serve_node(&peer, request, stream)).await,
             Request::Map(request) => Box::pin(self.serve_map(request, stream)).await,
             Request::Shard(shard, request) => {
-                Box::pin(self.serve_shard(shard, request, stream)).await
+                Box::pin(self.serve_shard(&peer, shard, request, stream)).await
             }
             Request::PutBlocks => {
                 Box::pin(self.blocks.serve_put(&peer, stream)).await;
@@ -204,9 +206,21 @@ impl Node {
         }
     }
 
-    async fn serve_shard(&self, shard: ShardId, request: ShardRequest, stream: Stream) {
+    async fn serve_shard(
+        &self,
+        peer: &Peer,
+        shard: ShardId,
+        request: ShardRequest,
+        stream: Stream,
+    ) {
+        if let Some(caller) = caller_of(&request) {
+            let check = |tenure: Arc<Tenure>| tenure.owners.check(&tenure, peer, caller);
+            if let Err(refusal) = self.tenure(shard).await.and_then(check) {
+                return send::<()>(stream, Err(refusal)).await;
+            }
+        }
         as_leader!(self, shard, stream, request: ShardRequest, |tenure, call| {
-            OpenSession => tenure.open_session(call).await,
+            OpenSession => tenure.open_session(peer, call).await,
             CloseSession => tenure.close_session(call).await,
             Attach => tenure.attach(call).await,
             Heartbeat => tenure.heartbeat(call).await,

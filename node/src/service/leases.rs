@@ -1,11 +1,13 @@
 //! The leader's memory of what each mount holds. It does no I/O, and is told the time.
 
 use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdfs_common::ids::{Ino, MountId, SessionId};
 use rdfs_common::limits::LEASE;
 use rdfs_common::wire::{Attach, Attachment, Caller, Grant, Recall, RecallReason, Refusal, Return};
+use tokio::sync::Mutex;
 
 use super::contention::Contention;
 
@@ -39,6 +41,8 @@ struct Member {
     condemned: bool,
     blocks_settled_below: u64,
     link: Option<Link>,
+    /// Held while anything is logged for the session.
+    logging: Arc<Mutex<()>>,
 }
 
 impl Member {
@@ -50,6 +54,7 @@ impl Member {
             condemned: false,
             blocks_settled_below: 0,
             link: None,
+            logging: Arc::default(),
         }
     }
 }
@@ -148,6 +153,27 @@ impl Leases {
 
     pub fn sessions(&self) -> usize {
         self.members.len()
+    }
+
+    pub fn mounts(&self) -> HashMap<MountId, SessionId> {
+        let members = self.members.iter();
+        HashMap::from_iter(members.map(|(session, member)| (member.mount, *session)))
+    }
+
+    pub fn mount_of(&self, session: SessionId) -> Option<MountId> {
+        self.members.get(&session).map(|member| member.mount)
+    }
+
+    pub fn logging_lock(&self, session: SessionId) -> Arc<Mutex<()>> {
+        let member = self.members.get(&session);
+        member.map_or_else(Arc::default, |member| member.logging.clone())
+    }
+
+    /// The session is about to end, and is served no more.
+    pub fn condemn(&mut self, session: SessionId) {
+        self.members
+            .entry(session)
+            .and_modify(|member| member.condemned = true);
     }
 
     pub fn is_any_silent(&self, limit: Duration, now: Instant) -> bool {

@@ -3,14 +3,17 @@
 use std::time::Instant;
 
 use rdfs_common::beat;
+use rdfs_common::identity::Peer;
 use rdfs_common::ids::SessionId;
 use rdfs_common::limits::HEARTBEAT_HOLD;
 use rdfs_common::wire::{
     Attach, Attachment, Caller, CloseSession, GiveBack, Heartbeat, OpenSession, Pulse, Refusal,
     Session,
 };
+use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout_at;
 
+use super::preparation::free_most_locks;
 use super::tenure::Tenure;
 use crate::fault;
 use crate::namespace::{Applied, Command, query};
@@ -18,8 +21,10 @@ use crate::namespace::{Applied, Command, query};
 impl Tenure {
     pub async fn open_session(
         &self,
+        peer: &Peer,
         OpenSession { mount }: OpenSession,
     ) -> Result<Session, Refusal> {
+        let _opening = self.owners.enrol(self, peer, mount).await?;
         let Applied::Session(Some(session)) = self.commit(Command::OpenSession { mount }).await?
         else {
             return Err(Refusal::Rejected(format!(
@@ -49,7 +54,18 @@ impl Tenure {
         self.end_session(caller.session).await
     }
 
+    /// Keeps others from logging anything for the session.
+    pub async fn lock_session(&self, session: SessionId) -> OwnedMutexGuard<()> {
+        let lock = self.leases.lock().logging_lock(session);
+        lock.lock_owned().await
+    }
+
     pub async fn end_session(&self, session: SessionId) -> Result<(), Refusal> {
+        self.leases.lock().condemn(session);
+        let _logging = self.lock_session(session).await;
+        if let Some(caller) = self.read(|view| query::session(view, session))? {
+            free_most_locks(self, caller).await?;
+        }
         self.commit(Command::EndSession { session }).await?;
         if fault::is_on(fault::NO_FENCING) {
             self.leases.lock().pardon(session);

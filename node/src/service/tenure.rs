@@ -6,14 +6,17 @@ use std::time::{Instant, SystemTime};
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{GroupId, Ino, ShardId};
-use rdfs_common::wire::{RecallReason, Reflection, Refusal};
+use rdfs_common::wire::{Caller, RecallReason, Reflection, Refusal};
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout_at;
 
 use super::heat::Ledger;
 use super::leases::{Author, Awaited, Leases};
+use super::own_session::{OWN_MOUNT, OwnSession};
+use super::owners::Owners;
+use super::suspend::SuspendWatch;
 use crate::consensus::Group;
-use crate::namespace::{Applied, Command, Failure, Logged, Namespace, query};
+use crate::namespace::{Applied, Command, Failure, Logged, Namespace, query, splitting};
 use crate::node::Node;
 use crate::policy::placement::Turns;
 use crate::table::{TableError, View};
@@ -24,7 +27,10 @@ pub struct Tenure {
     pub shard: ShardId,
     pub group: Group<Namespace>,
     term: u64,
+    suspend: SuspendWatch,
     pub leases: Mutex<Leases>,
+    pub owners: Owners,
+    pub own_session: OwnSession,
     /// Rung when a recall is queued.
     pub recalled: Notify,
     /// Rung when a recall is answered, or a mount attaches or goes.
@@ -70,6 +76,19 @@ fn logged(command: Command) -> Logged {
     }
 }
 
+/// What earlier leaders left: the mounts' sessions, and any session of their own.
+fn inherit(view: &dyn View, term: u64) -> Result<(Leases, Vec<Caller>), TableError> {
+    let (own, sessions): (Vec<_>, Vec<_>) =
+        (query::sessions(view)?.into_iter()).partition(|caller| caller.mount == OWN_MOUNT);
+    let mut leases = Leases::new(term, fastrand::u64(..1 << 48), &sessions, Instant::now());
+    for Caller { session, .. } in sessions {
+        if splitting::is_ending(view, session)? {
+            leases.condemn(session);
+        }
+    }
+    Ok((leases, own))
+}
+
 impl Tenure {
     pub async fn begin(
         node: Arc<Node>,
@@ -77,21 +96,28 @@ impl Tenure {
         group: Group<Namespace>,
         term: u64,
     ) -> Option<Arc<Self>> {
+        let suspend = SuspendWatch::start();
         // Also a barrier: whatever an earlier tenure proposed is settled once this is applied.
         group
             .propose_in(term, &logged(Command::Found { shard }))
             .await
             .ok()?;
-        let sessions = query::sessions(&group.view())
+        let (leases, own) = inherit(&group.view(), term)
             .map_err(|error| node.fail(error))
             .ok()?;
-        let leases = Leases::new(term, fastrand::u64(..1 << 48), &sessions, Instant::now());
+        for Caller { session, .. } in own {
+            let end = logged(Command::EndSession { session });
+            group.propose_in(term, &end).await.ok()?;
+        }
         Some(Arc::new(Self {
             node,
             shard,
             group,
             term,
+            suspend,
             leases: Mutex::new(leases),
+            owners: Owners::default(),
+            own_session: OwnSession::default(),
             recalled: Notify::new(),
             answered: Notify::new(),
             committed: Notify::new(),
@@ -139,10 +165,19 @@ impl Tenure {
         }
     }
 
+    /// What is in memory takes no account of a suspend, and the next tenure starts without it.
+    pub fn end_if_suspended(&self) -> Result<(), Refusal> {
+        if self.suspend.was_suspended() {
+            self.end();
+            return Err(DEPOSED);
+        }
+        Ok(())
+    }
+
     /// After this, a read of the state misses nothing that any leader has acknowledged.
     pub async fn confirm(&self) -> Result<(), Refusal> {
         match self.group.confirm().await {
-            Ok(term) if term == self.term => Ok(()),
+            Ok(term) if term == self.term => self.end_if_suspended(),
             _ => Err(DEPOSED),
         }
     }
@@ -165,6 +200,7 @@ impl Tenure {
     /// A proposal that fails may still be applied later, behind the back of the leases. So it
     /// ends the tenure.
     pub async fn commit(&self, command: Command) -> Result<Applied, Refusal> {
+        self.end_if_suspended()?;
         let applied = self.group.propose_in(self.term, &logged(command)).await;
         self.committed.notify_waiters();
         applied.map_err(|error| {

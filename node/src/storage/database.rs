@@ -7,6 +7,7 @@ mod engine;
 mod error;
 mod options;
 mod progress;
+mod shrinking;
 #[cfg(test)]
 mod tests;
 mod watermark;
@@ -23,6 +24,7 @@ use tokio::sync::{mpsc, oneshot};
 use self::engine::Engine;
 pub use self::error::DatabaseError;
 pub use self::progress::Outdated;
+pub use self::shrinking::Pressure;
 use super::data_dir::DataDir;
 use super::keys;
 
@@ -61,11 +63,13 @@ impl Database {
             let engine = engine.clone();
             move || sync_in_groups(&engine, queue)
         })?;
-        Ok(Self(Arc::new(Shared {
+        let this = Self(Arc::new(Shared {
             engine,
             syncs,
             _syncer: JoinOnDrop(Some(syncer)),
-        })))
+        }));
+        this.fit_to_disk()?;
+        Ok(this)
     }
 
     pub(super) fn create(path: &Path, disk: DiskId) -> Result<(), DatabaseError> {

@@ -1,17 +1,14 @@
-//! Gives space back: fences silent mounts, reclaims orphans, and drops unused copies.
+//! Gives space back: fences silent mounts, and reclaims orphans.
 
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
-use rdfs_common::beat::{self, nap};
-use rdfs_common::ids::{DiskId, Ino};
+use rdfs_common::beat::nap;
+use rdfs_common::ids::Ino;
 use rdfs_common::wire::{RecallReason, Refusal};
-use tokio::time::{sleep, timeout, timeout_at};
+use tokio::time::{sleep, timeout};
 
-use crate::namespace::{Command, CopyId, query};
-use crate::policy::ClusterView;
+use crate::namespace::{Command, query};
 use crate::service::leases::{Author, Awaited};
-use crate::service::peer_wire::DropCopies;
 use crate::service::tenure::Tenure;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -22,8 +19,6 @@ const DEFERENCE: Duration = Duration::from_secs(2);
 const LULL: Duration = Duration::from_millis(100);
 const ORPHANS_PER_PASS: usize = 16_384;
 const ORPHANS_PER_COMMAND: usize = 256;
-const COPIES_PER_DROP: usize = 512;
-const DROP_TIMEOUT: Duration = Duration::from_secs(20);
 const ANSWER_PATIENCE: Duration = Duration::from_millis(400);
 
 impl Tenure {
@@ -32,6 +27,8 @@ impl Tenure {
         loop {
             let before = Instant::now();
             nap(INTERVAL).await;
+            self.end_if_suspended()?;
+            self.owners.forget_departed(self).await;
             let limit = self.node.router.map().settings.fence_after();
             let is_quiet = self
                 .leases
@@ -140,72 +137,5 @@ impl Tenure {
             .iter()
             .filter(|ino| !all_heard || !leases.is_held(**ino))
             .count() as u64)
-    }
-
-    pub async fn drop_garbage(&self) -> Result<(), Refusal> {
-        loop {
-            let cluster = self.node.peers.settled_view().await;
-            let drops = self
-                .next_garbage(&cluster)?
-                .into_iter()
-                .map(|(disk, garbage)| self.drop_from(disk, garbage));
-            let garbage: Vec<CopyId> = join_all(drops).await.concat();
-            if garbage.is_empty() {
-                let _ = timeout_at(beat::after(INTERVAL), self.trimmed.notified()).await;
-            } else {
-                self.commit(Command::Dropped { garbage }).await?;
-            }
-        }
-    }
-
-    /// Some garbage of each disk that is up, or gone for good.
-    pub fn next_garbage(
-        &self,
-        cluster: &ClusterView,
-    ) -> Result<Vec<(DiskId, Vec<CopyId>)>, Refusal> {
-        let mut lists = Vec::new();
-        let header = self.read(query::header)?;
-        let mut from = (header.garbage > 0 && !header.unreconciled).then_some(0);
-        while let Some(start) = from {
-            let garbage = self.read(|view| query::garbage(view, DiskId(start), COPIES_PER_DROP))?;
-            let Some(disk) = garbage.first().map(|first| first.copy.disk) else {
-                break;
-            };
-            if cluster.holder(disk).is_none_or(|node| node.is_up()) {
-                lists.push((disk, garbage));
-            }
-            from = disk.0.checked_add(1);
-        }
-        Ok(lists)
-    }
-
-    pub fn droppable_garbage(&self, cluster: &ClusterView) -> Result<u64, Refusal> {
-        Ok(self
-            .next_garbage(cluster)?
-            .iter()
-            .map(|(_, garbage)| garbage.len() as u64)
-            .sum())
-    }
-
-    /// Returns the copies that are gone.
-    async fn drop_from(&self, disk: DiskId, garbage: Vec<CopyId>) -> Vec<CopyId> {
-        let map = self.node.router.map();
-        let Some(node) = map.holder(disk) else {
-            return garbage;
-        };
-        let blocks = garbage
-            .iter()
-            .map(|garbage| (garbage.block, garbage.copy.generation))
-            .collect();
-        match timeout(
-            DROP_TIMEOUT,
-            self.node
-                .ask_peer(&node.address, DropCopies { disk, blocks }),
-        )
-        .await
-        {
-            Ok(Ok(())) => garbage,
-            _ => Vec::new(),
-        }
     }
 }

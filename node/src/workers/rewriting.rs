@@ -17,6 +17,7 @@ use rdfs_common::wire::{DoubtCopy, PlaceBlock, Refusal};
 use tokio::task::spawn_blocking;
 
 use crate::fault::crash_point;
+use crate::namespace::splitting::{self, ROWS_PER_COMMAND};
 use crate::namespace::{Command, CopyId, StoredBlock, query};
 use crate::policy::stripes::lay_out;
 use crate::service::tenure::Tenure;
@@ -79,7 +80,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    async fn read(&self, range: Range<u32>) -> Option<Bytes> {
+    pub async fn read(&self, range: Range<u32>) -> Option<Bytes> {
         let Block {
             id,
             length,
@@ -190,6 +191,9 @@ impl Tenure {
                 location,
             })
             .filter(|block| self.is_on_members(block));
+        let is_bounded =
+            self.read(|view| splitting::rows_rewritten(view, ino, &old))? <= ROWS_PER_COMMAND;
+        let block = block.filter(|_| is_bounded);
         let stored = block.is_some();
         if let Some(block) = block {
             let offloads = self.offloads(ino, &block)?;

@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use rdfs_common::beat::nap;
-use rdfs_common::ids::{BlockId, DiskId, SessionId, ShardId};
+use rdfs_common::ids::{BlockId, SessionId, ShardId};
 use rdfs_common::wire::{Caller, Refusal};
 use tokio::time::timeout;
 
-use crate::namespace::{Command, StoredBlock, query};
+use super::spares::Spares;
+use crate::namespace::strays::{Worth, worth};
+use crate::namespace::{Command, query};
 use crate::node::Node;
-use crate::policy::safety::{Rule, Safety};
-use crate::policy::{ClusterView, NodeView};
 use crate::service::peer_wire::{CheckCopies, FindStrays};
 use crate::service::tenure::Tenure;
 use crate::storage::blocks::{BUCKETS, BlockStore};
@@ -101,62 +101,19 @@ impl Node {
                 disk: self.disk,
                 blocks: blocks.to_vec(),
             };
-            let (adopted, undecided) = timeout(SHARD_TIMEOUT, self.ask_shard(shard, call))
+            let (progress, undecided) = timeout(SHARD_TIMEOUT, self.ask_shard(shard, call))
                 .await
                 .ok()?
                 .ok()?;
-            if adopted == 0 || undecided == 0 {
+            if progress == 0 || undecided == 0 {
                 return Some(undecided == 0);
             }
         }
     }
 }
 
-/// What a file that its block does not list is worth to it.
-enum Worth {
-    Spare,
-    Needed,
-    Uncertain,
-}
-
-fn worth(cluster: &ClusterView, stored: &StoredBlock, file: BlockId, disk: DiskId) -> Worth {
-    let (is_spare, is_needed) = match stored.layout() {
-        Some(layout) => {
-            let listed = stored
-                .files()
-                .into_iter()
-                .find(|listed| listed.block == file);
-            let holder = listed
-                .map(|listed| listed.copy.disk)
-                .filter(|disk| layout.sound.contains(disk))
-                .and_then(|disk| cluster.holder(disk));
-            let is_safe = layout.assess(cluster) == Safety::Safe;
-            (
-                is_safe && holder.is_some_and(NodeView::is_up),
-                holder.is_none() && stored.file_on(disk).is_none(),
-            )
-        }
-        None => {
-            let (rule, holders) = (
-                Rule::of(cluster).wanting(stored.want),
-                stored.sound_holders(),
-            );
-            (
-                rule.may_drop(&[&holders[..], &[disk]].concat(), &[disk])
-                    .is_ok(),
-                rule.assess(&holders) != Safety::Safe,
-            )
-        }
-    };
-    match (is_spare, is_needed) {
-        (true, _) => Worth::Spare,
-        (_, true) => Worth::Needed,
-        _ => Worth::Uncertain,
-    }
-}
-
 impl Tenure {
-    /// Returns how many files were adopted, and how many must be asked about again.
+    /// Returns for how many files reading has brought news, and how many must be asked about again.
     pub async fn find_strays(
         &self,
         FindStrays { disk, blocks }: FindStrays,
@@ -165,6 +122,7 @@ impl Tenure {
         let (map, cluster) = (self.node.router.map(), self.node.peers.settled_view().await);
         let node = map.holder(disk).ok_or(Refusal::NotReady)?;
         let (mut wanted, mut drop, mut undecided) = (Vec::new(), Vec::new(), 0);
+        let mut spares = Spares::default();
         for block in blocks.into_iter().filter(|block| block.shard == self.shard) {
             if self.read(|view| query::is_listed(view, block, disk))? {
                 continue;
@@ -176,13 +134,20 @@ impl Tenure {
             }
             // The writer comes first: if it was done before we look, what we see is final.
             let abandoned = self.writer_is_done(block.whole())?;
-            let stored = self.read(|view| query::block(view, block.whole()))?;
-            match stored.map(|stored| worth(&cluster, &stored, block, disk)) {
-                None if abandoned => drop.push(block),
+            let Some(stored) = self.read(|view| query::block(view, block.whole()))? else {
+                drop.extend(abandoned.then_some(block));
+                undecided += usize::from(!abandoned);
+                continue;
+            };
+            match worth(&cluster, &stored, block, disk) {
                 // After a recovery, the copies that are listed may be the ones that do not exist.
-                Some(Worth::Spare) if !self.read(query::header)?.unreconciled => drop.push(block),
-                Some(Worth::Needed) if wanted.len() < ADOPTIONS_PER_QUESTION => wanted.push(block),
-                _ => undecided += 1,
+                Worth::Spare { .. } if self.read(query::header)?.unreconciled => undecided += 1,
+                Worth::Spare { read_first } if read_first.is_empty() => drop.push(block),
+                Worth::Spare { read_first } => {
+                    undecided += usize::from(!spares.add(block, stored, read_first))
+                }
+                Worth::Needed if wanted.len() < ADOPTIONS_PER_QUESTION => wanted.push(block),
+                Worth::Needed | Worth::Uncertain => undecided += 1,
             }
         }
         let mut adopt = Vec::new();
@@ -207,12 +172,16 @@ impl Tenure {
             );
             undecided += wanted.len() - adopt.len();
         }
-        let adopted = adopt.len();
-        if adopted + drop.len() > 0 {
+        let doubted = spares.count();
+        let (confirmed, damaged) = spares.confirm(self, &cluster).await?;
+        undecided += doubted - confirmed.len();
+        let progress = (adopt.len() + confirmed.len()) as u64 + damaged;
+        drop.extend(confirmed);
+        if adopt.len() + drop.len() > 0 {
             self.commit(Command::SettleStrays { disk, adopt, drop })
                 .await?;
         }
-        Ok((adopted as u64, undecided as u64))
+        Ok((progress, undecided as u64))
     }
 
     /// Whether the block's writer will never commit it, unless it has already.

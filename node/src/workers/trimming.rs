@@ -11,14 +11,12 @@ use super::mover::Picker;
 use crate::fault::crash_point;
 use crate::namespace::{Command, CopyId, Cut, StoredBlock, query};
 use crate::policy::ClusterView;
-use crate::policy::safety::{DropPermit, Rule};
+use crate::policy::safety::{COPIES_TAKEN_ON_TRUST, DropPermit, Rule};
 use crate::service::peer_wire::Reductions;
 use crate::service::tenure::Tenure;
 
 const BLOCKS_PER_TRIM: usize = 128;
 const INTERVAL: Duration = Duration::from_millis(500);
-/// When fewer copies than this are to remain, they are read before another is dropped.
-const COPIES_TAKEN_ON_TRUST: usize = 3;
 
 /// A block as the safety rule saw it, and its leave.
 pub struct Permitted(StoredBlock, DropPermit);

@@ -7,6 +7,7 @@ mod model;
 mod referee;
 mod workload;
 
+mod bounds;
 mod faults;
 mod nonsense;
 mod posix;

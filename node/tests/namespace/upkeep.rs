@@ -19,21 +19,21 @@ use rdfs_node::table::{Machine, MemoryTable};
 use crate::for_each_seed;
 use crate::workload::new_inode;
 
-const CALLER: Caller = Caller {
+pub const CALLER: Caller = Caller {
     mount: MountId(1),
     session: SessionId(1),
 };
-const FILE: Ino = Ino(2);
+pub const FILE: Ino = Ino(2);
 const DISKS: [DiskId; 3] = [DiskId(1), DiskId(2), DiskId(3)];
 
 #[derive(Default)]
-struct Shard {
-    table: MemoryTable,
+pub struct Shard {
+    pub table: MemoryTable,
     counter: u64,
 }
 
 impl Shard {
-    fn with_a_file() -> Self {
+    pub fn with_a_file() -> Self {
         let mut shard = Self::default();
         shard.apply(Command::Found {
             shard: ShardId::ROOT,
@@ -49,7 +49,7 @@ impl Shard {
         shard
     }
 
-    fn apply(&mut self, command: Command) -> Applied {
+    pub fn apply(&mut self, command: Command) -> Applied {
         Namespace::apply(
             &mut self.table,
             Logged {
@@ -60,7 +60,7 @@ impl Shard {
         .unwrap()
     }
 
-    fn run(&mut self, operation: Operation) {
+    pub fn run(&mut self, operation: Operation) {
         self.counter += 1;
         let birthplace = Birthplace {
             shard: ShardId::ROOT,
@@ -81,7 +81,7 @@ impl Shard {
         assert!(matches!(applied, Applied::Answer(Answer::Ready(outcomes)) if outcomes[0].is_ok()));
     }
 
-    fn inline(&mut self, session: SessionId, data: Vec<u8>) -> Block {
+    pub fn inline(&mut self, session: SessionId, data: Vec<u8>) -> Block {
         self.counter += 1;
         let id = BlockId {
             shard: ShardId::ROOT,
@@ -99,7 +99,7 @@ impl Shard {
         }
     }
 
-    fn write(&mut self, offset: u64, block: Block) {
+    pub fn write(&mut self, offset: u64, block: Block) {
         let position = Position::Pieces(vec![(offset, block.length)]);
         self.run(Operation::Write(Write {
             ino: FILE,
@@ -121,7 +121,7 @@ impl Shard {
         }
     }
 
-    fn extents(&self) -> Vec<Extent> {
+    pub fn extents(&self) -> Vec<Extent> {
         query::extents_from(&self.table, FILE, 0, usize::MAX).unwrap()
     }
 

@@ -10,6 +10,9 @@ use thiserror::Error;
 
 use super::{ClusterView, NodeView};
 
+/// When fewer copies than this are to remain, they are read before another is dropped.
+pub const COPIES_TAKEN_ON_TRUST: usize = 3;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Safety {
     Safe,

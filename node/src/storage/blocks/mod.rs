@@ -3,7 +3,7 @@
 mod bucket;
 mod error;
 mod file;
-mod space;
+pub(super) mod space;
 #[cfg(test)]
 mod tests;
 

@@ -24,6 +24,10 @@ fn sizes(path: &Path) -> io::Result<(u64, u64)> {
     ))
 }
 
+pub fn reserve(path: &Path) -> io::Result<u64> {
+    Ok(reserve_bytes(sizes(path)?.0))
+}
+
 /// The file system's size, and what is free there beyond the reserve.
 pub fn measure(path: &Path) -> io::Result<(u64, u64)> {
     let (total, available) = sizes(path)?;

@@ -13,6 +13,8 @@ pub const LOG_FAMILY: &str = "log";
 
 pub const CACHE_BYTES: usize = 32 * MIB;
 const MEMTABLE_BYTES: usize = 16 * MIB;
+/// RocksDB also sets this much aside on the disk for its first write-ahead log.
+const OPENING_MEMTABLE_BYTES: usize = 4 * MIB;
 /// Less than these is not worth a new file, or reading again.
 pub const RESTING_MEMTABLE_BYTES: usize = 3 * MIB;
 pub const RESTING_CACHE_BYTES: usize = 8 * MIB;
@@ -27,6 +29,26 @@ const BLOOM_BITS_PER_KEY: f64 = 10.0;
 const MEMTABLE_BLOOM_SHARE: f64 = 0.02;
 /// A file is compacted early if half of any run of this many rows are deletions, as after `rm -r`.
 const DELETION_WINDOW_ROWS: usize = 8192;
+const MIN_MEMTABLE_BYTES: u64 = MIB as u64;
+/// As RocksDB has it by default.
+const MAX_TABLE_BYTES: u64 = 64 << 20;
+
+/// The options that bound what a flush or a compaction writes before it deletes anything. That
+/// comes to about eight units, and so to half of the reserve.
+pub fn sizes(reserve_bytes: u64) -> [(&'static str, u64); 5] {
+    let unit = (reserve_bytes / 16).max(MIN_MEMTABLE_BYTES);
+    let (memtable, table) = (
+        unit.min(MEMTABLE_BYTES as u64),
+        (unit / 2).min(MAX_TABLE_BYTES),
+    );
+    [
+        ("write_buffer_size", memtable),
+        ("arena_block_size", memtable / 16),
+        ("target_file_size_base", table),
+        ("max_bytes_for_level_base", 4 * unit.min(MAX_TABLE_BYTES)),
+        ("max_compaction_bytes", (4 * unit).min(25 * table)),
+    ]
+}
 
 pub fn database(recovery: DBRecoveryMode) -> Options {
     let mut options = Options::default();
@@ -78,7 +100,9 @@ fn family(cache: &Cache, has_point_reads: bool) -> Options {
     }
     let mut options = Options::default();
     options.set_block_based_table_factory(&table);
-    options.set_write_buffer_size(MEMTABLE_BYTES);
+    // Both last only until `sizes` are set: with RocksDB's own, opening could fill a small disk.
+    options.set_write_buffer_size(OPENING_MEMTABLE_BYTES);
+    options.set_disable_auto_compactions(true);
     options.set_max_write_buffer_number(MEMTABLES_PER_FAMILY);
     options
 }

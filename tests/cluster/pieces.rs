@@ -1,0 +1,91 @@
+//! Files of very many pieces, which no one command may take apart.
+
+use std::fs::{File, OpenOptions};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use rdfs_common::wire::{AttrChange, Batch, Operation};
+use rustix::fs::{FallocateFlags, fallocate};
+
+use crate::harness::{Cluster, Run, assert_holds, blob};
+use crate::requests::Client;
+
+const PIECES: usize = 7000;
+const STRIDE: usize = 64;
+/// A command removes at most 2,048 pieces.
+const LEAST_COMMANDS: u64 = 4;
+
+/// Returns the file, still open, and its bytes.
+fn scatter(path: &Path) -> (File, Vec<u8>) {
+    let mut options = OpenOptions::new();
+    let file = options.write(true).create(true).open(path).unwrap();
+    let mut bytes = Vec::new();
+    for piece in 0..PIECES {
+        bytes.resize(piece * STRIDE, 0);
+        bytes.extend(blob(16, piece as u64));
+        let offset = piece * STRIDE;
+        file.write_all_at(&bytes[offset..], offset as u64).unwrap();
+    }
+    file.sync_all().unwrap();
+    (file, bytes)
+}
+
+#[test]
+fn many_pieces_are_truncated_punched_and_overwritten_in_steps_and_only_once() {
+    let cluster = Cluster::up("--nodes 1");
+    let (mount, other) = (cluster.mount(), cluster.mount());
+    let client = Client::new(&cluster, "client.toml");
+    let attr_of = |path: &str| {
+        let resolving = client.router.resolve(path.as_bytes());
+        client.runtime.block_on(resolving).unwrap()
+    };
+    // Only here does the mount claim the files that it makes.
+    std::fs::create_dir(mount.join("d")).unwrap();
+    let check = |path: &str, change: &dyn Fn(&File, &mut Vec<u8>)| {
+        let (file, mut bytes) = scatter(&mount.join(path));
+        let before = attr_of(path).data_version;
+        change(&file, &mut bytes);
+        file.sync_all().unwrap();
+        let commands = attr_of(path).data_version - before;
+        assert!(commands >= LEAST_COMMANDS, "{path} took {commands}");
+        assert_holds(other.join(path), &bytes);
+        assert_holds(mount.join(path), &bytes);
+    };
+    check("d/truncated", &|file, bytes| {
+        file.set_len(1000).unwrap();
+        bytes.truncate(1000);
+    });
+    check("d/reopened", &|_, bytes| {
+        File::create(mount.join("d/reopened")).unwrap();
+        bytes.clear();
+    });
+    let middle = 1000..(PIECES - 10) * STRIDE + 8;
+    let (offset, length) = (middle.start as u64, middle.len());
+    check("d/punched", &|file, bytes| {
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        fallocate(file, punch, offset, length as u64).unwrap();
+        bytes[middle.clone()].fill(0);
+    });
+    check("d/overwritten", &|file, bytes| {
+        file.write_all_at(&blob(length, 1), offset).unwrap();
+        bytes[middle.clone()].copy_from_slice(&blob(length, 1));
+    });
+
+    let truncate = Operation::SetAttr {
+        ino: attr_of("d/reopened").ino,
+        change: AttrChange {
+            size: Some(0),
+            ..AttrChange::default()
+        },
+    };
+    let batch = Batch {
+        caller: client.caller(),
+        number: 1,
+        operations: vec![truncate.into()],
+    };
+    assert!(client.ask(batch.clone()).unwrap()[0].is_ok());
+    let (_, written_since) = scatter(&mount.join("d/reopened"));
+    assert!(client.ask(batch).unwrap()[0].is_ok());
+    assert_holds(other.join("d/reopened"), &written_since);
+    cluster.admin("fsck").succeeds();
+}

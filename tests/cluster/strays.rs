@@ -1,0 +1,72 @@
+//! A copy that its block does not list may be the only sound one.
+
+use std::fs;
+use std::path::Path;
+
+use crate::harness::{Cluster, KIB, assert_holds, blob, eventually, write_synced};
+
+const NODES: [&str; 3] = ["n1", "n2", "n3"];
+
+fn rot(cluster: &Cluster, nodes: &[String]) {
+    for node in nodes {
+        fs::write(&cluster.block_files(node)[0], "rot").unwrap();
+    }
+}
+
+#[track_caller]
+fn assert_is_adopted(cluster: &Cluster, node: &str, copy: &Path, bytes: &[u8]) {
+    eventually("the copy is adopted or dropped", || {
+        !copy.exists() || cluster.holders("/f")[0].iter().any(|holder| holder == node)
+    });
+    assert!(copy.exists(), "the only sound copy was dropped");
+    assert_holds(cluster.mount().join("f"), bytes);
+}
+
+#[test]
+fn the_sweep_reads_the_listed_copies_before_it_drops_a_stray() {
+    let (cluster, bytes) = (Cluster::up("--set copies=2"), blob(64 * KIB, 1));
+    write_synced(cluster.mount().join("f"), &bytes);
+    let holders = cluster.holders("/f").remove(0);
+    let other = NODES
+        .iter()
+        .find(|node| !holders.contains(&node.to_string()));
+    let (other, listed) = (*other.unwrap(), cluster.block_files(&holders[0]).remove(0));
+    let stray = (cluster.file(other)).join(listed.strip_prefix(cluster.file(&holders[0])).unwrap());
+    let plant = || {
+        cluster.kill(other);
+        fs::create_dir_all(stray.parent().unwrap()).unwrap();
+        fs::copy(&listed, &stray).unwrap();
+    };
+    plant();
+    cluster.start(other);
+    eventually("a stray that is spare goes", || !stray.exists());
+    cluster.wait();
+
+    plant();
+    rot(&cluster, &holders);
+    cluster.start(other);
+    assert_is_adopted(&cluster, other, &stray, &bytes);
+}
+
+#[test]
+fn a_drop_that_waited_for_its_node_spares_what_has_become_the_only_sound_copy() {
+    let cluster = Cluster::up("--set copies=2 --set repair.after=1s");
+    let bytes = blob(64 * KIB, 1);
+    write_synced(cluster.mount().join("f"), &bytes);
+    let absent = cluster.holders("/f").remove(0).remove(1);
+    let copy = cluster.block_files(&absent).remove(0);
+    let others = Vec::from_iter(
+        NODES
+            .map(String::from)
+            .into_iter()
+            .filter(|it| *it != absent),
+    );
+    cluster.kill(&absent);
+    eventually("its copy is replaced", || {
+        cluster.holders("/f")[0] == others
+    });
+
+    rot(&cluster, &others);
+    cluster.start(&absent);
+    assert_is_adopted(&cluster, &absent, &copy, &bytes);
+}
