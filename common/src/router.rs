@@ -1,7 +1,7 @@
 //! Finds the leader of a group, and follows it when it changes.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -71,7 +71,11 @@ struct Shared {
     map: watch::Sender<Arc<ClusterMap>>,
     leaders: Mutex<HashMap<GroupId, NodeId>>,
     atlas: Mutex<Atlas>,
+    screen: OnceLock<Screen>,
 }
+
+/// Given our map and an offered one, says whether that one may be taken.
+type Screen = Box<dyn Fn(&ClusterMap, &ClusterMap) -> bool + Send + Sync>;
 
 impl Router {
     pub fn new(transport: Transport, map: ClusterMap) -> Self {
@@ -82,6 +86,7 @@ impl Router {
             map,
             leaders: Mutex::default(),
             atlas: Mutex::default(),
+            screen: OnceLock::new(),
         }))
     }
 
@@ -105,8 +110,19 @@ impl Router {
         self.0.map.subscribe()
     }
 
+    /// From now on, takes only the maps that pass. Only the first call counts.
+    pub fn screen_maps(
+        &self,
+        may_take: impl Fn(&ClusterMap, &ClusterMap) -> bool + Send + Sync + 'static,
+    ) {
+        self.0.screen.get_or_init(|| Box::new(may_take));
+    }
+
     /// Keeps the map if it is newer than ours.
     pub fn offer_map(&self, offered: ClusterMap) {
+        if (self.0.screen.get()).is_some_and(|may_take| !may_take(&self.map(), &offered)) {
+            return;
+        }
         self.transport().revoke(offered.credentials.revoked());
         self.0.map.send_if_modified(|map| {
             let newer = offered.version > map.version;

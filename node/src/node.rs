@@ -22,6 +22,7 @@ use crate::admission::{Admission, records};
 use crate::consensus::{Consensus, ConsensusError, Group, discard_diverged};
 use crate::map_machine::MapMachine;
 use crate::namespace::Namespace;
+use crate::policy::history::may_adopt;
 use crate::recovery::{open_database, remember_nodes};
 use crate::service::blocks::BlockService;
 use crate::service::cluster_map::stored_map;
@@ -31,8 +32,10 @@ use crate::service::tenure::Tenure;
 use crate::service::throttle::Throttle;
 use crate::service::vitals::Watch;
 use crate::storage::blocks::BlockStore;
+use crate::storage::data_dir::Kept;
 use crate::storage::{DataDir, DataDirError, Database, DatabaseError, Owner};
 use crate::table::{Machine, TableError};
+use crate::workers::kept::warn_of_kept;
 
 /// How long a request waits for a leader that has just been elected to take office.
 const OFFICE_PATIENCE: Duration = Duration::from_millis(500);
@@ -166,12 +169,13 @@ pub async fn run(
 
     let (disk, store) = (directory.disk(), Arc::new(store));
     let admission = Admission::open(&database)?;
-    discard_diverged(&database, || directory.diverged_path())?;
+    discard_diverged(&database, || directory.path_for(Kept::Diverged))?;
     finish_recovery(&database, disk)?;
     // A hint for whoever starts nodes. If it is wrong, the cluster wakes the node or sends it back.
     let asleep_marker = config.data.join(ASLEEP_MARKER);
     let _ = std::fs::remove_file(&asleep_marker);
     let router = Router::new(transport.clone(), stored_map(&database)?);
+    router.screen_maps(move |ours, theirs| may_adopt(ours, theirs, disk));
     let maps = router.watch_map();
     let addresses = Arc::new(move |disk: DiskId| {
         maps.borrow()
@@ -230,6 +234,7 @@ pub async fn run(
             () = node.clone().watch_peers() => Ok(()),
             () = node.scrub_database() => Ok(()),
             () = remember_nodes(&node.router, &config.data) => Ok(()),
+            () = warn_of_kept(&node.watch.problems, &config.data) => Ok(()),
             () = node.rest_when_quiet() => Ok(()),
             () = node.wake_those_called(&config.power) => Ok(()),
             () = node.sleep_when_ordered(&config.power) => {

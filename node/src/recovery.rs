@@ -14,9 +14,10 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use crate::admission::records;
-use crate::storage::data_dir::known_nodes;
+use crate::storage::data_dir::KnownNodes;
 use crate::storage::data_dir::salvage::forbid_founding;
-use crate::storage::{DataDir, Database, DatabaseError};
+use crate::storage::database::Outdated;
+use crate::storage::{DataDir, DataDirError, Database, DatabaseError};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
@@ -31,19 +32,20 @@ pub async fn open_database(
     directory: &mut DataDir,
     suspect: bool,
 ) -> Result<Database, DatabaseError> {
-    let known = known_nodes::read(directory.path());
-    let is_alone = known.len() <= 1
+    let known = KnownNodes::read(directory.path());
+    let is_alone = known.addresses.len() <= 1
         && (config.founding.as_ref()).is_some_and(|founding| founding.nodes.len() == 1);
-    let seeds = [&known[..], &config.seeds].concat();
+    let seeds = [&known.addresses[..], &config.seeds].concat();
     let mut warned = false;
     loop {
         let error = match open_once(directory, suspect) {
             Ok(database) => return Ok(database),
             Err(error) => error,
         };
-        if error.is_corruption() && others_suffice(&seeds, identity, directory.disk()).await {
+        if error.is_corruption() && others_suffice(&seeds, &known, identity, directory.disk()).await
+        {
             tracing::warn!("{error}; setting it aside, to be rebuilt from the other nodes");
-            match directory.start_over() {
+            match set_aside(directory, &error) {
                 Ok(()) => {
                     forbid_founding(directory)?;
                     continue;
@@ -66,6 +68,13 @@ pub async fn open_database(
     }
 }
 
+fn set_aside(directory: &mut DataDir, cause: &DatabaseError) -> Result<(), DataDirError> {
+    if matches!(cause, DatabaseError::Outdated(Outdated::MissedRecovery)) {
+        directory.keep_blocks()?;
+    }
+    directory.start_over()
+}
+
 fn open_once(directory: &DataDir, suspect: bool) -> Result<Database, DatabaseError> {
     let database = Database::open(directory)?;
     if let Some(how) = records::outdated(&database)? {
@@ -78,7 +87,12 @@ fn open_once(directory: &DataDir, suspect: bool) -> Result<Database, DatabaseErr
 }
 
 /// Whether every group has a leader while we are away. A leader has all that was ever committed.
-async fn others_suffice(seeds: &[Address], identity: &Identity, ours: DiskId) -> bool {
+async fn others_suffice(
+    seeds: &[Address],
+    known: &KnownNodes,
+    identity: &Identity,
+    ours: DiskId,
+) -> bool {
     let Ok(router) = Router::connect(identity, seeds).await else {
         return false;
     };
@@ -92,24 +106,24 @@ async fn others_suffice(seeds: &[Address], identity: &Identity, ours: DiskId) ->
     )
     .await;
     router.transport().close().await;
-    reports
-        .iter()
-        .flatten()
-        .any(|report| report.leads.contains(&GroupId::Map) && report.map_version == map.version)
+    known.may_belong_to(&map)
+        && reports
+            .iter()
+            .flatten()
+            .any(|report| report.leads.contains(&GroupId::Map) && report.map_version == map.version)
         && shards.iter().all(|report| matches!(report, Ok(Ok(_))))
 }
 
 /// Keeps the file in which [`open_database`] finds the other nodes up to date. Never returns.
 pub async fn remember_nodes(router: &Router, data: &Path) {
-    let (mut maps, mut stored) = (router.watch_map(), known_nodes::read(data));
+    let (mut maps, mut stored) = (router.watch_map(), KnownNodes::read(data));
     loop {
-        let map = maps.borrow_and_update().clone();
-        let addresses = Vec::from_iter(map.present_nodes().map(|node| node.address.clone()));
-        if addresses != stored {
-            let (data, written) = (data.to_owned(), addresses.clone());
+        let known = KnownNodes::of(&maps.borrow_and_update());
+        if known != stored {
+            let (data, written) = (data.to_owned(), known.clone());
             // If this fails, the next map or the next start tries again.
-            if let Ok(Ok(())) = spawn_blocking(move || known_nodes::write(&data, &written)).await {
-                stored = addresses;
+            if let Ok(Ok(())) = spawn_blocking(move || written.write(&data)).await {
+                stored = known;
             }
         }
         // The sender lives as long as the router.

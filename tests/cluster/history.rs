@@ -81,7 +81,8 @@ fn a_disk_from_before_a_recovery_is_rebuilt_and_keeps_its_blocks() {
     cluster.wait();
     let blocks = cluster.block_files("n1");
     cluster.kill("n3");
-    write_synced(mount.join("a/lost"), b"only n1 and n2 know");
+    write_synced(mount.join("a/lost"), &blob(BLOCK_BYTES, 1));
+    let all_blocks = cluster.block_files("n1").len();
     mount.unmount();
 
     cluster.kill("n1");
@@ -105,6 +106,17 @@ fn a_disk_from_before_a_recovery_is_rebuilt_and_keeps_its_blocks() {
     assert_eq!(names(&cluster.mount().join("a")), ["after", "first"]);
     assert!(!blocks.is_empty() && blocks.iter().all(|file| file.exists()));
     assert!(cluster.file("n1/data/database.old").exists());
+    cluster.admin("fsck").succeeds();
+    eventually("the lost file's block is collected", || {
+        cluster.block_files("n1") == blocks
+    });
+    let kept = files_under(&cluster.file("n1/data/blocks.old"));
+    assert_eq!((kept.len(), all_blocks), (2, 2));
+    assert!(
+        cluster.status()["warnings"]
+            .to_string()
+            .contains("blocks.old")
+    );
     assert_replicas_agree(&cluster);
 }
 
@@ -212,16 +224,19 @@ fn a_scrub_finds_and_replaces_a_replica_that_differs() {
         let report = cluster.report("scrub --wait");
         assert_eq!(report["differing_replicas"][0]["node"], node, "{report}");
         let kept = cluster.file(node).join("data/database.diverged");
-        eventually("it is replaced", || kept.exists());
+        let warnings = || cluster.status()["warnings"].to_string();
+        eventually("status tells of it", || warnings().contains("differed"));
         await_health(&cluster);
         assert_holds(cluster.mount().join("victim"), b"precious");
         fs::remove_dir_all(kept).unwrap();
+        eventually("the warning goes", || !warnings().contains("differed"));
     }
 
     assert_replicas_agree(&cluster);
     lose_the_name("n2", b"victim");
     cluster.kill("n3");
     (cluster.admin("scrub --wait").fails()).saying("no majority agrees");
+    assert!(cluster.status()["warnings"].to_string().contains("differ"));
     assert!(!cluster.file("n2/data/database.diverged").exists());
 }
 

@@ -54,7 +54,7 @@ pub fn mark_outdated(database: &Database, how: Outdated) -> Result<(), DatabaseE
     database.put_local(OUTDATED, &encode(&Some(how))?)
 }
 
-/// Lets a database that was rolled back serve again.
+/// Lets an outdated database serve again.
 pub fn keep(database: &Database) -> Result<(), DatabaseError> {
     let own: Own = read(database, OWN)?.unwrap_or_default();
     let now = SystemTime::now().duration_since(UNIX_EPOCH);

@@ -1,6 +1,6 @@
 //! For groups that have lost their voters for good: one survivor takes over alone.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use rdfs_common::ids::{DiskId, GroupId};
 use rocksdb::WriteBatch;
@@ -8,6 +8,7 @@ use rocksdb::WriteBatch;
 use super::floor::Floor;
 use super::log::Log;
 use super::records::{self, Entry, LogId, Membership, Payload, Vote};
+use crate::policy::history::least_after_recovery;
 use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
 
@@ -61,9 +62,7 @@ pub(super) fn add_seizure<C: serde::Serialize>(
 ) -> Result<(), DatabaseError> {
     let voted = Log::unmeasured(database, group).vote()?;
     let term = last.term.max(voted.map_or(0, |vote| vote.term)) + TERM_LEAP;
-    // One backup may be restored twice, and only the clock keeps those histories' terms apart.
-    let now = SystemTime::now().duration_since(UNIX_EPOCH);
-    let term = term.max(now.unwrap_or_default().as_millis() as u64);
+    let term = term.max(least_after_recovery(SystemTime::now(), TERM_LEAP));
     let mut payloads = vec![Payload::Membership(Membership::alone(me))];
     for command in commands {
         let bytes = postcard::to_stdvec(&command)

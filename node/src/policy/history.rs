@@ -1,11 +1,13 @@
 //! Whether a database or a replica belongs to the history that the rest of the cluster has.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use rdfs_common::ids::DiskId;
 use rdfs_common::map::ClusterMap;
 use serde::{Deserialize, Serialize};
 
-/// An edit raises the map's version by one. A recovery raises it by `RECOVERY_LEAP`, or, when one
-/// backup is restored twice, by the microseconds in between.
+/// An edit raises the map's version by one. A recovery raises it by `RECOVERY_LEAP`, or, when
+/// release 1 restores one backup twice, by the microseconds in between.
 const LEAST_RECOVERY_STEP: u64 = 1 << 20;
 const REMEMBERED_RUNS: usize = 1024;
 
@@ -19,6 +21,23 @@ pub fn missed_recovery(ours: &ClusterMap, theirs: &ClusterMap, disk: DiskId) -> 
         && theirs.version.saturating_sub(ours.version) >= LEAST_RECOVERY_STEP
         && theirs.holder(disk).is_none()
         && !is_removed(disk.node())
+}
+
+/// Whether a node may go on with another's map in place of its own.
+pub fn may_adopt(ours: &ClusterMap, theirs: &ClusterMap, disk: DiskId) -> bool {
+    ours.version == 0 || ours.founders == theirs.founders && !missed_recovery(ours, theirs, disk)
+}
+
+/// The least that a recovery at this time raises a counter to, if it adds `leap` at any rate.
+///
+/// A history that nobody knows of any more, as when one backup is restored twice, may have raised
+/// the counter too. This gains a leap every second, and so is ahead of all earlier recoveries.
+pub fn least_after_recovery(now: SystemTime, leap: u64) -> u64 {
+    const START_OF_2025: Duration = Duration::from_secs(1_735_689_600);
+    /// Leaves room to count on, whatever a clock says.
+    const LATEST: Duration = Duration::from_secs(1 << 31);
+    let elapsed = now.duration_since(UNIX_EPOCH + START_OF_2025);
+    (elapsed.unwrap_or_default().min(LATEST).as_millis() as u64).saturating_mul(leap / 1000)
 }
 
 /// How far a database had come. No crash can take it back behind this.
@@ -51,6 +70,10 @@ impl Runs {
 
     pub fn latest(&self) -> Run {
         self.0.last().map(|it| it.run).unwrap_or_default()
+    }
+
+    pub fn is_first(&self) -> bool {
+        self.0.len() <= 1
     }
 
     /// Ends the latest run at what the database holds, and begins the next.
@@ -141,6 +164,27 @@ mod tests {
         assert!(!missed(7, &recovered));
         recovered.nodes.clear();
         assert!(missed(7, &recovered));
+    }
+
+    #[test]
+    fn a_map_of_another_founding_or_a_missed_recovery_is_not_adopted() {
+        let [old, new] = [1, 2].map(|random| DiskId::new(NodeId(1), random));
+        let mut twin = map(9, new);
+        assert!(may_adopt(&map(7, old), &twin, old));
+        assert!(!may_adopt(&map(7, old), &map(7 + RECOVERY_LEAP, new), old));
+        twin.founders.push(new);
+        assert!(!may_adopt(&map(7, old), &twin, old) && may_adopt(&map(0, old), &twin, old));
+    }
+
+    #[test]
+    fn a_recovery_is_ahead_of_all_that_came_in_quick_succession_before() {
+        let at = |seconds: u64| UNIX_EPOCH + Duration::from_secs(1_800_000_000 + seconds);
+        let recover = |version: u64, seconds| {
+            (version + RECOVERY_LEAP).max(least_after_recovery(at(seconds), RECOVERY_LEAP))
+        };
+        let abandoned = (0..10).fold(1, |version, turn| recover(version, 2 * turn));
+        assert!(recover(1, 20) > abandoned + LEAST_RECOVERY_STEP);
+        assert!(least_after_recovery(at(1 << 40), RECOVERY_LEAP) <= 1 << 63);
     }
 
     #[test]

@@ -1,7 +1,8 @@
 //! A node's data directory: whose it is, and which life of the node it holds.
 
 mod identity;
-pub mod known_nodes;
+mod kept;
+mod known_nodes;
 mod mount_point;
 pub mod salvage;
 #[cfg(test)]
@@ -9,7 +10,6 @@ mod tests;
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -21,13 +21,13 @@ use thiserror::Error;
 
 pub use self::identity::FORMAT;
 use self::identity::{DRAFT_FILE, Identity};
+pub use self::kept::Kept;
+pub use self::known_nodes::KnownNodes;
 pub use self::mount_point::MountNotes;
 use super::database::{Database, DatabaseError};
 
 const BLOCKS: &str = "blocks";
 const DATABASE: &str = "database";
-const OLD_DATABASE: &str = "database.old";
-const DIVERGED_DATABASE: &str = "database.diverged";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Owner {
@@ -140,31 +140,6 @@ impl DataDir {
         self.path.join(DATABASE)
     }
 
-    /// A new name for a copy of the database with a replica that differed from its group.
-    pub fn diverged_path(&self) -> PathBuf {
-        self.unused_path(DIVERGED_DATABASE)
-    }
-
-    /// Those copies, in the data directory at `path`.
-    pub fn diverged_copies(path: &Path) -> Vec<PathBuf> {
-        let entries = fs::read_dir(path).into_iter().flatten().flatten();
-        let copies = entries.filter(|it| {
-            it.file_name()
-                .as_bytes()
-                .starts_with(DIVERGED_DATABASE.as_bytes())
-        });
-        copies.map(|entry| entry.path()).collect()
-    }
-
-    fn unused_path(&self, name: &str) -> PathBuf {
-        let (mut path, mut number) = (self.path.join(name), 1);
-        while path.symlink_metadata().is_ok() {
-            number += 1;
-            path = self.path.join(format!("{name}.{number}"));
-        }
-        path
-    }
-
     /// Sets the database aside and becomes a new disk with an empty one. Blocks are left alone,
     /// and so are databases set aside before: one may hold the last copy of something. The
     /// database must not be open.
@@ -173,7 +148,7 @@ impl DataDir {
     /// or the new one.
     pub fn start_over(&mut self) -> Result<(), DataDirError> {
         let identity = new_identity(&self.path, &self.identity.owner)?;
-        let (database, old) = (self.database_path(), self.unused_path(OLD_DATABASE));
+        let (database, old) = (self.database_path(), self.path_for(Kept::Database));
         if database.try_exists().map_err(at(&database))? {
             fs::rename(&database, &old).map_err(at(&database))?;
             self.directory.sync_all().map_err(at(&self.path))?;

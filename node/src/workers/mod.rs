@@ -7,6 +7,7 @@ pub mod comparing;
 mod coordinator;
 mod garbage;
 mod gossip;
+pub mod kept;
 mod leading;
 mod membership;
 mod mending;

@@ -8,7 +8,6 @@ use rdfs_common::config::NodeConfig;
 use rdfs_common::identity::Identity;
 use rdfs_node::storage::Owner;
 use rdfs_node::storage::data_dir::salvage::{Condition, Salvage};
-use rdfs_node::storage::database::Outdated;
 
 use crate::failure::hinted;
 use crate::verbs::node::mount_notes;
@@ -19,8 +18,8 @@ Run it on the node's machine, as the node's user. It sets a damaged database asi
 files, and keeps the node from founding a new, empty cluster when it starts.
 
 A node whose database is outdated waits until the others can serve without it. If they never can,
-set it aside with --discard, and run `rdfs gear recover` to go on from what the others have. If it
-is an older copy and nothing newer is left anywhere, use --keep.
+set it aside with --discard, and run `rdfs gear recover` to go on from what the others have. If
+nothing better than it is left anywhere, use --keep.
 
 Examples:
   rdfs backup prepare /etc/rdfs/node.toml
@@ -34,7 +33,7 @@ pub struct Prepare {
     /// Set the database aside even if it is sound
     #[arg(long)]
     discard: bool,
-    /// Let a database that was rolled back to an older copy serve as it is
+    /// Let an outdated database serve as it is
     #[arg(long, conflicts_with = "discard")]
     keep: bool,
 }
@@ -84,11 +83,11 @@ impl Prepare {
 
 fn keep(salvage: Salvage, name: &str, globals: &Globals) -> Result<()> {
     ensure!(
-        salvage.condition == Condition::Outdated(Outdated::RolledBack),
-        "--keep is for a database that its node has found to be an older copy, and that of {name} is not"
+        matches!(salvage.condition, Condition::Outdated(_)),
+        "--keep is for a database that its node has found to be outdated, and that of {name} is not"
     );
     let risk = format!(
-        "{name} has forgotten changes that it acknowledged. Once it votes again, they can be lost on the other nodes too."
+        "{name} lacks changes that the cluster has acknowledged. Once it votes again, they can be lost on the other nodes too."
     );
     output::insist(&risk, globals.yes)?;
     salvage.keep()?;

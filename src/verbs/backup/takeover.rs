@@ -1,7 +1,7 @@
 //! What `gear recover` and `backup restore` share: finding the groups that can never again have a
 //! majority, and handing each to one node.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
@@ -12,7 +12,7 @@ use rdfs_common::router::{RouteError, Router};
 use rdfs_common::units::format_duration;
 use rdfs_common::wire::custody::SavedShard;
 use rdfs_common::wire::{GetMap, GetNodeReport, GetReplicas, Recover, RecoverMap, ReplicaReport};
-use rdfs_node::policy::{gears, members};
+use rdfs_node::policy::{gears, history, members};
 
 use crate::admin;
 use crate::failure::hinted;
@@ -154,8 +154,8 @@ pub async fn carry_out(router: &Router, mut next: ClusterMap, plan: &[Takeover])
         next = admin::answer(router.ask_map(RecoverMap(next.into()))).await?;
     } else {
         // A mount or a missing disk may hold the map of an earlier recovery that no node knows of.
-        let now = SystemTime::now().duration_since(UNIX_EPOCH);
-        next.version = next.version.max(now.unwrap_or_default().as_micros() as u64);
+        let least = history::least_after_recovery(SystemTime::now(), RECOVERY_LEAP);
+        next.version = next.version.max(least);
     }
     // The map's heir goes first, so that a second try finds the incarnation that this one took.
     let mut nodes: Vec<_> = next.present_nodes().collect();

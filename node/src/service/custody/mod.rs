@@ -17,7 +17,7 @@ use tokio::time::timeout;
 pub(super) use self::mend::MENDER;
 use super::dispatch::{answer, send};
 use crate::node::Node;
-use crate::workers::comparing::compare_led;
+use crate::workers::comparing::compare_afresh;
 
 /// How long a caller may take to send or to take one frame.
 const FRAME_PATIENCE: Duration = Duration::from_secs(60);
@@ -41,7 +41,7 @@ impl Node {
             CustodyRequest::StageShard(call) => self.stage_shard(call, stream).await,
             CustodyRequest::CompareReplicas(call) => {
                 let compare = |CompareReplicas(groups): CompareReplicas| async move {
-                    Ok(compare_led(self, |group| groups.contains(&group)).await)
+                    Ok(compare_afresh(self, &groups).await)
                 };
                 answer(stream, call, compare).await
             }

@@ -1,4 +1,4 @@
-//! The addresses of the cluster's nodes, in a file outside the database.
+//! Which cluster the node belongs to and where its nodes are, in a file outside the database.
 //!
 //! A node whose database is damaged needs to find the others, and all those in its config file
 //! may have been retired since.
@@ -8,25 +8,51 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 
 use rdfs_common::address::Address;
+use rdfs_common::ids::DiskId;
+use rdfs_common::map::ClusterMap;
 
 pub(super) const FILE: &str = "known-nodes";
 pub(super) const DRAFT_FILE: &str = "known-nodes.new";
 const MAX_FILE_BYTES: u64 = 2 << 20;
 
-/// None if the file is missing or unreadable.
-pub fn read(data: &Path) -> Vec<Address> {
-    let mut text = String::new();
-    let file = File::open(data.join(FILE));
-    let _ = file.and_then(|file| file.take(MAX_FILE_BYTES).read_to_string(&mut text));
-    text.lines().filter_map(|line| line.parse().ok()).collect()
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct KnownNodes {
+    /// They tell apart two clusters that were founded with the same credentials.
+    founders: Vec<DiskId>,
+    pub addresses: Vec<Address>,
 }
 
-/// It blocks.
-pub fn write(data: &Path, addresses: &[Address]) -> io::Result<()> {
-    let mut draft = File::create(data.join(DRAFT_FILE))?;
-    for address in addresses {
-        writeln!(draft, "{address}")?;
+impl KnownNodes {
+    pub fn of(map: &ClusterMap) -> Self {
+        Self {
+            founders: map.founders.clone(),
+            addresses: (map.present_nodes().map(|node| node.address.clone())).collect(),
+        }
     }
-    draft.sync_all()?;
-    fs::rename(data.join(DRAFT_FILE), data.join(FILE))
+
+    /// Knows none if the file is missing or unreadable.
+    pub fn read(data: &Path) -> Self {
+        let mut text = String::new();
+        let file = File::open(data.join(FILE));
+        let _ = file.and_then(|file| file.take(MAX_FILE_BYTES).read_to_string(&mut text));
+        let values = |key| text.lines().filter_map(move |line| line.strip_prefix(key));
+        Self {
+            founders: Vec::from_iter(values("founder ").flat_map(str::parse).map(DiskId)),
+            addresses: values("node ").flat_map(str::parse).collect(),
+        }
+    }
+
+    /// It blocks.
+    pub fn write(&self, data: &Path) -> io::Result<()> {
+        let founders = self.founders.iter().map(|it| format!("founder {it}\n"));
+        let nodes = self.addresses.iter().map(|it| format!("node {it}\n"));
+        let mut draft = File::create(data.join(DRAFT_FILE))?;
+        draft.write_all(String::from_iter(founders.chain(nodes)).as_bytes())?;
+        draft.sync_all()?;
+        fs::rename(data.join(DRAFT_FILE), data.join(FILE))
+    }
+
+    pub fn may_belong_to(&self, map: &ClusterMap) -> bool {
+        self.founders.is_empty() || self.founders == map.founders
+    }
 }

@@ -51,6 +51,7 @@ impl MountNotes {
     /// Notes where the data is now. A place that cannot be written to is passed over.
     pub fn update(&self) {
         let point = mount_point_of(&self.data).filter(|point| point.parent().is_some());
+        let (mut is_noted, mut failure) = (false, None);
         for file in &self.files {
             // A note on the disk itself would vanish with it.
             let point =
@@ -60,9 +61,16 @@ impl MountNotes {
                 Some(point) => self.write(file, point),
                 None => fs::remove_file(file),
             };
-            if let Err(error) = updated {
-                tracing::debug!("cannot update {}: {error}", file.display());
+            match (point, updated) {
+                (Some(_), Ok(())) => is_noted = true,
+                (Some(_), Err(error)) => failure = Some((file.display(), error)),
+                (None, _) => {}
             }
+        }
+        if let Some((file, error)) = failure.filter(|_| !is_noted) {
+            tracing::warn!(
+                "cannot write {file}: {error}; this node will not notice if it starts without its disk"
+            );
         }
     }
 

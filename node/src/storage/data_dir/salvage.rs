@@ -52,7 +52,7 @@ impl Salvage {
         Ok(forbid_founding(&self.directory)?)
     }
 
-    /// Lets a database that was rolled back serve as it is.
+    /// Lets an outdated database serve as it is.
     pub fn keep(self) -> Result<(), DataDirError> {
         Ok(records::keep(&Database::open(&self.directory)?)?)
     }

@@ -140,6 +140,6 @@ fn starting_over_keeps_the_blocks_and_never_reuses_the_old_database() {
     assert!(directory.blocks_path().join("block").exists());
     assert!(path.path().join("database.old.2").exists());
     fs::remove_dir_all(directory.database_path()).unwrap();
-    fs::rename(path.path().join(OLD_DATABASE), directory.database_path()).unwrap();
+    fs::rename(path.path().join("database.old"), directory.database_path()).unwrap();
     assert!(Database::open(&directory).unwrap_err().is_corruption());
 }

@@ -1,0 +1,85 @@
+//! What a node keeps of a history that the cluster has given up. Only the operator removes it.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::{DataDir, DataDirError, at};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kept {
+    /// A database that was damaged or outdated.
+    Database,
+    /// A copy of the database, with a replica that differed from its group.
+    Diverged,
+    /// Hard links to the block files of a disk that missed a recovery.
+    Blocks,
+}
+
+impl Kept {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Database => "database.old",
+            Self::Diverged => "database.diverged",
+            Self::Blocks => "blocks.old",
+        }
+    }
+
+    /// One of this kind, if the data directory has any.
+    pub fn find_in(self, data: &Path) -> Option<PathBuf> {
+        let entries = fs::read_dir(data).ok()?.flatten();
+        let kept = entries.filter(|it| {
+            it.file_name()
+                .as_bytes()
+                .starts_with(self.name().as_bytes())
+        });
+        kept.map(|entry| entry.path()).min()
+    }
+}
+
+impl DataDir {
+    /// A name that nothing has yet.
+    pub fn path_for(&self, kept: Kept) -> PathBuf {
+        let (mut path, mut number) = (self.path.join(kept.name()), 1);
+        while path.symlink_metadata().is_ok() {
+            number += 1;
+            path = self.path.join(format!("{}.{number}", kept.name()));
+        }
+        path
+    }
+
+    /// The cluster deletes the blocks that its files do not use, and this disk may have the last
+    /// copies of those that the recovery gave up. So each block file gets a second name.
+    pub fn keep_blocks(&self) -> Result<(), DataDirError> {
+        let kept = self.path_for(Kept::Blocks);
+        match link_tree(&self.blocks_path(), &kept) {
+            Ok(()) => rustix::fs::syncfs(&self.directory).map_err(|errno| at(&kept)(errno.into())),
+            Err(error) => {
+                // It holds nothing but second names.
+                let _ = fs::remove_dir_all(&kept);
+                if !matches!(
+                    error.kind(),
+                    ErrorKind::CrossesDevices | ErrorKind::Unsupported
+                ) {
+                    return Err(at(&kept)(error));
+                }
+                tracing::warn!("cannot keep links to the block files: {error}");
+                Ok(())
+            }
+        }
+    }
+}
+
+fn link_tree(from: &Path, to: &Path) -> io::Result<()> {
+    fs::create_dir(to)?;
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let target = to.join(entry.file_name());
+        match entry.file_type()?.is_dir() {
+            true => link_tree(&entry.path(), &target)?,
+            false => fs::hard_link(entry.path(), target)?,
+        }
+    }
+    Ok(())
+}
