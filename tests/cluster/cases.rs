@@ -43,6 +43,17 @@ fn a_file_whose_writes_a_fence_took_never_passes_for_whole() {
 }
 
 #[test]
+fn a_write_that_a_full_cluster_lost_stays_known_until_it_is_reported() {
+    let cluster = Cluster::up("--nodes 1");
+    cluster.kill("n1");
+    let script =
+        "mv data saved && mkdir data && mount -t tmpfs -o size=64m small data && cp -aT saved data";
+    (cluster.shell(script).current_dir(cluster.file("n1"))).succeeds();
+    cluster.start("n1");
+    all_hold_on(&cluster, "full_cases.py");
+}
+
+#[test]
 fn locks_hold_across_mounts() {
     all_hold("lock_cases.py");
 }

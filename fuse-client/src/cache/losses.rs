@@ -16,10 +16,13 @@ pub struct Losses {
     fenced: HashMap<Ino, Option<u64>>,
     /// Files that lack some of what was written to them.
     incomplete: HashMap<Ino, Gap>,
-    /// What a sync of the whole mount has to report, since no other call has.
+    /// What a sync of the whole mount has to report, since no other call has. A `close` does not
+    /// count: the kernel drops its result when a program exits.
     unheard: HashSet<Ino>,
     /// `unheard` was full, so it has something to report whatever becomes of those.
     has_overflowed: bool,
+    /// There has been a loss since [`Self::report_in_passing`] last failed.
+    has_news: bool,
 }
 
 struct Gap {
@@ -44,6 +47,7 @@ impl Losses {
     }
 
     fn note_unheard(&mut self, ino: Ino) {
+        self.has_news = true;
         if self.unheard.len() < MAX_LOSSES {
             self.unheard.insert(ino);
         } else {
@@ -73,11 +77,6 @@ impl Losses {
             Some(gap) if gap.cause == Error::Fenced => gap.is_reported = true,
             _ => drop(self.incomplete.remove(&ino)),
         }
-    }
-
-    /// The last `close` of a handle has reported a failed write.
-    pub fn note_closed_with_error(&mut self, ino: Ino) {
-        self.unheard.remove(&ino);
     }
 
     /// For an `fsync` that found nothing else wrong. Whoever syncs a file after its loss was
@@ -114,6 +113,14 @@ impl Losses {
 
     pub fn has_unheard(&self) -> bool {
         self.has_overflowed || !self.unheard.is_empty()
+    }
+
+    /// For a caller that may ignore the result. It fails once, and takes the news from nobody.
+    pub fn report_in_passing(&mut self) -> Result<()> {
+        match std::mem::take(&mut self.has_news) && self.has_unheard() {
+            true => Err(Error::Lost),
+            false => Ok(()),
+        }
     }
 
     /// For a sync of the whole mount. Each file's own calls still report its loss.
@@ -172,8 +179,6 @@ mod tests {
     #[test]
     fn a_file_that_found_no_space_gets_a_name_once_its_writer_knows() {
         let mut losses = after(FULL);
-        losses.note_closed_with_error(FILE);
-        assert!(!losses.has_unheard());
         assert_eq!(losses.check_naming(FILE, 0), Err(FULL));
         losses.note_reported(FILE);
         assert_eq!(losses.check_naming(FILE, 0), Ok(()));

@@ -44,8 +44,6 @@ pub struct Handle {
     /// does not count, since it may be a child process's, whose parent has yet to hear.
     synced_failures: AtomicU64,
     written_failures: AtomicU64,
-    /// Those that a `close` has reported.
-    closed_failures: AtomicU64,
     /// When it last counted as an access to its file.
     counted: Mutex<Option<Instant>>,
 }
@@ -165,7 +163,6 @@ impl Fs {
             read_ahead: Mutex::default(),
             synced_failures,
             written_failures,
-            closed_failures: AtomicU64::new(0),
             counted: Mutex::default(),
         };
         // The kernel serves the pages that it has without a word to us.
@@ -197,11 +194,7 @@ impl Fs {
         self.report_fence(handle.file.ino, id)?;
         handle.file.ensure_kept()?;
         let synced = handle.synced_failures.load(Ordering::Relaxed);
-        let Some((count, error)) = handle.failure_since(synced) else {
-            return Ok(());
-        };
-        handle.closed_failures.fetch_max(count, Ordering::Relaxed);
-        Err(error)
+        (handle.failure_since(synced)).map_or(Ok(()), |(_, error)| Err(error))
     }
 
     /// For the last reference to a handle. Writes through a mapping may have come since `flush`.
@@ -213,11 +206,6 @@ impl Fs {
             let mut state = handle.file.state.lock();
             state.append.end_for(id);
             self.seal(&handle.file, &mut state);
-        }
-        let closed = handle.closed_failures.load(Ordering::Relaxed);
-        if closed > 0 && handle.failure_since(closed).is_none() {
-            let losses = &mut self.remote.cache.lock().losses;
-            losses.note_closed_with_error(handle.file.ino);
         }
         self.unlock_handle(&handle.file, id);
     }

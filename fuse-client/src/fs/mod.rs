@@ -110,8 +110,10 @@ impl Fs {
             }
         }
         self.check_naming(&operation)?;
+        // A file that has yet to get a name has no links either.
+        let unlinks = matches!(operation, Operation::Remove { .. } | Operation::Rename(_));
         let changed = link.perform(session, operation).await?;
-        for removed in changed.iter().filter(|attr| attr.nlink == 0) {
+        for removed in changed.iter().filter(|attr| unlinks && attr.nlink == 0) {
             self.remote.cache.lock().losses.forget_writes(removed.ino);
         }
         Ok(changed)

@@ -1,14 +1,18 @@
 //! Waiting until work is stored, and reporting the work that never will be.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use rdfs_common::ids::Ino;
 use rdfs_common::wire::Operation;
 
 use super::{Access, Fs, HandleId};
-use crate::error::Result;
+use crate::error::{Error, Result};
+
+const MAX_PASSES_BEFORE_UNMOUNT: usize = 16;
 
 impl Fs {
     /// Whatever made or moved the names that lead to the file is in the same queue, or was waited for.
@@ -30,6 +34,28 @@ impl Fs {
     pub async fn sync_all(self: &Arc<Self>) -> Result<()> {
         self.store_all().await;
         self.remote.cache.lock().losses.report_unheard()
+    }
+
+    /// Like [`Self::sync_all`], for a caller that may ignore the result.
+    pub(crate) async fn sync_all_in_passing(self: &Arc<Self>) -> Result<()> {
+        self.store_all().await;
+        self.remote.cache.lock().losses.report_in_passing()
+    }
+
+    /// Also stores what is written meanwhile, unless that goes on and on: then the mount is busy.
+    pub(crate) async fn store_all_before_unmount(self: &Arc<Self>) {
+        for _ in 0..MAX_PASSES_BEFORE_UNMOUNT {
+            let mut pass = pin!(self.store_all());
+            if pass.as_mut().now_or_never().is_some() {
+                return;
+            }
+            pass.await;
+        }
+    }
+
+    /// The kernel's write-back of a mapping has failed, and no program is there to hear of it.
+    pub(crate) fn lose_mapped_write(&self, ino: Ino, cause: Error) {
+        self.remote.cache.lock().losses.lose_writes(ino, cause);
     }
 
     /// Returns when all the work so far is stored or lost. With none, it does not need the cluster.

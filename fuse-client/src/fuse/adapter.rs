@@ -431,11 +431,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let flags = if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            0
-        } else {
-            flags.0
-        };
+        let is_write_back = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let flags = if is_write_back { 0 } else { flags.0 };
         let mode = WriteMode {
             flags,
             bypasses_pages: flags & (libc::O_APPEND | libc::O_DSYNC) != 0
@@ -450,15 +447,19 @@ impl Filesystem for Adapter {
         let unprivileged =
             how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) || is_unprivileged(request);
         // The kernel's own write-back of a mapping must not wait for this, and takes nothing away.
-        let drops = !how.contains(WriteFlags::FUSE_WRITE_CACHE)
-            && !continues
-            && self.fs.0.may_have_privileges(ino, unprivileged);
+        let drops =
+            !is_write_back && !continues && self.fs.0.may_have_privileges(ino, unprivileged);
         if !syncs && !drops {
             let _runtime = self.runtime.enter();
             match self.fs.0.try_write(handle.0, offset, append, data) {
                 Ok(true) => return reply.written(length),
                 Ok(false) => {}
-                Err(error) => return reply.error(error.into()),
+                Err(error) => {
+                    if is_write_back {
+                        self.fs.0.lose_mapped_write(ino, error);
+                    }
+                    return reply.error(error.into());
+                }
             }
         }
         let (fs, patience, data) = (self.fs.0.clone(), self.patience(request), data.to_vec());
@@ -466,9 +467,12 @@ impl Filesystem for Adapter {
             if drops {
                 patience.wait(fs.drop_privileges(ino, unprivileged)).await?;
             }
-            patience
-                .wait(fs.write(handle.0, offset, append, &data))
-                .await?;
+            let writing = async { Ok::<_, Errno>(fs.write(handle.0, offset, append, &data).await) };
+            let written = patience.wait(writing).await;
+            if is_write_back && let Err(cause) = written.unwrap_or(Err(Error::Lost)) {
+                fs.lose_mapped_write(ino, cause);
+            }
+            written??;
             // The bytes are taken. EINTR would now have the program write them a second time.
             let _ = patience.wait(fs.show_write(handle.0, offset)).await;
             match syncs {
@@ -532,12 +536,9 @@ impl Filesystem for Adapter {
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.answer(
-            request,
-            reply,
-            ok,
-            |fs| async move { fs.0.sync_all().await },
-        );
+        self.answer(request, reply, ok, |fs| async move {
+            fs.0.sync_all_in_passing().await
+        });
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, flags: OpenFlags, reply: ReplyOpen) {

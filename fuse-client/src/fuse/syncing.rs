@@ -27,7 +27,7 @@ impl KernelFs {
     pub async fn statfs(&self, thread: Thread) -> std::result::Result<Usage, Errno> {
         match thread.name() {
             Some(name) if name == UNMOUNTING_THREAD => {
-                self.0.store_all().await;
+                self.0.store_all_before_unmount().await;
                 // The figures would need the cluster, and it wants only the type.
                 return match self.0.has_unheard_loss() {
                     true => Err(Errno::from_i32(WRITES_LOST)),
@@ -72,10 +72,11 @@ impl KernelFs {
 
     /// For `fsync` of the mount's root.
     pub async fn sync_mount(&self, thread: Thread) -> Result<()> {
-        // This empties the page cache of the files, too dear for a database that syncs its directory.
-        if thread.is_sync_command() {
-            self.0.write_back_mappings().await;
+        // A database syncs its directory often, and may not look at the result.
+        if !thread.is_sync_command() {
+            return self.0.sync_all_in_passing().await;
         }
+        self.0.write_back_mappings().await;
         self.0.sync_all().await
     }
 }

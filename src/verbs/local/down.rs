@@ -50,8 +50,9 @@ impl Down {
             daemon.signal(Signal::CONT)?;
         }
         let (table, mut outcome) = (MountTable::read()?, Ok(()));
+        let cluster_serves = can_drain;
         for mounted in mounts_of(&cluster, &table) {
-            if !can_drain {
+            if !cluster_serves {
                 break;
             }
             match Daemon::of(mounted).store(DRAIN_PATIENCE)? {

@@ -64,13 +64,16 @@ impl<'a> Daemon<'a> {
             .spawn(ask)
             .context("cannot start a thread")?;
         let shown = self.mounted.mountpoint.display();
+        let mut had_work = false;
         let asked = answered.recv_timeout(QUIET_WAIT).or_else(|_| {
+            had_work = true;
             output::warn(format!("waiting until the writes to {shown} are stored"));
             answered.recv_timeout(patience.saturating_sub(QUIET_WAIT))
         });
         match asked {
             Ok(Ok(())) => Ok(Work::Stored),
             Err(_) | Ok(Err(Errno::IO | Errno::INTR)) => Ok(Work::Waiting),
+            Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)) if had_work => Ok(Work::Lost),
             Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)) => Ok(Work::Unknown),
             Ok(Err(errno)) if errno.raw_os_error() == WRITES_LOST => Ok(Work::Lost),
             Ok(Err(errno)) => {
