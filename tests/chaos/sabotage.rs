@@ -62,6 +62,18 @@ fn the_checker_catches_nodes_that_do_not_sync() {
     assert_ne!(breaches(&history), []);
 }
 
+#[test]
+fn the_checker_catches_nodes_that_skip_only_the_sync_of_a_blocks_file() {
+    let history = power_fails_after_fsync(Some("no-block-sync"));
+    assert_eq!(breaches(&history), [Breach::NeedlessError]);
+}
+
+#[test]
+fn the_checker_catches_nodes_that_skip_only_the_sync_of_a_blocks_directory() {
+    let history = power_fails_after_fsync(Some("no-directory-sync"));
+    assert_eq!(breaches(&history), [Breach::NeedlessError]);
+}
+
 fn a_lock_holder_is_cut_off(switch: Option<&'static str>) -> History {
     let mut cluster = cluster_with(switch);
     let journal = Journal::new();
