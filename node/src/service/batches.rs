@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use futures_util::future::OptionFuture;
 use rdfs_common::ids::SessionId;
 use rdfs_common::inode::{Block, Location};
 use rdfs_common::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS};
@@ -95,6 +96,9 @@ impl Tenure {
         }
         let is_claim = |order: &Order| matches!(order.operation, Operation::Claim { .. });
         let claim_index = operations.iter().position(is_claim);
+        let resizes = operations.iter().any(|order| {
+            matches!(&order.operation, Operation::SetAttr { change, .. } if change.size.is_some())
+        });
         let planning = self.planning.read().await;
         let (command, touched) = match self.plan(caller.session, operations, delay).await? {
             Plan::Local(operations) => {
@@ -126,13 +130,14 @@ impl Tenure {
             }
         };
         let logging = self.lock_session(caller.session).await;
+        let resizing = OptionFuture::from(resizes.then(|| self.own_session.resizing.read())).await;
         let Applied::Answer(answer) = self
             .change(Author::Session(caller.session), &touched, command)
             .await?
         else {
             return Err(DEPOSED);
         };
-        drop((logging, planning));
+        drop((resizing, logging, planning));
         if answer == Answer::Fenced {
             self.leases.lock().dismiss(caller.session);
             self.answered.notify_waiters();
@@ -301,11 +306,12 @@ impl Tenure {
             };
         }
         // A report is up to a second old, and small writes can fill a small reserve in less. They go
-        // to all voters alike, so each has lost about as much since as this node has.
+        // to all voters alike, so each has lost about as much since as this node has, blocks aside.
         let reported = self.node.peers.report(self.node.disk.node());
         let lost_bytes = reported.map_or(0, |own| {
             let (_, free_bytes) = self.node.store.space();
-            own.free_bytes.saturating_sub(free_bytes)
+            let new_block_bytes = self.node.store.counts().1.saturating_sub(own.block_bytes);
+            (own.free_bytes).saturating_sub(free_bytes.saturating_add(new_block_bytes))
         });
         let voters = self.group.members().voters;
         let reports: Vec<NodeReport> = voters

@@ -1,6 +1,7 @@
 //! What a shard asks of a node that holds its blocks: send them on, check them, drop them.
 
 use std::collections::HashMap;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rdfs_common::block::{self, Outcome, PutStream};
@@ -36,6 +37,7 @@ impl Node {
         &self,
         DropCopies { disk, blocks }: DropCopies,
     ) -> Result<(), Refusal> {
+        self.unswept.fetch_or(blocks.is_empty(), Ordering::Relaxed);
         let remove = move |store: &BlockStore| {
             blocks
                 .iter()

@@ -3,7 +3,7 @@
 
 use rdfs_common::ids::MountId;
 use rdfs_common::wire::{Caller, FsError, Operation, Refusal, Session};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, RwLock};
 
 use super::leases::Author;
 use super::tenure::{DEPOSED, Tenure};
@@ -15,6 +15,8 @@ pub const OWN_MOUNT: MountId = MountId(0);
 #[derive(Default)]
 pub struct OwnSession {
     in_use: Mutex<()>,
+    /// Shared while a mount's change of a size is logged, and held alone for a step of a truncation.
+    pub resizing: RwLock<()>,
 }
 
 impl OwnSession {

@@ -84,7 +84,7 @@ pub struct Noted {
     pub acknowledged: Vec<(GroupId, (u64, u64))>,
 }
 
-/// Each block with the highest generation to drop.
+/// Each block with the highest generation to drop. With none, it asks for a sweep.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DropCopies {
     pub disk: DiskId,

@@ -168,8 +168,9 @@ async fn cuts(tenure: &Tenure, ino: Ino, range: &Range<u64>) -> Result<Vec<u64>,
 
 async fn truncate(tenure: &Tenure, ino: Ino, range: &Range<u64>) -> Result<(), Stop> {
     for size in cuts(tenure, ino, range).await?.into_iter().rev() {
+        let _alone = tenure.own_session.resizing.write().await;
         let inode = tenure.read(|view| query::inode_as_is(view, ino))?;
-        // Another mount may have cut it shorter meanwhile.
+        // Another mount may have cut it shorter meanwhile, and a step must not grow it again.
         if inode.is_some_and(|inode| size < inode.attr.size) {
             let change = AttrChange {
                 size: Some(size),

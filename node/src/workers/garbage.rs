@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use rdfs_common::beat;
-use rdfs_common::ids::DiskId;
+use rdfs_common::ids::{BlockId, DiskId};
 use rdfs_common::wire::Refusal;
 use tokio::time::{timeout, timeout_at};
 
@@ -115,6 +115,24 @@ impl Tenure {
     }
 }
 
+/// Adopts what can be adopted now, and has the node go on asking about the rest.
+async fn hand_to_sweep(tenure: &Tenure, disk: DiskId, blocks: Vec<BlockId>) -> Result<(), Refusal> {
+    let map = tenure.node.router.map();
+    let node = map.holder(disk).ok_or(Refusal::NotReady)?;
+    let nothing = DropCopies {
+        disk,
+        blocks: Vec::new(),
+    };
+    tenure.node.ask_peer(&node.address, nothing).await?;
+    loop {
+        let blocks = blocks.clone();
+        let (adopted, undecided) = tenure.find_strays(FindStrays { disk, blocks }).await?;
+        if adopted == 0 || undecided == 0 {
+            return Ok(());
+        }
+    }
+}
+
 /// A drop may have waited weeks for its node, and its block may have lost copies since. Returns
 /// the garbage that can still go, and hands what a block may need to the sweep.
 async fn reconsider(
@@ -141,12 +159,8 @@ async fn reconsider(
     if !kept.is_empty() {
         let blocks = kept.iter().map(|file| file.block).collect();
         tenure.commit(Command::Dropped { garbage: kept }).await?;
-        // If this fails, the node asks at its next sweep.
-        let _ = timeout(
-            DROP_TIMEOUT,
-            tenure.find_strays(FindStrays { disk, blocks }),
-        )
-        .await;
+        // If this fails, the node asks when it next gets a block or starts.
+        let _ = timeout(DROP_TIMEOUT, hand_to_sweep(tenure, disk, blocks)).await;
     }
     let (confirmed, _) = spares.confirm(tenure, cluster).await?;
     sure.extend(

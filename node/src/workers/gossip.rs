@@ -196,7 +196,7 @@ impl Node {
                 Some(node) if node.disk != self.disk => {
                     if node.disk != DiskId::new(node.id, 0) {
                         tracing::warn!(
-                            "this node has a new database: rejoining, to be rebuilt from the others"
+                            "this node has another database than it last had: rejoining, to catch up from the others"
                         );
                     }
                     match self
