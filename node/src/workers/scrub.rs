@@ -85,7 +85,8 @@ impl Node {
             if asked
                 || last.is_none_or(|last| is_due(last, self.router.map().settings.scrub_interval()))
             {
-                if self.verify_database().await {
+                // The first check is of a new database, whose replicas are still being made.
+                if self.verify_database().await && (asked || last.is_some()) {
                     compare_led(self, |_| true).await;
                 }
                 last = Some(SystemTime::now());
