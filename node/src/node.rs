@@ -36,6 +36,7 @@ use crate::storage::data_dir::Kept;
 use crate::storage::{DataDir, DataDirError, Database, DatabaseError, Owner};
 use crate::table::{Machine, TableError};
 use crate::workers::kept::warn_of_kept;
+use crate::workers::shrinking::shrink_database_when_full;
 
 /// How long a request waits for a leader that has just been elected to take office.
 const OFFICE_PATIENCE: Duration = Duration::from_millis(500);
@@ -243,6 +244,7 @@ pub async fn run(
             }
             () = node.sweep_now_and_then() => Ok(()),
             () = node.enrol_callers() => Ok(()),
+            error = shrink_database_when_full(&node) => Err(error.into()),
             error = node.keep_place() => Err(error),
             error = replicas => Err(error),
         }

@@ -11,7 +11,7 @@ use rocksdb::WriteBatch;
 use super::floor::Floor;
 use super::log::Log;
 use super::records::{LogId, Vote};
-use super::replica::Replica;
+use super::replica::{Replica, add_erasure};
 use super::state::State;
 use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
@@ -82,10 +82,7 @@ pub fn discard_diverged(
             State::open(database, group)?,
             Log::unmeasured(database, group),
         );
-        let last = log.last()?.max(state.applied()?.position.last);
-        Floor::read(database, group)?.raise(&mut batch, group, last)?;
-        log.erase(&mut batch)?;
-        state.erase(&mut batch);
+        add_erasure(&mut batch, &state, &log, Floor::read(database, group)?)?;
         batch.delete(keys::local(&mark(group)));
         names.push(group.to_string());
     }

@@ -24,6 +24,7 @@ use super::timing::{self, ABSTAIN_AFTER_START, MAJORITY_TIMEOUT, READ_LEASE, REC
 use super::types::{Command, Metrics, Outcome, Raft, Types};
 use super::upkeep::{Fate, Upkeep};
 use super::{ConsensusError, GroupError, Leadership, Replicas, Shared};
+use crate::storage::database::DatabaseError;
 
 pub struct Replica {
     pub me: DiskId,
@@ -289,11 +290,8 @@ impl Replica {
             };
         };
         if erase {
-            let last = self.log.last()?.max(self.state.applied()?.position.last);
             let mut batch = WriteBatch::default();
-            self.floor.raise(&mut batch, group, last)?;
-            self.log.erase(&mut batch)?;
-            self.state.erase(&mut batch);
+            add_erasure(&mut batch, &self.state, &self.log, self.floor)?;
             self.state.database.write_synced(batch).await?;
         }
         if let Some(replicas) = replicas.upgrade() {
@@ -302,6 +300,20 @@ impl Replica {
         *listing = None;
         Ok(())
     }
+}
+
+/// Adds to `batch` the deletion of a stopped replica's log and table. Its vote stays, and its floor
+/// rises to where it had come.
+pub fn add_erasure(
+    batch: &mut WriteBatch,
+    state: &State,
+    log: &Log,
+    floor: Floor,
+) -> Result<(), DatabaseError> {
+    floor.raise(batch, state.group, log.last()?.max(log.applied()?))?;
+    log.erase(batch)?;
+    state.erase(batch);
+    Ok(())
 }
 
 impl Drop for Replica {

@@ -32,6 +32,7 @@ fn may_ask(role: Role, request: &Request) -> bool {
             | NodeRequest::GetReplicas(_)
             | NodeRequest::Recover(_),
         ) => role == Role::Admin,
+        Request::Node(NodeRequest::GetFacts(_)) => matches!(role, Role::Admin | Role::Node),
         Request::Node(_) | Request::GetBlocks | Request::Custody => true,
         Request::Raft | Request::Peer => role == Role::Node,
         Request::Map(_) => role == Role::Admin,

@@ -8,7 +8,7 @@ use rdfs_common::wire::{DrainNode, Refusal, RemoveNode};
 
 use crate::node::Node;
 use crate::policy::map::rejected;
-use crate::policy::members;
+use crate::policy::{gears, members};
 
 impl Node {
     pub async fn drain_node(&self, DrainNode(id): DrainNode) -> Result<ClusterMap, Refusal> {
@@ -79,8 +79,7 @@ impl Node {
             // The sleep of a node that is removed ends here, or it would go on saving power.
             let is_it = |node: &&mut NodeInfo| node.id == id && node.standing != Standing::Removed;
             if let Some(node) = map.nodes.iter_mut().find(is_it) {
-                let now = SystemTime::now().into();
-                (node.slept_seconds, node.power_since) = (node.slept_seconds_at(now), now);
+                gears::set_power(node, node.power, SystemTime::now().into());
             }
             members::dismiss(map, id, Standing::Removed)
         })

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use rdfs_common::identity::{Peer, Role};
+use rdfs_common::identity::Peer;
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::{GetLeader, NodeRequest, Refusal};
 
-use super::dispatch::{answer, send};
+use super::dispatch::answer;
 use super::facts;
 use crate::node::Node;
 
@@ -28,9 +28,6 @@ impl Node {
                 let mut report = self.report();
                 report.vitals.details = self.watch.details_for(peer);
                 answer(stream, call, |_| async { Ok(report) }).await
-            }
-            NodeRequest::GetFacts(_) if !matches!(peer.role, Role::Admin | Role::Node) => {
-                send::<()>(stream, Err(Refusal::Forbidden)).await
             }
             NodeRequest::GetFacts(call) => {
                 answer(stream, call, |call| facts::gather(self, call).map(Ok)).await

@@ -82,10 +82,15 @@ impl Database {
 
     /// Stores a record of this node's own, and blocks until it is synced.
     pub fn put_local(&self, key: &str, value: &[u8]) -> Result<(), DatabaseError> {
+        self.put_local_unsynced(key, value)?;
+        self.0.engine.sync()
+    }
+
+    /// Like [`Self::put_local`], but it is synced only with some later write.
+    pub fn put_local_unsynced(&self, key: &str, value: &[u8]) -> Result<(), DatabaseError> {
         let mut batch = WriteBatch::default();
         batch.put(keys::local(key), value);
-        self.write_blocking(batch)?;
-        self.0.engine.sync()
+        self.write_blocking(batch)
     }
 
     /// The groups that have been opened here, and not retired since.

@@ -21,7 +21,7 @@ mod resting;
 pub mod rewriting;
 mod scrub;
 mod shifting;
-mod shrinking;
+pub mod shrinking;
 mod spares;
 pub mod stall;
 mod sweep;

@@ -1,11 +1,9 @@
-//! Gives memory back once writing has stopped, and again once reading has. The database's spare
-//! disk space is given back alongside.
+//! Gives memory back once writing has stopped, and again once reading has.
 
 use std::time::Duration;
 
 use rdfs_common::beat::nap;
 
-use super::shrinking::shrink_database_when_full;
 use crate::node::Node;
 use crate::storage::database::Database;
 
@@ -19,11 +17,6 @@ struct Activity {
 
 impl Node {
     pub async fn rest_when_quiet(&self) {
-        let shrink = async { self.fail(shrink_database_when_full(self).await) };
-        tokio::join!(self.shed_memory_when_quiet(), shrink);
-    }
-
-    async fn shed_memory_when_quiet(&self) {
         let (mut seen, mut rested) = (Activity::default(), Activity::default());
         loop {
             nap(QUIET).await;

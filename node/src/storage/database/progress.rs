@@ -2,13 +2,11 @@
 
 use std::path::Path;
 
-use rocksdb::WriteBatch;
 use rocksdb::checkpoint::Checkpoint;
 use serde::{Deserialize, Serialize};
 use thiserror::Error;
 
 use super::{Database, DatabaseError};
-use crate::storage::keys;
 
 /// A database that is sound in itself, and must not serve.
 #[derive(Clone, Copy, Debug, Error, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,13 +21,6 @@ impl Database {
     /// Grows with each sync of new writes, and no crash lowers it.
     pub fn synced_writes(&self) -> u64 {
         self.0.engine.synced_writes()
-    }
-
-    /// Like [`Self::put_local`], but it is synced only with some later write.
-    pub fn put_local_unsynced(&self, key: &str, value: &[u8]) -> Result<(), DatabaseError> {
-        let mut batch = WriteBatch::default();
-        batch.put(keys::local(key), value);
-        self.write_blocking(batch)
     }
 
     /// Makes a new directory with the database as it is now, mostly of hard links. It blocks.
