@@ -239,10 +239,7 @@ fn nodes_with_blocks_and_no_database_found_no_new_cluster() {
 
 #[test]
 fn a_bad_backup_or_a_live_shard_is_refused() {
-    let (cluster, other) = std::thread::scope(|scope| {
-        let other = scope.spawn(|| Cluster::up("--nodes 1"));
-        (Cluster::up("--nodes 1"), other.join().unwrap())
-    });
+    let (cluster, other) = (Cluster::up("--nodes 1"), Cluster::up("--nodes 1"));
     backup(&cluster, "save", "good").succeeds();
     backup(&cluster, "save", "good").succeeds();
     let mode = fs::metadata(cluster.path("good"))

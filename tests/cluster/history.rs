@@ -345,10 +345,7 @@ fn a_node_whose_disk_is_not_mounted_refuses_and_says_how_to_go_on() {
 
 #[test]
 fn a_database_with_an_unreadable_sector_is_rebuilt_even_if_its_seeds_are_gone() {
-    let (cluster, disk) = std::thread::scope(|scope| {
-        let disk = scope.spawn(|| Cluster::up("--nodes 1"));
-        (Cluster::up(""), disk.join().unwrap())
-    });
+    let (cluster, disk) = (Cluster::up(""), Cluster::up("--nodes 1"));
     let mount = cluster.mount();
     for seed in 0..20 {
         write_synced(mount.join(format!("small{seed}")), &blob(30 * KIB, seed));

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use super::{Mount, PATIENCE, Process, Run, Sandbox, files_under};
+use super::{Mount, PATIENCE, Process, Run, Sandbox, files_under, network};
 
 const DIRECTORY: &str = "cluster";
 
@@ -22,10 +22,12 @@ impl Deref for Cluster {
 }
 
 impl Cluster {
-    /// `flags` are those of `rdfs local up`, such as `--nodes 5 --set copies=2`.
+    /// `flags` are those of `rdfs local up`, such as `--nodes 5 --set copies=2`. Only the
+    /// calling thread, and what it starts later, can reach the cluster.
     #[track_caller]
     pub fn up(flags: &str) -> Self {
         let cluster = Self(Sandbox::new());
+        network::isolate();
         cluster
             .local("up")
             .args(flags.split_whitespace())

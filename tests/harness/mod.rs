@@ -8,6 +8,7 @@
 mod cluster;
 mod command;
 mod mount;
+mod network;
 mod process;
 mod sandbox;
 
