@@ -9,13 +9,14 @@ use rdfs_common::ids::SessionId;
 use rdfs_common::inode::{Block, Location};
 use rdfs_common::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS};
 use rdfs_common::wire::{
-    Batch, BatchOutcome, Caller, FsError, Held, NodeReport, Operation, Order, Placing,
-    RecallReason, Refusal, SetPlacing, Write,
+    Batch, BatchOutcome, Caller, FsError, Held, Operation, Order, Placing, RecallReason, Refusal,
+    SetPlacing, Write,
 };
 use tokio::time::timeout;
 
 use super::leases::Author;
 use super::preparation::{self, Preparation};
+use super::shortage::{Shortage, database_growth_bytes};
 use super::tenure::{DEPOSED, Tenure};
 use crate::namespace::{
     Answer, Applied, Birthplace, Command, Planned, Step, query, steps_of, touched_by,
@@ -24,27 +25,6 @@ use crate::namespace::{
 /// How long a caller is kept waiting for a transaction before it must ask again.
 const TRANSACTION_PATIENCE: Duration = Duration::from_secs(15);
 const PRECHECK_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// What most of a shard's voters have run out of.
-#[derive(Clone, Copy)]
-pub struct Shortage {
-    pub data: bool,
-    metadata: bool,
-}
-
-impl Shortage {
-    /// Nothing that frees space is ever refused.
-    fn refuses(self, operation: &Operation) -> bool {
-        match operation {
-            Operation::Create { .. } | Operation::Link { .. } => self.metadata,
-            Operation::SetXattr { value, .. } => self.metadata && value.is_some(),
-            Operation::Write(write) => {
-                self.data && matches!(write.block.location, Location::Inline { .. })
-            }
-            _ => false,
-        }
-    }
-}
 
 impl Tenure {
     pub async fn batch(
@@ -300,31 +280,16 @@ impl Tenure {
 
     pub(super) fn full_voters(&self) -> Shortage {
         if self.has_room_for_claims() {
-            return Shortage {
-                data: false,
-                metadata: false,
-            };
+            return Shortage::default();
         }
-        // A report is up to a second old, and small writes can fill a small reserve in less. They go
-        // to all voters alike, so each has lost about as much since as this node has, blocks aside.
-        let reported = self.node.peers.report(self.node.disk.node());
-        let lost_bytes = reported.map_or(0, |own| {
-            let (_, free_bytes) = self.node.store.space();
-            let new_block_bytes = self.node.store.counts().1.saturating_sub(own.block_bytes);
-            (own.free_bytes).saturating_sub(free_bytes.saturating_add(new_block_bytes))
+        let (peers, store) = (&self.node.peers, &self.node.store);
+        let growth_bytes = peers.report(self.node.disk.node()).map_or(0, |own| {
+            let ((_, free_bytes), (_, block_bytes)) = (store.space(), store.counts());
+            database_growth_bytes(&own, free_bytes, block_bytes)
         });
         let voters = self.group.members().voters;
-        let reports: Vec<NodeReport> = voters
-            .iter()
-            .filter_map(|disk| self.node.peers.report(disk.node()))
-            .collect();
-        let most = |is_short: &dyn Fn(&NodeReport) -> bool| {
-            reports.iter().filter(|report| is_short(report)).count() > voters.len() / 2
-        };
-        Shortage {
-            data: most(&|report| report.free_bytes <= lost_bytes),
-            metadata: most(&|report| report.cramped),
-        }
+        let reports = Vec::from_iter(voters.iter().filter_map(|disk| peers.report(disk.node())));
+        Shortage::among(voters.len(), &reports, growth_bytes)
     }
 
     /// Why a transaction should not even begin. Reserving our inodes for one that cannot finish

@@ -33,6 +33,7 @@ pub(crate) mod recover;
 mod relay;
 mod reports;
 mod sessions;
+mod shortage;
 mod small_files;
 mod spread;
 mod suspend;
