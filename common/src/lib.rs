@@ -3,6 +3,7 @@
 pub mod address;
 pub mod beat;
 pub mod block;
+pub mod clock;
 pub mod config;
 pub mod fat_btree;
 pub mod heat_interval;

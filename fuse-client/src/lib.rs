@@ -2,7 +2,6 @@
 
 mod cache;
 mod caller;
-mod clock;
 mod error;
 pub mod fs;
 mod fuse;

@@ -6,9 +6,10 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use rdfs_common::wire::{Attach, Heartbeat, Refusal};
+use rdfs_common::map::ClusterMap;
+use rdfs_common::wire::{Attach, Heartbeat, Refusal, Request, SetSetting};
 
-use crate::harness::{Cluster, Run, write_synced};
+use crate::harness::{Cluster, Run, eventually, write_synced};
 use crate::requests::Client;
 
 const DAY: i64 = 24 * 60 * 60;
@@ -162,4 +163,32 @@ fn a_leader_that_was_suspended_renews_no_lease_from_before() {
     suspend.switch_on();
     assert_eq!(renew(attachment), Err(Refusal::Detached));
     assert_eq!(renew(attach(2).unwrap()), Ok(true));
+}
+
+#[test]
+fn a_leader_of_the_map_that_was_suspended_answers_nothing_alone() {
+    const NODES: [&str; 3] = ["n1", "n2", "n3"];
+    let cluster = Cluster::up("");
+    let suspend = Shift::new(&cluster, "suspend", "CLOCK_BOOTTIME", 60);
+    cluster.local("down").succeeds();
+    (cluster.local("up").env("LD_PRELOAD", &suspend.library)).succeeds();
+    let client = Client::new(&cluster, "admin.toml");
+    // After the first time it changes nothing, so its answer rests on the leader's lease.
+    let (key, value) = ("copies".into(), "2".into());
+    let request = Request::Map(SetSetting { key, value }.into());
+    let answers = |node: &str| {
+        let map = client.router.map();
+        let node = map.present_nodes().find(|it| it.name == node).unwrap();
+        let call = (client.router.transport()).call::<ClusterMap>(&node.address, &request);
+        matches!(client.runtime.block_on(call), Ok(Ok(_)))
+    };
+    let mut leader = None;
+    eventually("a node leads the map", || {
+        leader = NODES.into_iter().find(|node| answers(node));
+        leader.is_some()
+    });
+    let leader = leader.unwrap();
+    (NODES.iter().filter(|node| **node != leader)).for_each(|node| cluster.pause(node));
+    suspend.switch_on();
+    assert!(!answers(leader));
 }

@@ -7,13 +7,13 @@ use std::collections::HashSet;
 use std::ops::Range;
 use std::time::Duration;
 
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{Ino, ShardId};
 use rdfs_common::inode::Timestamp;
 use rdfs_common::wire::{Done, Held, Operation};
 
 use super::Metadata;
 use super::inode::Cached;
-use crate::clock::Instant;
 use crate::error::Error;
 
 /// How long after asking for an inode we do not ask again. It doubles while that is in vain.

@@ -3,12 +3,12 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Name};
 use rdfs_common::wire::{Listed, Listing, NameHashes};
 
 use super::{KernelTrust, Window};
-use crate::clock::Instant;
 
 const MAX_ENTRIES: usize = 1 << 17;
 const MAX_FILTERED_NAMES: usize = 1 << 20;

@@ -5,13 +5,13 @@
 
 use std::time::Duration;
 
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, Name};
 use rdfs_common::wire::{Recall, RecallReason, Return};
 
 use super::Metadata;
 use super::inode::Cached;
-use crate::clock::Instant;
 
 /// Short, because two mounts that wait for each other's directory lock are freed only by this.
 const LOAN: Duration = Duration::from_millis(200);

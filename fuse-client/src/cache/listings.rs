@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Entry, Kind};
 use rdfs_common::limits::MAX_INODES_PER_CLAIM;
 use rdfs_common::wire::{Listing, NameHashes};
 
 use super::Metadata;
-use crate::clock::Instant;
 
 const DIRECTORIES_AHEAD: usize = 32;
 /// So many lookups cost about as much as one reply of hashes.

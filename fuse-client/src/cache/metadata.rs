@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{Ino, ShardId};
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
 use rdfs_common::limits::MAX_INLINE_BYTES;
@@ -12,7 +13,6 @@ use super::Window;
 use super::claims::Claims;
 use super::inode::{Cached, Contents};
 use super::losses::Losses;
-use crate::clock::Instant;
 
 /// Far below the number of holds that a shard allows one mount.
 const MAX_INODES: usize = 1 << 18;

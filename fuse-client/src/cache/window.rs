@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::BlockId;
 use rdfs_common::inode::{Block, Extent, Location};
 use rdfs_common::wire::ExtentMap;
-
-use crate::clock::Instant;
 
 /// A new copy recalls no lease, so a busy reader learns of one only by asking again.
 const LOCATIONS_LIFETIME: Duration = Duration::from_secs(5);

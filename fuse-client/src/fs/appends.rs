@@ -7,13 +7,13 @@
 
 use std::time::Duration;
 
+use rdfs_common::clock::Instant;
 use rdfs_common::limits::MIB;
 use tokio::time::{sleep, timeout_at};
 
 use super::file::OpenFile;
 use super::{Fs, HandleId};
 use crate::caller::Thread;
-use crate::clock::Instant;
 
 /// A longer append may be torn.
 const MAX_WHOLE_BYTES: usize = MIB;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{GroupId, Ino, ShardId};
 use rdfs_common::inode::{Attr, Kind, Name};
 use rdfs_common::limits::MAX_NAME_BYTES;
@@ -14,7 +15,6 @@ use rdfs_common::wire::{
 };
 
 use super::{Fs, locations};
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 use crate::remote::Remote;
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
 use rdfs_common::wire::{FIRST_COOKIE, FsError, Listing, ReadDirectory, ReadSmallDirectories};
@@ -11,7 +12,6 @@ use super::attributes::Pin;
 use super::scan::{Resumed, Scan};
 use super::{Fs, HandleId};
 use crate::cache::Metadata;
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// More than the kernel takes in one reply.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use parking_lot::Mutex;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{Ino, ShardId};
 use tokio::sync::{Notify, OwnedSemaphorePermit, watch};
 use tokio::time::{sleep, timeout};
@@ -16,7 +17,6 @@ use super::locks::Turns;
 use super::sqlite::Guard;
 use super::{Fs, HandleId};
 use crate::cache::dirty::Dirty;
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(250);

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::Attr;
 use rdfs_common::limits::MAX_INLINE_BYTES;
@@ -12,7 +13,6 @@ use rdfs_common::limits::MAX_INLINE_BYTES;
 use super::Fs;
 use super::file::{FileState, OpenFile};
 use crate::cache::read_ahead::ReadAhead;
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 pub type HandleId = u64;

@@ -23,6 +23,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{Ino, ShardId};
 use rdfs_common::inode::Attr;
 use rdfs_common::limits::{MAX_BLOCK_BYTES, MIB};
@@ -40,7 +41,6 @@ pub use self::read::Seek;
 use self::segments::Segments;
 use self::sqlite::IndexNames;
 pub(crate) use self::write::MAX_WRITE_BYTES;
-use crate::clock::Instant;
 use crate::error::Result;
 use crate::remote::Remote;
 

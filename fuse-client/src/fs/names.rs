@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use rdfs_common::clock::Instant;
 use rdfs_common::fat_btree::Search;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
@@ -13,7 +14,6 @@ use rdfs_common::router::Backoff;
 use rdfs_common::wire::{FsError, Lookup, NewInode, Operation, Rename};
 
 use super::Fs;
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// How often an entry may lead to an inode that has vanished before we call that damage.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use rdfs_common::block::Miss;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Block, Extent, Location};
 use rdfs_common::limits::KIB;
@@ -15,7 +16,6 @@ use rdfs_common::wire::{ExtentMap, ReadExtents, ReadSmallFiles};
 use super::{Fs, HandleId};
 use crate::cache::read_ahead::segments;
 use crate::cache::{Metadata, Window};
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 const FETCHES_PER_READ: usize = 32;

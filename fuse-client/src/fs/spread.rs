@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Name};
 use rdfs_common::router::Backoff;
 use rdfs_common::wire::{AttrChange, FoldTree, FsError, Operation, PartReport, ReadPart, SetTime};
 
 use super::Fs;
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// A part goes only when its directory is folded, and it is empty then.

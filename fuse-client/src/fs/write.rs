@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use rdfs_common::block::Sealed;
+use rdfs_common::clock::Instant;
 use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_FILE_BYTES, MAX_QUEUED_WRITE_BYTES};
 use rdfs_common::router::Backoff;
 use rdfs_common::wire::{FsError, Operation, Write};
@@ -13,7 +14,6 @@ use super::file::{FileState, OpenFile};
 use super::handles::Handle;
 use super::{Access, Fs, HandleId};
 use crate::cache::dirty::Chunk;
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// The most that one call writes as a unit. The kernel sends no more.

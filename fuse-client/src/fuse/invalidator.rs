@@ -7,12 +7,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use fuser::Notifier;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::Name;
 use tokio::sync::oneshot;
 
 use super::convert::Root;
-use crate::clock::Instant;
 use crate::remote::Kernel;
 
 const MAX_WAITING_NAMES: usize = 4096;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::{Errno, FileAttr, FileHandle, FopenFlags, Owner};
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, LockMode, LockRange, Name};
 use rdfs_common::wire::{AttrChange, FIRST_COOKIE, FsError, NewInode};
@@ -13,7 +14,6 @@ use tokio::time::timeout;
 
 use super::convert::{file_attr, permissions};
 use super::patience::Patience;
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 use crate::fs::{Access, DirectoryEntry, Fs, HandleId};
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{Ino, SessionId};
 use rdfs_common::inode::{Attr, Block, Kind};
 use rdfs_common::limits::MAX_INLINE_BYTES;
@@ -17,7 +18,6 @@ use tokio::time::{sleep, sleep_until, timeout};
 
 use super::Link;
 use super::queue::Waiting;
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// Removals that follow each other within this time are taken for the emptying of a directory.

@@ -9,6 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use rdfs_common::block::stripe::{self, Source};
 use rdfs_common::block::warmth::warm_copy;
 use rdfs_common::block::{self, GetError, Miss};
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{BlockCopy, BlockId, DiskId};
 use rdfs_common::inode::{Block, Location, Stripe};
 use rdfs_common::limits::MIB;
@@ -17,7 +18,6 @@ use rdfs_common::wire::DoubtCopy;
 use tokio::time::timeout;
 
 use super::Remote;
-use crate::clock::Instant;
 
 /// After this long, the next copy is asked as well.
 const HEDGE_AFTER: Duration = Duration::from_millis(1000);

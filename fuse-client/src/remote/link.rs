@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{BlockId, Ino, ShardId};
 use rdfs_common::limits::LEASE;
 use rdfs_common::wire::{
@@ -16,7 +17,6 @@ use tokio::time::{sleep, sleep_until};
 
 use super::Remote;
 use super::queue::Queue;
-use crate::clock::Instant;
 
 const REFUSAL_PAUSE: Duration = Duration::from_millis(500);
 /// Of the files read between two heartbeats, only so many are reported.

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::{Mutex, RwLock};
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{BlockId, DiskId, Ino, MountId, NodeId, ShardId};
 use rdfs_common::inode::Name;
 use rdfs_common::router::Router;
@@ -22,7 +23,6 @@ use tokio::sync::oneshot;
 
 pub use self::link::Link;
 use crate::cache::Metadata;
-use crate::clock::Instant;
 use crate::error::Result;
 
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);

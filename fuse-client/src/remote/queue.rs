@@ -5,6 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{BlockId, Ino, SessionId};
 use rdfs_common::inode::{Attr, Block};
 use rdfs_common::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS, MAX_BEHIND_BYTES};
@@ -16,7 +17,6 @@ use tokio::time::{sleep, timeout};
 use super::Link;
 use super::turn::Turn;
 use crate::cache::Metadata;
-use crate::clock::Instant;
 use crate::error::{Error, Result};
 
 /// How long work that nobody waits for may gather. A commit costs far more than an operation.

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use rdfs_common::clock::Instant;
 use rdfs_common::limits::LEASE;
 use rdfs_common::wire::{Attachment, Caller, GiveBack, Recall, RecallReason};
 use tokio::time::{sleep, sleep_until, timeout, timeout_at};
 
 use super::{Kernel, Link};
 use crate::cache::Duty;
-use crate::clock::Instant;
 
 const RETURNS_PER_CALL: usize = 1 << 14;
 const ARRIVAL_POLL: Duration = Duration::from_millis(2);

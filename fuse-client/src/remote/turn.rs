@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use rdfs_common::clock::Instant;
+
 use crate::cache::WORTHWHILE_CHANGES;
-use crate::clock::Instant;
 
 /// A mount that has done nothing for this long is not busy.
 const LULL: Duration = Duration::from_millis(5);

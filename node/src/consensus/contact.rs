@@ -2,13 +2,14 @@
 //!
 //! `openraft` keeps such a clock too, but it credits an answer to every request in flight that
 //! ends at the same entry, including ones sent later. A leader that wakes from a long pause and
-//! reads an old answer would take it for a fresh one. Here each answer counts for its own request.
+//! reads an old answer would take it for a fresh one. Here each answer counts for its own request,
+//! and the clock runs on through a suspend.
 
 use std::collections::HashMap;
 
 use parking_lot::Mutex;
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::DiskId;
-use tokio::time::Instant;
 
 use super::types::RaftMembership;
 

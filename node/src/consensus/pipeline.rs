@@ -2,10 +2,11 @@
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, future};
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::DiskId;
 use rdfs_common::transport::{Sender, Stream};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::contact::Contact;
 use super::error::LinkError;

@@ -8,10 +8,11 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, ForwardReason};
 use openraft::impls::ProgressResponder;
 use openraft::{Instant as _, ServerState};
+use rdfs_common::clock::Instant;
 use rdfs_common::ids::{DiskId, GroupId};
 use rocksdb::WriteBatch;
 use tokio::sync::{Mutex, watch};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::contact::Contact;
 use super::floor::Floor;
@@ -36,7 +37,7 @@ pub struct Replica {
     pub fate: Fate,
     pub floor: Floor,
     pub pulse: Arc<Pulse>,
-    pub abstains_until: Instant,
+    pub abstains_until: tokio::time::Instant,
     pub leadership: watch::Receiver<Leadership>,
     /// Held while a snapshot is being received.
     pub receiving: Mutex<()>,
@@ -113,7 +114,7 @@ impl Replica {
             fate,
             floor,
             pulse,
-            abstains_until: Instant::now() + abstention,
+            abstains_until: tokio::time::Instant::now() + abstention,
             leadership,
             receiving: Mutex::default(),
             comparing: Mutex::default(),
@@ -167,11 +168,7 @@ impl Replica {
     pub async fn confirm(&self) -> Result<u64, GroupError> {
         let asked = Instant::now();
         // An answer to anything sent since the call began proves the point without a lease.
-        let since = || {
-            Instant::now()
-                .checked_sub(READ_LEASE)
-                .map_or(asked, |start| start.min(asked))
-        };
+        let since = || asked.min(Instant::now() - READ_LEASE);
         let check = |metrics: &Metrics| {
             let term = self.leading_term(metrics)?;
             let is_current = metrics
@@ -223,19 +220,17 @@ impl Replica {
             }
             self.with_metrics(|metrics| {
                 self.leading_term(metrics)?;
-                match Instant::now().checked_sub(MAJORITY_TIMEOUT) {
-                    Some(since) if since > began && !self.has_majority(metrics, since) => {
-                        Err(GroupError::NotLeader(None))
-                    }
-                    _ => Ok(()),
+                let since = Instant::now() - MAJORITY_TIMEOUT;
+                match since > began && !self.has_majority(metrics, since) {
+                    true => Err(GroupError::NotLeader(None)),
+                    false => Ok(()),
                 }
             })?;
         }
     }
 
     pub fn has_recent_majority(&self) -> bool {
-        let now = Instant::now();
-        let since = now.checked_sub(MAJORITY_TIMEOUT).unwrap_or(now);
+        let since = Instant::now() - MAJORITY_TIMEOUT;
         self.with_metrics(|metrics| {
             self.leading_term(metrics).is_ok() && self.has_majority(metrics, since)
         })

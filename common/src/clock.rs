@@ -1,7 +1,7 @@
 //! The time, counting any suspend of this machine.
 //!
-//! The standard `Instant` stands still during a suspend, while the shards' clocks run on. A mount
-//! that used it would wake up trusting leases that have long gone to others.
+//! The standard `Instant` stands still during a suspend, while other machines' clocks run on. A
+//! mount or a leader that used it would wake up trusting leases that have long gone to others.
 
 use std::ops::{Add, Sub};
 use std::time::Duration;
@@ -35,6 +35,17 @@ impl Add<Duration> for Instant {
     fn add(self, time: Duration) -> Self {
         Self {
             since_boot: self.since_boot.saturating_add(time),
+        }
+    }
+}
+
+/// No earlier than the boot.
+impl Sub<Duration> for Instant {
+    type Output = Self;
+
+    fn sub(self, time: Duration) -> Self {
+        Self {
+            since_boot: self.since_boot.saturating_sub(time),
         }
     }
 }
