@@ -163,6 +163,28 @@ fn a_disk_that_was_rolled_back_does_not_vote_and_is_rebuilt() {
 }
 
 #[test]
+fn an_image_from_when_its_node_was_the_only_one_is_rebuilt() {
+    let cluster = Cluster::up("--nodes 1");
+    cluster.kill("n1");
+    take_image(&cluster, "n1");
+    cluster.start("n1");
+    cluster.admin("node add n2").succeeds();
+    cluster.admin("node add n3").succeeds();
+    await_health(&cluster);
+    let mount = cluster.mount();
+    write_synced(mount.join("file"), &blob(BLOCK_BYTES, 0));
+    mount.unmount();
+
+    cluster.kill("n1");
+    put_back(&cluster, "n1", "image");
+    spawn(&cluster, "n1");
+    await_log(&cluster, "n1", "older copy");
+    await_health(&cluster);
+    assert_holds(cluster.mount().join("file"), &blob(BLOCK_BYTES, 0));
+    assert_replicas_agree(&cluster);
+}
+
+#[test]
 fn a_rolled_back_disk_that_the_others_need_waits_for_the_operator() {
     let cluster = Cluster::up("--nodes 2");
     let prepare = |flags| {
@@ -293,8 +315,23 @@ fn a_real_disk_outlives_a_cluster_that_was_founded_while_it_was_away() {
     cluster.local("up").succeeds();
     cluster.admin("config set repair.after 7m").succeeds();
 
+    // The new cluster serves without n2, but has nothing to rebuild a damaged database from.
     cluster.kill("n2");
     put_back(&cluster, "n2", "real");
+    cluster.admin("config set repair.after 8m").succeeds();
+    cluster.wait();
+    let current = cluster.file("n2/data/database/CURRENT");
+    let sound = fs::read(&current).unwrap();
+    fs::write(&current, "damage").unwrap();
+    spawn(&cluster, "n2");
+    eventually("n2 judges its database", || {
+        let log = log(&cluster, "n2");
+        assert!(!log.contains("setting it aside"), "{log}");
+        log.contains("waiting for the other nodes")
+    });
+    cluster.kill("n2");
+    fs::write(current, sound).unwrap();
+
     spawn(&cluster, "n2");
     await_log(&cluster, "n2", "Keep every data directory");
     assert!(!log(&cluster, "n2").contains("empty"));

@@ -7,7 +7,7 @@ use std::path::Path;
 use rdfs_common::wire::{AttrChange, Batch, Operation};
 use rustix::fs::{FallocateFlags, fallocate};
 
-use crate::harness::{Cluster, Run, assert_holds, blob};
+use crate::harness::{Cluster, Mount, Run, assert_holds, blob};
 use crate::requests::Client;
 
 const PIECES: usize = 7000;
@@ -88,4 +88,33 @@ fn many_pieces_are_truncated_punched_and_overwritten_in_steps_and_only_once() {
     assert!(client.ask(batch).unwrap()[0].is_ok());
     assert_holds(other.join("d/reopened"), &written_since);
     cluster.admin("fsck").succeeds();
+}
+
+#[test]
+fn a_file_that_two_mounts_truncate_at_once_never_grows() {
+    let cluster = Cluster::up("--nodes 1");
+    let mounts = [cluster.mount(), cluster.mount()];
+    let client = Client::new(&cluster, "client.toml");
+    let size = || {
+        let resolving = client.router.resolve(b"file");
+        client.runtime.block_on(resolving).unwrap().size
+    };
+    for _ in 0..3 {
+        scatter(&mounts[0].join("file"));
+        let open = |mount: &Mount| File::options().write(true).open(mount.join("file"));
+        let files = mounts.each_ref().map(|mount| open(mount).unwrap());
+        let mut sizes = vec![size()];
+        std::thread::scope(|scope| {
+            let cuts = (files.each_ref()).map(|file| scope.spawn(|| file.set_len(0).unwrap()));
+            while !cuts.iter().all(|cut| cut.is_finished()) {
+                sizes.push(size());
+            }
+        });
+        sizes.dedup();
+        assert!(
+            sizes.is_sorted_by(|before, after| before > after),
+            "{sizes:?}"
+        );
+        assert_eq!(size(), 0);
+    }
 }

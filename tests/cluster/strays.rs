@@ -70,3 +70,40 @@ fn a_drop_that_waited_for_its_node_spares_what_has_become_the_only_sound_copy() 
     cluster.start(&absent);
     assert_is_adopted(&cluster, &absent, &copy, &bytes);
 }
+
+#[test]
+fn a_node_that_was_only_cut_off_offers_all_the_copies_that_were_spared() {
+    // Two thirds of them are more than a shard adopts at once.
+    const FILES: u64 = 130;
+    let cluster = Cluster::up("--set copies=2 --set repair.after=1s");
+    let mount = cluster.mount();
+    for seed in 0..FILES {
+        write_synced(mount.join(seed.to_string()), &blob(40 * KIB, seed));
+    }
+    mount.unmount();
+    // It sweeps when it starts, and then has no reason of its own to do so again.
+    cluster.kill("n3");
+    cluster.start("n3");
+    cluster.wait();
+    let copies = cluster.block_files("n3");
+    cluster.pause("n3");
+    eventually("its copies are replaced", || {
+        (NODES[..2].iter()).all(|node| cluster.block_files(node).len() as u64 == FILES)
+    });
+    cluster.wait();
+
+    let home = cluster.file("n3");
+    for node in ["n1", "n2"] {
+        for copy in &copies {
+            let twin = cluster.file(node).join(copy.strip_prefix(&home).unwrap());
+            fs::write(twin, "rot").unwrap();
+        }
+    }
+    cluster.resume("n3");
+    let mount = cluster.mount();
+    for seed in 0..FILES {
+        eventually("the file can be read", || {
+            fs::read(mount.join(seed.to_string())).is_ok_and(|read| read == blob(40 * KIB, seed))
+        });
+    }
+}

@@ -24,6 +24,26 @@ fn with_helper(cluster: &Cluster, mount: &Mount, script: &str) -> Command {
     command
 }
 
+/// Leaves `new` waiting to be written over `file`, and n1 paused. It takes the mount's timeout.
+fn stop_node_under_a_write(cluster: &Cluster, mount: &Mount) {
+    // The write is taken only under a lease, which a busy machine can let lapse.
+    const WRITE_AND_STOP: &str = "
+import os, signal, sys
+fd, node = os.open(sys.argv[1], os.O_WRONLY), int(sys.argv[2])
+os.kill(node, signal.SIGSTOP)
+try:
+    os.write(fd, b'new')
+except OSError:
+    os.kill(node, signal.SIGCONT)
+    raise";
+    let node = cluster.process("n1").0.as_raw_pid().to_string();
+    eventually("a write is left waiting", || {
+        let mut writer = cluster.command("python3");
+        (writer.args(["-c", WRITE_AND_STOP]).arg(mount.join("file"))).arg(&node);
+        writer.finishes().status.success()
+    });
+}
+
 #[test]
 fn the_machine_may_lose_power_once_umount_or_sync_has_returned() {
     const FILES: usize = 30;
@@ -65,26 +85,11 @@ fn the_machine_may_lose_power_once_umount_or_sync_has_returned() {
 
 #[test]
 fn while_the_cluster_is_down_umount_fails_only_if_something_is_unwritten() {
-    // The write is taken only under a lease, which a busy machine can let lapse.
-    const WRITE_AND_STOP: &str = "
-import os, signal, sys
-fd, node = os.open(sys.argv[1], os.O_WRONLY), int(sys.argv[2])
-os.kill(node, signal.SIGSTOP)
-try:
-    os.write(fd, b'new')
-except OSError:
-    os.kill(node, signal.SIGCONT)
-    raise";
     let cluster = Cluster::up("--nodes 1");
     let (idle, also_idle) = (cluster.mount(), cluster.mount());
     write_synced(idle.join("file"), b"old");
     let busy = cluster.mount_with("timeout=1");
-    let node = cluster.process("n1").0.as_raw_pid().to_string();
-    eventually("a write is left waiting", || {
-        let mut writer = cluster.command("python3");
-        (writer.args(["-c", WRITE_AND_STOP]).arg(busy.join("file"))).arg(&node);
-        writer.finishes().status.success()
-    });
+    stop_node_under_a_write(&cluster, &busy);
 
     let refused = with_helper(&cluster, &busy, r#"umount "$1""#).fails();
     assert_eq!(refused.saying("stays mounted").code, 32);
@@ -102,6 +107,43 @@ except OSError:
         unmounted.status.success()
     });
     assert_holds(cluster.mount().join("file"), b"new");
+}
+
+#[test]
+fn umount_fails_if_the_daemon_dies_with_writes_waiting() {
+    let cluster = Cluster::up("--nodes 1");
+    let mount = cluster.mount_with("timeout=5");
+    write_synced(mount.join("file"), b"old");
+    stop_node_under_a_write(&cluster, &mount);
+    let script = r#"rdfs umount "$1" 2>said &
+        until grep -qs waiting said; do sleep 0.1; done
+        kill -KILL "$2"
+        wait "$!""#;
+    assert_eq!(with_helper(&cluster, &mount, script).fails().code, 32);
+    let said = fs::read_to_string(cluster.path("said")).unwrap();
+    // On a busy machine, the mount's timeout may come first.
+    assert!(
+        said.contains("were lost") || said.contains("stays mounted"),
+        "{said}"
+    );
+}
+
+#[test]
+fn umount_stores_what_is_written_while_it_runs() {
+    let cluster = Cluster::up("--nodes 1 --set mount.fence_after=3s");
+    let bytes = blob(100 * KIB, 0);
+    fs::write(cluster.path("source"), &bytes).unwrap();
+    let script = r#"mkdir "$1/d"
+        for ((n = 1; ; n++)); do cp source "$1/d/$n" && echo "$n" >>closed || break; done &
+        until grep -qsx 5 closed; do sleep 0.1; done
+        until rdfs umount "$1"; do :; done
+        kill -KILL "$2" || true
+        wait"#;
+    with_helper(&cluster, &cluster.mount(), script).succeeds();
+    let reader = cluster.mount();
+    for number in fs::read_to_string(cluster.path("closed")).unwrap().lines() {
+        assert_holds(reader.join("d").join(number), &bytes);
+    }
 }
 
 #[test]
