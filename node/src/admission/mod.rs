@@ -29,12 +29,11 @@ use crate::policy::history::Progress;
 use crate::service::peer_wire::{NoteProgress, Noted};
 use crate::storage::database::Outdated;
 use crate::storage::{Database, DatabaseError};
+use crate::workers::gossip::LONE_PATIENCE;
 
 /// How long the replicas wait for the other nodes' answers. A group with one voter needs no
 /// message from anyone, so nothing else would hold it back.
 const OPENING_PATIENCE: Duration = Duration::from_millis(500);
-/// Longer than the interval between pings.
-const LONE_PATIENCE: Duration = Duration::from_millis(1300);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// In a large cluster each node is told less often than once a beat.
@@ -91,8 +90,10 @@ impl Admission {
     /// Returns when the replicas may be opened.
     pub async fn await_opening(&self, node: &Node) {
         // This may be an image from before the cluster grew, and then the others have to call.
-        if node.router.map().present_nodes().count() == 1 && !self.own.runs.is_first() {
-            sleep(LONE_PATIENCE).await;
+        if !self.own.runs.is_first() {
+            let mut maps = node.router.watch_map();
+            let has_grown = maps.wait_for(|map| map.present_nodes().count() > 1);
+            let _ = timeout(LONE_PATIENCE, has_grown).await;
         }
         let _ = timeout(OPENING_PATIENCE, self.await_all_tried(node)).await;
     }

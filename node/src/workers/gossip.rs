@@ -20,7 +20,8 @@ use crate::service::peer_wire::{Ping, ReplaceDisk};
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 const PING_TIMEOUT: Duration = Duration::from_secs(3);
 const JOIN_INTERVAL: Duration = Duration::from_millis(100);
-const LONE_FOUNDER_PATIENCE: Duration = Duration::from_secs(3);
+/// How long a node that knows of no other waits for a ping, in case the cluster has grown.
+pub const LONE_PATIENCE: Duration = PING_TIMEOUT;
 
 impl Node {
     pub async fn pong(&self, Ping { report, map }: Ping) -> Result<Ping, Refusal> {
@@ -79,7 +80,13 @@ impl Node {
         } else {
             let version = self.peers.report(id).map(|report| report.map_version);
             let sent = Instant::now();
-            let answer = self.ping(&node.address, version).await;
+            let mut answer = self.ping(&node.address, version).await;
+            // One that is further behind than we knew may be an old image, and about to serve.
+            if let Ok(NodeReport { map_version, .. }) = answer
+                && map_version < version.unwrap_or(map.version)
+            {
+                answer = self.ping(&node.address, Some(map_version)).await;
+            }
             if !answer.is_ok_and(|report| report.disk.node() == id)
                 && self.peers.missed(id, sent)
                 && self
@@ -131,7 +138,7 @@ impl Node {
         if founding.is_some_and(|founding| founding.nodes.len() == 1) {
             // A lone founder has nobody to ask, but any node that was added since will call.
             let mut maps = self.router.watch_map();
-            let _ = timeout(LONE_FOUNDER_PATIENCE, maps.wait_for(|map| map.version > 0)).await;
+            let _ = timeout(LONE_PATIENCE, maps.wait_for(|map| map.version > 0)).await;
         }
         let mut warned = false;
         while self.router.map().version == 0 {

@@ -6,7 +6,7 @@ mod compaction;
 pub mod comparing;
 mod coordinator;
 mod garbage;
-mod gossip;
+pub mod gossip;
 pub mod kept;
 mod leading;
 mod membership;
