@@ -15,9 +15,8 @@ use tokio::time::{sleep, timeout};
 
 use crate::admission::records;
 use crate::storage::data_dir::KnownNodes;
-use crate::storage::data_dir::salvage::forbid_founding;
-use crate::storage::database::Outdated;
-use crate::storage::{DataDir, DataDirError, Database, DatabaseError};
+use crate::storage::data_dir::salvage::{Condition, forbid_founding, set_aside};
+use crate::storage::{DataDir, Database, DatabaseError};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
@@ -45,7 +44,7 @@ pub async fn open_database(
         if error.is_corruption() && others_suffice(&seeds, &known, identity, directory.disk()).await
         {
             tracing::warn!("{error}; setting it aside, to be rebuilt from the other nodes");
-            match set_aside(directory, &error) {
+            match set_aside(directory, Condition::after(&error)) {
                 Ok(()) => {
                     forbid_founding(directory)?;
                     continue;
@@ -66,13 +65,6 @@ pub async fn open_database(
         }
         sleep(RETRY_INTERVAL).await;
     }
-}
-
-fn set_aside(directory: &mut DataDir, cause: &DatabaseError) -> Result<(), DataDirError> {
-    if matches!(cause, DatabaseError::Outdated(Outdated::MissedRecovery)) {
-        directory.keep_blocks()?;
-    }
-    directory.start_over()
 }
 
 fn open_once(directory: &DataDir, suspect: bool) -> Result<Database, DatabaseError> {

@@ -18,6 +18,16 @@ pub enum Condition {
     Outdated(Outdated),
 }
 
+impl Condition {
+    /// Of a database that cannot be used for this reason.
+    pub(crate) fn after(error: &DatabaseError) -> Self {
+        match error {
+            DatabaseError::Outdated(how) => Self::Outdated(*how),
+            _ => Self::Damaged,
+        }
+    }
+}
+
 pub struct Salvage {
     directory: DataDir,
     pub condition: Condition,
@@ -47,7 +57,7 @@ impl Salvage {
     /// Sets the database aside, unless it is blank.
     pub fn prepare(mut self) -> Result<(), DataDirError> {
         if self.condition != Condition::Blank {
-            self.directory.start_over()?;
+            set_aside(&mut self.directory, self.condition)?;
         }
         Ok(forbid_founding(&self.directory)?)
     }
@@ -56,6 +66,14 @@ impl Salvage {
     pub fn keep(self) -> Result<(), DataDirError> {
         Ok(records::keep(&Database::open(&self.directory)?)?)
     }
+}
+
+/// Makes way for a new database.
+pub(crate) fn set_aside(directory: &mut DataDir, condition: Condition) -> Result<(), DataDirError> {
+    if condition == Condition::Outdated(Outdated::MissedRecovery) {
+        directory.keep_blocks()?;
+    }
+    directory.start_over()
 }
 
 /// The database must not be open.

@@ -3,7 +3,10 @@ use std::collections::BTreeMap;
 use tempfile::tempdir;
 
 use super::identity::FILE;
+use super::salvage::Salvage;
 use super::*;
+use crate::admission::records::mark_outdated;
+use crate::storage::database::{Database, Outdated};
 
 fn owner() -> Owner {
     Owner {
@@ -142,4 +145,28 @@ fn starting_over_keeps_the_blocks_and_never_reuses_the_old_database() {
     fs::remove_dir_all(directory.database_path()).unwrap();
     fs::rename(path.path().join("database.old"), directory.database_path()).unwrap();
     assert!(Database::open(&directory).unwrap_err().is_corruption());
+}
+
+#[test]
+fn a_disk_that_missed_a_recovery_keeps_its_blocks_when_the_operator_discards_its_database() {
+    let scratch = tempfile::tempdir().unwrap();
+    let data = scratch.path().join("data");
+    let directory = DataDir::open(&data, &owner()).unwrap();
+    mark_outdated(
+        &Database::open(&directory).unwrap(),
+        Outdated::MissedRecovery,
+    )
+    .unwrap();
+    fs::create_dir_all(directory.blocks_path()).unwrap();
+    fs::write(directory.blocks_path().join("block"), "last copy").unwrap();
+    drop(directory);
+
+    Salvage::examine(&data, &owner())
+        .unwrap()
+        .prepare()
+        .unwrap();
+    assert_eq!(
+        fs::read(data.join("blocks.old/block")).unwrap(),
+        b"last copy"
+    );
 }
