@@ -35,6 +35,7 @@ use crate::storage::blocks::BlockStore;
 use crate::storage::data_dir::Kept;
 use crate::storage::{DataDir, DataDirError, Database, DatabaseError, Owner};
 use crate::table::{Machine, TableError};
+use crate::workers::comparing::recall_undecided;
 use crate::workers::kept::warn_of_kept;
 use crate::workers::shrinking::shrink_database_when_full;
 
@@ -220,6 +221,7 @@ pub async fn run(
         wanted_replicas,
         failures,
     });
+    recall_undecided(&node)?;
 
     let server = node.clone();
     let serve = transport

@@ -260,6 +260,20 @@ fn a_scrub_finds_and_replaces_a_replica_that_differs() {
     (cluster.admin("scrub --wait").fails()).saying("no majority agrees");
     assert!(cluster.status()["warnings"].to_string().contains("differ"));
     assert!(!cluster.file("n2/data/database.diverged").exists());
+
+    // A restart hides nothing, and the third replica settles it.
+    let is_undecided = || {
+        cluster.status()["warnings"]
+            .to_string()
+            .contains("no majority")
+    };
+    cluster.local("down").succeeds();
+    cluster.local("up").succeeds();
+    assert!(is_undecided());
+    eventually("a scrub decides", || {
+        cluster.admin("scrub --wait").finishes();
+        !is_undecided()
+    });
 }
 
 #[test]

@@ -93,6 +93,13 @@ impl Database {
         self.write_blocking(batch)
     }
 
+    /// The removal is synced only with some later write.
+    pub fn delete_local_unsynced(&self, key: &str) -> Result<(), DatabaseError> {
+        let mut batch = WriteBatch::default();
+        batch.delete(keys::local(key));
+        self.write_blocking(batch)
+    }
+
     /// The groups that have been opened here, and not retired since.
     pub fn groups(&self) -> Result<Vec<GroupId>, DatabaseError> {
         let mut options = ReadOptions::default();
