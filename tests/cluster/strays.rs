@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::harness::{Cluster, KIB, assert_holds, blob, eventually, write_synced};
+use crate::harness::{Cluster, KIB, Run, assert_holds, blob, eventually, write_synced};
 
 const NODES: [&str; 3] = ["n1", "n2", "n3"];
 
@@ -75,7 +75,7 @@ fn a_drop_that_waited_for_its_node_spares_what_has_become_the_only_sound_copy() 
 fn a_node_that_was_only_cut_off_offers_all_the_copies_that_were_spared() {
     // Two thirds of them are more than a shard adopts at once.
     const FILES: u64 = 130;
-    let cluster = Cluster::up("--set copies=2 --set repair.after=1s");
+    let cluster = Cluster::up("--set copies=2");
     let mount = cluster.mount();
     for seed in 0..FILES {
         write_synced(mount.join(seed.to_string()), &blob(40 * KIB, seed));
@@ -87,6 +87,7 @@ fn a_node_that_was_only_cut_off_offers_all_the_copies_that_were_spared() {
     cluster.wait();
     let copies = cluster.block_files("n3");
     cluster.pause("n3");
+    cluster.admin("config set repair.after 1s").succeeds();
     eventually("its copies are replaced", || {
         (NODES[..2].iter()).all(|node| cluster.block_files(node).len() as u64 == FILES)
     });
@@ -99,6 +100,7 @@ fn a_node_that_was_only_cut_off_offers_all_the_copies_that_were_spared() {
             fs::write(twin, "rot").unwrap();
         }
     }
+    cluster.admin("scrub --wait").finishes();
     cluster.resume("n3");
     let mount = cluster.mount();
     for seed in 0..FILES {

@@ -115,15 +115,19 @@ impl Tenure {
     }
 }
 
-/// Adopts what can be adopted now, and has the node go on asking about the rest.
-async fn hand_to_sweep(tenure: &Tenure, disk: DiskId, blocks: Vec<BlockId>) -> Result<(), Refusal> {
+/// The node then sweeps until none of its files is garbage or undecided.
+async fn start_sweep(tenure: &Tenure, disk: DiskId) -> Result<(), Refusal> {
     let map = tenure.node.router.map();
     let node = map.holder(disk).ok_or(Refusal::NotReady)?;
     let nothing = DropCopies {
         disk,
         blocks: Vec::new(),
     };
-    tenure.node.ask_peer(&node.address, nothing).await?;
+    tenure.node.ask_peer(&node.address, nothing).await
+}
+
+/// Adopts what can be adopted now, since the next sweep may be a while off.
+async fn adopt(tenure: &Tenure, disk: DiskId, blocks: Vec<BlockId>) -> Result<(), Refusal> {
     loop {
         let blocks = blocks.clone();
         let (adopted, undecided) = tenure.find_strays(FindStrays { disk, blocks }).await?;
@@ -156,11 +160,11 @@ async fn reconsider(
             Worth::Needed | Worth::Uncertain => kept.push(file),
         }
     }
-    if !kept.is_empty() {
+    // The sweep comes first: once the drop is forgotten, only the node knows of these files.
+    if !kept.is_empty() && timeout(DROP_TIMEOUT, start_sweep(tenure, disk)).await == Ok(Ok(())) {
         let blocks = kept.iter().map(|file| file.block).collect();
         tenure.commit(Command::Dropped { garbage: kept }).await?;
-        // If this fails, the node asks when it next gets a block or starts.
-        let _ = timeout(DROP_TIMEOUT, hand_to_sweep(tenure, disk, blocks)).await;
+        let _ = timeout(DROP_TIMEOUT, adopt(tenure, disk, blocks)).await;
     }
     let (confirmed, _) = spares.confirm(tenure, cluster).await?;
     sure.extend(
