@@ -55,6 +55,14 @@ mount --all
 cmp kept '/mnt/my files/kept'
 umount '/mnt/my files'
 
+# A shutdown syncs a user's own mount too, which root may not enter.
+powers=+sys_admin,+dac_override
+setpriv --reuid nobody --regid nogroup --clear-groups --inh-caps $powers --ambient-caps $powers \
+    mount.rdfs /etc/rdfs/client.toml '/mnt/my files'
+refused ls '/mnt/my files'
+/usr/lib/rdfs/sync-mounts
+umount '/mnt/my files'
+
 test "$(ps -o user= -p "$(node_pid)")" = rdfs
 refused setpriv --reuid rdfs --regid rdfs --clear-groups cat /etc/rdfs/admin.key
 refused setpriv --reuid nobody --regid nogroup --clear-groups cat /etc/rdfs/node.key
@@ -98,6 +106,7 @@ test "$(node_pid)" != "$before"
 
 dpkg --purge rdfs
 test ! -e /usr/bin/rdfs
+test -d /var/lib/rdfs-node
 refused pgrep --uid rdfs
 dpkg --install "$package"
 systemctl enable --now rdfs-node
