@@ -1,11 +1,15 @@
 //! Copies and votes come back after a node or a disk is lost.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use rdfs_common::block::{self, Sealed};
+use rdfs_common::ids::{BlockId, MountId, ShardId};
+use rdfs_common::wire::OpenSession;
+
 use crate::harness::{Cluster, KIB, MIB, Mount, Run, assert_holds, blob, eventually, write_synced};
+use crate::requests::Client;
 
 const DIRECTORIES: u64 = 4;
 const FILES: u64 = 24;
@@ -166,23 +170,24 @@ fn the_last_sound_copy_is_kept_when_copies_are_reduced() {
 
 #[test]
 fn blocks_that_a_dead_mount_never_committed_are_collected() {
-    let cluster = Cluster::up("--set mount.fence_after=5s");
-    let mount = cluster.mount();
-    let mut file = File::create(mount.join("file")).unwrap();
-    cluster.kill("n2");
-    cluster.kill("n3");
-    // The block reaches n1, and there is no majority to commit it.
-    file.write_all(&blob(4 * MIB, 0)).unwrap();
-    eventually("the block is on n1", || {
-        !cluster.block_files("n1").is_empty()
-    });
-    mount.kill();
-    cluster.start("n2");
-    cluster.start("n3");
-    eventually("the block is collected", || {
-        cluster.block_files("n1").is_empty()
-    });
-    assert_holds(cluster.mount().join("file"), b"");
+    let cluster = Cluster::up("");
+    let client = Client::new(&cluster, "client.toml");
+    let session = client.ask(OpenSession { mount: MountId(7) }).unwrap();
+    let id = BlockId {
+        shard: ShardId::ROOT,
+        incarnation: session.incarnation,
+        session: session.id,
+        sequence: 0,
+    };
+    let (sealed, map) = (Sealed::new(id, blob(MIB, 0).into()), client.router.map());
+    let chain = Vec::from_iter(map.present_nodes().map(|it| (it.disk, it.address.clone())));
+    let storing = block::put(client.router.transport(), &sealed, 0, &chain);
+    client.runtime.block_on(storing);
+    let copies = || ["n1", "n2", "n3"].map(|node| cluster.block_files(node).len());
+    assert_eq!(copies(), [1; 3]);
+
+    cluster.admin("config set mount.fence_after 3s").succeeds();
+    eventually("the block is collected", || copies() == [0; 3]);
 }
 
 #[test]

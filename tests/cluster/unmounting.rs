@@ -24,6 +24,11 @@ fn with_helper(cluster: &Cluster, mount: &Mount, script: &str) -> Command {
     command
 }
 
+/// Not from the start, when a busy machine could get a live mount fenced.
+fn fence_the_dead(cluster: &Cluster) {
+    cluster.admin("config set mount.fence_after 3s").succeeds();
+}
+
 /// Leaves `new` waiting to be written over `file`, and n1 paused. It takes the mount's timeout.
 fn stop_node_under_a_write(cluster: &Cluster, mount: &Mount) {
     // The write is taken only under a lease, which a busy machine can let lapse.
@@ -31,6 +36,8 @@ fn stop_node_under_a_write(cluster: &Cluster, mount: &Mount) {
 import os, signal, sys
 fd, node = os.open(sys.argv[1], os.O_WRONLY), int(sys.argv[2])
 os.kill(node, signal.SIGSTOP)
+while open(f'/proc/{node}/stat').read().split()[2] != 'T':
+    pass
 try:
     os.write(fd, b'new')
 except OSError:
@@ -56,14 +63,11 @@ fn the_machine_may_lose_power_once_umount_or_sync_has_returned() {
         r#"sync -f "$1/d/1""#,
         r#"kill -TERM "$2"; while grep -qF " $1 " "/proc/$PPID/mountinfo"; do :; done"#,
     ];
-    let (cluster, bytes) = (
-        Cluster::up("--set mount.fence_after=3s"),
-        blob(100 * KIB, 0),
-    );
+    let (cluster, bytes) = (Cluster::up(""), blob(100 * KIB, 0));
     fs::write(cluster.path("source"), &bytes).unwrap();
-    let reader = cluster.mount();
+    let maker = cluster.mount();
     for (turn, barrier) in BARRIERS.iter().enumerate() {
-        fs::create_dir(reader.join(turn.to_string())).unwrap();
+        fs::create_dir(maker.join(turn.to_string())).unwrap();
         let source = format!("{}:/{turn}", cluster.file("client.toml").display());
         let script = format!(
             r#"mkdir "$1/d"
@@ -74,6 +78,8 @@ fn the_machine_may_lose_power_once_umount_or_sync_has_returned() {
         );
         with_helper(&cluster, &cluster.mount_from(source, ""), &script).succeeds();
     }
+    fence_the_dead(&cluster);
+    let reader = cluster.mount();
     for (turn, barrier) in BARRIERS.iter().enumerate() {
         println!("after {barrier}");
         assert_holds(reader.join(format!("{turn}/d/last")), b"last\n");
@@ -116,7 +122,7 @@ fn umount_fails_if_the_daemon_dies_with_writes_waiting() {
     write_synced(mount.join("file"), b"old");
     stop_node_under_a_write(&cluster, &mount);
     let script = r#"rdfs umount "$1" 2>said &
-        until grep -qs waiting said; do sleep 0.1; done
+        until grep -qs waiting said; do kill -0 "$!"; sleep 0.1; done
         kill -KILL "$2"
         wait "$!""#;
     assert_eq!(with_helper(&cluster, &mount, script).fails().code, 32);
@@ -130,16 +136,18 @@ fn umount_fails_if_the_daemon_dies_with_writes_waiting() {
 
 #[test]
 fn umount_stores_what_is_written_while_it_runs() {
-    let cluster = Cluster::up("--nodes 1 --set mount.fence_after=3s");
+    let cluster = Cluster::up("--nodes 1");
     let bytes = blob(100 * KIB, 0);
     fs::write(cluster.path("source"), &bytes).unwrap();
     let script = r#"mkdir "$1/d"
         for ((n = 1; ; n++)); do cp source "$1/d/$n" && echo "$n" >>closed || break; done &
-        until grep -qsx 5 closed; do sleep 0.1; done
-        until rdfs umount "$1"; do :; done
+        trap 'kill "$!" || true' EXIT
+        until grep -qsx 5 closed; do kill -0 "$!"; sleep 0.1; done
+        until rdfs umount "$1" 2>said; do grep busy said || { cat said; exit 1; }; done
         kill -KILL "$2" || true
         wait"#;
     with_helper(&cluster, &cluster.mount(), script).succeeds();
+    fence_the_dead(&cluster);
     let reader = cluster.mount();
     for number in fs::read_to_string(cluster.path("closed")).unwrap().lines() {
         assert_holds(reader.join("d").join(number), &bytes);
@@ -187,7 +195,7 @@ fn mounting_replaces_a_dead_mount_but_not_a_live_one() {
 
 #[test]
 fn local_down_stores_the_writes_of_a_mount_that_it_did_not_make() {
-    let cluster = Cluster::up("--nodes 1 --set mount.fence_after=3s");
+    let cluster = Cluster::up("--nodes 1");
     let mount = cluster.mount();
     let script = r#"mkdir "$1/d"
         for number in {1..50}; do echo "$number" >"$1/d/$number"; done
@@ -195,5 +203,6 @@ fn local_down_stores_the_writes_of_a_mount_that_it_did_not_make() {
         kill -KILL "$2""#;
     with_helper(&cluster, &mount, script).succeeds();
     cluster.local("up").succeeds();
+    fence_the_dead(&cluster);
     assert_holds(cluster.mount().join("d/50"), b"50\n");
 }
