@@ -1,11 +1,13 @@
 //! Folding fragments and the live parts of mostly dead blocks into a fresh block.
 
+use std::ops::Range;
+
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Block, Extent};
 
 use super::state::State;
 use super::{keys, query};
-use crate::table::TableError;
+use crate::table::{TableError, View};
 
 impl State<'_> {
     pub fn queue_compaction(&mut self, ino: Ino) -> Result<(), TableError> {
@@ -58,7 +60,7 @@ impl State<'_> {
         let mut live_bytes = 0;
         if let Some(mut inode) = inode {
             let mut new: Vec<Extent> = Vec::new();
-            let mut block_offset = 0;
+            let (mut block_offset, mut cursor) = (0, Cursor::new(self.view(), ino));
             for was in old {
                 let moved = Extent {
                     block: id,
@@ -66,8 +68,8 @@ impl State<'_> {
                     ..*was
                 };
                 block_offset += was.length;
-                for part in self
-                    .still_mapped(ino, was)?
+                for part in cursor
+                    .still_mapped(was)?
                     .iter()
                     .filter_map(|part| moved.clip(part.offset, part.end()))
                 {
@@ -83,18 +85,46 @@ impl State<'_> {
                     }
                 }
             }
-            new.into_iter()
-                .try_for_each(|extent| self.map_extent(&mut inode.attr, extent))?;
+            self.map_extents(&mut inode.attr, new)?;
         }
         self.release_bytes(id, length.saturating_sub(live_bytes))
             .map(drop)
     }
+}
+
+/// Finds a file's extents. A search steps over every deleted row in its way, so the last answer is
+/// kept for all the offsets that it holds for.
+struct Cursor<'a> {
+    view: &'a dyn View,
+    ino: Ino,
+    found: Option<Extent>,
+    offsets: Range<u64>,
+}
+
+impl<'a> Cursor<'a> {
+    fn new(view: &'a dyn View, ino: Ino) -> Self {
+        Self {
+            view,
+            ino,
+            found: None,
+            offsets: 0..0,
+        }
+    }
+
+    /// The first extent that ends after `offset`.
+    fn seek(&mut self, offset: u64) -> Result<Option<Extent>, TableError> {
+        if !self.offsets.contains(&offset) {
+            self.found = query::extents_from(self.view, self.ino, offset, 1)?.pop();
+            self.offsets = offset..self.found.map_or(u64::MAX, |found| found.end());
+        }
+        Ok(self.found)
+    }
 
     /// A block's bytes are mapped once, so an extent that is in the same block is the same bytes.
-    fn still_mapped(&self, ino: Ino, was: &Extent) -> Result<Vec<Extent>, TableError> {
+    fn still_mapped(&mut self, was: &Extent) -> Result<Vec<Extent>, TableError> {
         let (mut parts, mut at) = (Vec::new(), was.offset);
         while at < was.end() {
-            let Some(now) = query::extents_from(self.view(), ino, at, 1)?.pop() else {
+            let Some(now) = self.seek(at)? else {
                 break;
             };
             let part = now.clip(at, was.end());

@@ -16,8 +16,8 @@ use crate::policy::compaction::FRAGMENT_BYTES;
 use crate::policy::heat::Rest;
 use crate::table::TableError;
 
-/// Most writes overlap an extent or two, so a punch starts by reading few.
-const FIRST_PAGE_EXTENTS: usize = 2;
+/// Most writes fall in one extent, and the next may lie beyond very many deleted rows.
+const FIRST_PAGE_EXTENTS: usize = 1;
 const MAX_PAGE_EXTENTS: usize = 1024;
 const FRAGMENTS_PER_COMPACTION: u32 = 64;
 
@@ -116,9 +116,7 @@ impl State<'_> {
         }
         let has_files = !block.files().is_empty();
         self.add_block(ino, want, block)?;
-        for extent in extents {
-            self.map_extent(attr, extent)?;
-        }
+        self.map_extents(attr, extents)?;
         // The writer has already shown these times to its programs.
         attr.mtime = mtime;
         attr.ctime = attr.ctime.max(mtime);
@@ -132,13 +130,23 @@ impl State<'_> {
         Ok(self.save(inode)?)
     }
 
-    pub fn map_extent(&mut self, attr: &mut Attr, extent: Extent) -> Result<(), TableError> {
-        if extent.offset < attr.size {
-            self.punch(attr, extent.offset, extent.end())?;
+    /// A search steps over every deleted row in its way, so a hole is searched only once.
+    pub fn map_extents(&mut self, attr: &mut Attr, extents: Vec<Extent>) -> Result<(), TableError> {
+        let mut hole = 0..0;
+        for extent in extents {
+            let (start, end) = (extent.offset, extent.end());
+            hole = if hole.start <= start && end <= hole.end {
+                end..hole.end
+            } else if start < attr.size {
+                end..self.punch(attr, start, end)?
+            } else {
+                end..end
+            };
+            attr.size = attr.size.max(end);
+            attr.stored_bytes += u64::from(extent.length);
+            self.put(keys::extents(attr.ino).number(end), &extent)?;
         }
-        attr.size = attr.size.max(extent.end());
-        attr.stored_bytes += u64::from(extent.length);
-        self.put(keys::extents(attr.ino).number(extent.end()), &extent)
+        Ok(())
     }
 
     /// Blocks are written once and never in place, so there is nothing to set aside: allocating
@@ -170,14 +178,14 @@ impl State<'_> {
         Ok(self.save(inode)?)
     }
 
-    /// Makes a hole of `start..end`.
-    pub fn punch(&mut self, attr: &mut Attr, start: u64, end: u64) -> Result<(), TableError> {
+    /// Makes a hole of `start..end`. Returns how far that hole is known to reach.
+    pub fn punch(&mut self, attr: &mut Attr, start: u64, end: u64) -> Result<u64, TableError> {
         let (mut next, mut page) = (start, FIRST_PAGE_EXTENTS);
         while next < end {
             let extents = query::extents_from(self.view(), attr.ino, next, page)?;
             for extent in &extents {
                 let Some(dead) = extent.clip(start, end) else {
-                    return Ok(());
+                    return Ok(if next < end { extent.offset } else { end });
                 };
                 self.delete(keys::extents(attr.ino).number(extent.end()));
                 for kept in [extent.clip(0, start), extent.clip(end, u64::MAX)]
@@ -192,11 +200,11 @@ impl State<'_> {
                 }
                 next = extent.end();
             }
-            if extents.len() < page {
-                break;
+            if extents.len() < page && next < end {
+                return Ok(u64::MAX);
             }
             page = (page * 4).min(MAX_PAGE_EXTENTS);
         }
-        Ok(())
+        Ok(end)
     }
 }

@@ -8,6 +8,7 @@ mod referee;
 mod workload;
 
 mod bounds;
+mod deleted_rows;
 mod faults;
 mod nonsense;
 mod posix;
