@@ -35,10 +35,10 @@ chaos:
 
 # RUNS is how often each system does the work. Both need root.
 bench: $(if $(RDFS_TEST_BINARY),,build)
-	@tests/yardstick/bench.py "$(or $(RDFS_TEST_BINARY),$(RDFS))" --out "$(TARGET)/bench" $(if $(RUNS),--runs $(RUNS))
+	@benches/yardstick/bench.py "$(or $(RDFS_TEST_BINARY),$(RDFS))" --out "$(TARGET)/bench" $(if $(RUNS),--runs $(RUNS))
 
 bench-scaling: $(if $(RDFS_TEST_BINARY),,build)
-	@tests/yardstick/scaling.py "$(or $(RDFS_TEST_BINARY),$(RDFS))" $(if $(ONLY),--only $(ONLY))
+	@benches/yardstick/scaling.py "$(or $(RDFS_TEST_BINARY),$(RDFS))" $(if $(ONLY),--only $(ONLY))
 
 bench-faults bench-gears bench-policies bench-spread: $(if $(RDFS_TEST_BINARY),,build)
 	@RDFS_TEST_BINARY="$(or $(RDFS_TEST_BINARY),$(abspath $(RDFS)))" scripts/test --bench $(@:bench-%=%)

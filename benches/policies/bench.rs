@@ -2,10 +2,10 @@
 //!
 //! `ONLY` is `speed`, `fill` or `zipf`, and `RDFS_TEST_BINARY` names the build to measure.
 
-#[path = "../harness/mod.rs"]
+#[path = "../../tests/harness/mod.rs"]
 mod harness;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
-#[path = "../chaos/rig/mod.rs"]
+#[path = "../../tests/chaos/rig/mod.rs"]
 mod rig;
 
 mod placement;

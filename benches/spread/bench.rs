@@ -3,10 +3,10 @@
 //! `ONLY` is `balance` or `paper`, `FILES` lists the sizes for the first, `NODES` the clusters for
 //! the second, and `RDFS_TEST_BINARY` names the build to measure.
 
-#[path = "../harness/mod.rs"]
+#[path = "../../tests/harness/mod.rs"]
 mod harness;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
-#[path = "../chaos/rig/mod.rs"]
+#[path = "../../tests/chaos/rig/mod.rs"]
 mod rig;
 
 mod balance;

@@ -3,11 +3,11 @@
 //! `ONLY` is `failover` or `repair`, `BLOCKS` is how many blocks are lost, `POLICIES` lists the
 //! repair policies to compare, and `RDFS_TEST_BINARY` names the build to measure.
 
-#[path = "../harness/mod.rs"]
+#[path = "../../tests/harness/mod.rs"]
 mod harness;
 
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
-#[path = "../chaos"]
+#[path = "../../tests/chaos"]
 mod chaos {
     pub mod checker;
     pub mod history;

@@ -3,11 +3,11 @@
 //! `ONLY` is `shifts`, `reflection` or `day`, `FILES`, `MODES` and `LINKS` shape the second,
 //! `PLOT` is where the day's plot goes, and `RDFS_TEST_BINARY` names the build to measure.
 
-#[path = "../harness/mod.rs"]
+#[path = "../../tests/harness/mod.rs"]
 mod harness;
 
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
-#[path = "../chaos/rig/mod.rs"]
+#[path = "../../tests/chaos/rig/mod.rs"]
 mod rig;
 
 mod day;
