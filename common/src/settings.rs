@@ -55,7 +55,7 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: FENCE_AFTER,
         default: "30s",
-        help: "How long a mount may be silent before it loses its locks and unsynced writes",
+        help: "How long a mount may be out of contact before it loses its locks and unsynced writes",
         parser: Parser::Duration {
             min: Duration::from_secs(3),
         },
@@ -63,7 +63,7 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: REPAIR_AFTER,
         default: "10m",
-        help: "How long a node is down before its blocks and votes are rebuilt elsewhere",
+        help: "How long a node is down before its blocks and metadata are rebuilt on other nodes",
         parser: Parser::Duration {
             min: Duration::ZERO,
         },
@@ -71,19 +71,19 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: REPAIR_POLICY,
         default: "optimal",
-        help: "Who sends to whom in a repair: ring, optimal or random",
+        help: "How repair work is divided among nodes: optimal (most evenly), ring or random",
         parser: Parser::Word(RepairPolicy::NAMES),
     },
     Setting {
         key: REPAIR_RATE,
         default: "100MiB",
-        help: "Bytes a second that one node sends to repair, drain or rebalance; 0 for no limit",
+        help: "Bytes per second that each node may send for repair, drain or rebalance; 0 for no limit",
         parser: Parser::Rate,
     },
     Setting {
         key: REPAIR_STREAMS,
         default: "8",
-        help: "How many streams one node sends on to repair, drain or rebalance",
+        help: "Parallel transfers that each node may use for repair, drain or rebalance",
         parser: Parser::Count { min: 1, max: 16 },
     },
     Setting {
@@ -97,13 +97,13 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: SCRUB_RATE,
         default: "16MiB",
-        help: "Bytes a second that one shard has checked in the background; 0 for no limit",
+        help: "Bytes per second that each shard may read for a background scrub; 0 for no limit",
         parser: Parser::Rate,
     },
     Setting {
         key: REFLECT_MODE,
         default: "batched",
-        help: "How woken nodes get their copies: batched, sequential or connection-per-block",
+        help: "How woken nodes get the blocks they missed: batched (fastest), sequential or connection-per-block",
         parser: Parser::Word(ReflectMode::NAMES),
     },
     Setting {
@@ -117,7 +117,7 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: NODE_LOAD,
         default: "2000",
-        help: "For `gear auto`: the requests a second that one node can carry; 64 KiB count as one",
+        help: "For `gear auto`: requests per second that one node can handle; 64 KiB of data counts as one",
         parser: Parser::Count {
             min: 1,
             max: 1 << 30,
@@ -126,7 +126,7 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: UP_AFTER,
         default: "10s",
-        help: "For `gear auto`: how long the load is high before a shift up",
+        help: "For `gear auto`: how long the load must stay high before a shift up",
         parser: Parser::Duration {
             min: Duration::ZERO,
         },
@@ -134,7 +134,7 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: DOWN_AFTER,
         default: "10m",
-        help: "For `gear auto`: how long the load is low before a shift down",
+        help: "For `gear auto`: how long the load must stay low before a shift down",
         parser: Parser::Duration {
             min: Duration::from_secs(1),
         },
@@ -142,7 +142,7 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: SCHEDULE,
         default: "none",
-        help: "For `gear auto`: the least gear from each time of day in UTC, as in 07:30=2,22:00=1",
+        help: "For `gear auto`: the lowest gear allowed from each time of day in UTC, as in 07:30=2,22:00=1",
         parser: Parser::Schedule,
     },
     Setting {
@@ -154,25 +154,25 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: PLACEMENT_POLICY,
         default: "qos",
-        help: "Where the copies of a new block go: qos, fastest or random",
+        help: "How nodes are chosen for a new block: qos (by speed, space and load), fastest or random",
         parser: Parser::Word(PlacementPolicy::NAMES),
     },
     Setting {
         key: DEADLINE,
         default: "none",
-        help: "How long a block of 4 MiB may take from its first node onto the disk of another",
+        help: "Avoid nodes to which copying a 4 MiB block takes longer than this",
         parser: Parser::Deadline,
     },
     Setting {
         key: DELETION_POLICY,
         default: "hard",
-        help: "Which copies go when there are too many: hard, wbrd or hdfs",
+        help: "Which surplus copies are deleted: hard (by compute power), wbrd (evenly) or hdfs (fullest disk)",
         parser: Parser::Word(DeletionPolicy::NAMES),
     },
     Setting {
         key: TIER_INTERVAL,
         default: "1h",
-        help: "How often files are judged hot or not",
+        help: "How often files are sorted into the hot, warm and cold tiers",
         parser: Parser::Duration {
             min: Duration::from_secs(1),
         },
@@ -180,7 +180,7 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: COLD_AFTER,
         default: "168",
-        help: "How many intervals in a row a file is neither hot nor written before it is coded",
+        help: "Erasure-code a file after this many intervals in which it was neither hot nor written",
         parser: Parser::Count {
             min: 1,
             max: 1 << 30,
@@ -207,7 +207,7 @@ pub const KNOWN: &[Setting] = &[
     Setting {
         key: TIER_CODE,
         default: "auto",
-        help: "How cold files are coded: auto, none, or data and parity fragments as in 6+4",
+        help: "How cold files are erasure-coded: auto, none, or data and parity fragments as in 6+4",
         parser: Parser::Coding,
     },
 ];

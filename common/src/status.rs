@@ -89,9 +89,9 @@ impl Health {
         match self {
             Self::Ok => "every file can be read and written",
             Self::Degraded => {
-                "files can be read and written, with less to spare than there should be"
+                "files can be read and written, but redundancy or capacity is reduced"
             }
-            Self::Unavailable => "some names or data cannot be reached",
+            Self::Unavailable => "some files or directories cannot be reached",
         }
     }
 

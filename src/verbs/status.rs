@@ -21,7 +21,7 @@ const COULD_NOT_ASK: u8 = 3;
 
 pub const EXAMPLES: &str = "\
 Exit codes:
-  0 ok    1 degraded    2 unavailable, or no node answers    3 could not ask
+  0 ok    1 degraded    2 unavailable, or no node answers    3 wrong command, config or credential
 
 Examples:
   rdfs status
@@ -30,7 +30,7 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Show {
-    /// Also show how long a block takes to get from each node onto each other's disk
+    /// Also show the measured network and disk times that placement uses
     #[arg(long)]
     times: bool,
 }
@@ -74,19 +74,22 @@ impl Show {
     }
 }
 
-/// As opposed to a fault of the asker's.
+/// Whether the cluster is at fault, and not the caller's config or credential.
 pub fn is_outage(error: &RouteError) -> bool {
     matches!(error, RouteError::Silent(_) | RouteError::Unfounded(_))
         || matches!(error, RouteError::Transport(error) if !error.is_permanent())
 }
 
 fn report_outage(cause: &RouteError, globals: &Globals) -> Result<Health> {
-    let (health, warning) = (Health::Unavailable, format!("no node serves: {cause}"));
+    let (health, warning) = (
+        Health::Unavailable,
+        format!("no node is available: {cause}"),
+    );
     if globals.json {
         // With no lists, since a script would find every node of an empty one to be up.
         output::json(&json!({ "health": health, "warnings": [warning] }))?;
     } else {
-        output::line(format!("health: {} (no node serves)", health.name()))?;
+        output::line(format!("health: {} (no node is available)", health.name()))?;
     }
     let hint = match local::around(&globals.config) {
         Some(directory) => format!("run `rdfs local up {}`", output::shell_word(&directory)),

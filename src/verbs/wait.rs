@@ -20,8 +20,8 @@ const LEADER_PATIENCE: Duration = Duration::from_secs(20);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(200);
 
 const EXAMPLES: &str = "\
-It fails if the cluster stays unavailable, and warns if it is degraded. Between restarts of nodes,
-use --healthy.
+It waits for repairs, moves and deletions. It fails if the cluster stays unavailable, and warns if it
+is degraded. When you restart nodes one after another, use --healthy between them.
 
 Examples:
   rm -r /mnt/old && rdfs wait && df /mnt
@@ -34,7 +34,7 @@ pub struct Wait {
     /// Fail after this long, such as 30 or 10m
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     timeout: Option<Duration>,
-    /// Also wait until every node is up or asleep and has caught up, and the health is ok
+    /// Also wait until the health is ok, and every node is asleep, or up and caught up
     #[arg(long)]
     healthy: bool,
 }
@@ -119,7 +119,7 @@ fn unready_node(status: &Status) -> Option<String> {
         state => Some(format!("{} is {}", node.name, state.name())),
     });
     let is_split = status.has_unnoticed_change();
-    unready.or_else(|| is_split.then(|| "some nodes do not hear each other".into()))
+    unready.or_else(|| is_split.then(|| "some nodes cannot reach each other".into()))
 }
 
 /// Since when the cluster has been in a state that has this much patience.

@@ -146,7 +146,7 @@ impl Facts<'_> {
         let done = sum((self.shards.iter().map(|shard| shard.reflection))
             .filter(|reflection| reflection.shift_version == self.map.shift_version)
             .map(|reflection| reflection.blocks));
-        let detail = "handing over what was written in low gear";
+        let detail = "copying blocks to the nodes that were asleep when they were written";
         let total = left.saturating_add(done);
         (left > 0).then(|| Job::new(JobKind::Reflection, left, total, detail.into()))
     }
@@ -195,7 +195,10 @@ impl Facts<'_> {
 
     fn rebalance(&self) -> Option<Job> {
         let left = sum(self.nodes.iter().map(|node| node.blocks_to_rebalance));
-        let (peak, detail) = (self.peak(|peaks| peaks.rebalance), "evening out the nodes");
+        let (peak, detail) = (
+            self.peak(|peaks| peaks.rebalance),
+            "moving blocks so that the nodes are equally full",
+        );
         (self.map.rebalancing).then(|| Job::new(JobKind::Rebalance, left, peak, detail.into()))
     }
 

@@ -28,7 +28,9 @@ impl Status {
             Health::Degraded if self.usable_nodes == 0 => {
                 "files can be read, but no node can store new blocks"
             }
-            Health::Degraded if has_grave_problem => "it serves, but a node reports a problem",
+            Health::Degraded if has_grave_problem => {
+                "files can be read and written, but a node reports a problem"
+            }
             health => health.meaning(),
         };
         self.warnings = self.warn(map, known);
@@ -96,7 +98,7 @@ impl Status {
         let mut warnings: Vec<_> = down.chain(failing).chain(full).chain(silent).collect();
         if self.shards.iter().any(|shard| shard.unreconciled) {
             warnings.push(
-                "the cluster was recovered, and deletes nothing until `rdfs fsck` has been run"
+                "the cluster was recovered, and frees no space until `rdfs fsck` finds no problem"
                     .into(),
             );
         }

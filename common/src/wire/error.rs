@@ -9,15 +9,17 @@ use crate::ids::NodeId;
 #[derive(Clone, Debug, Error, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Refusal {
     /// With the node to ask instead, when one is known.
-    #[error("the node does not lead that group")]
+    #[error("the node is not the leader of that shard or of the cluster map")]
     NotLeader(Option<NodeId>),
-    #[error("the node cannot serve this yet")]
+    #[error("the node is not ready; it may be starting, recovering or electing a leader")]
     NotReady,
-    #[error("this credential may not make that request")]
+    #[error("this credential's role does not allow that request")]
     Forbidden,
     #[error("the request is malformed")]
     Malformed,
-    #[error("the session was closed or fenced")]
+    #[error(
+        "the mount's session has ended: it was closed, or the mount was out of contact for too long"
+    )]
     Fenced,
     /// The leader has changed, or has dropped this mount's leases: attach again.
     #[error("the mount is not attached to this leader")]
@@ -64,17 +66,17 @@ pub enum FsError {
     Locked,
     #[error("too many locks")]
     TooManyLocks,
-    #[error("the inode is gone")]
+    #[error("the file or directory has been deleted")]
     Gone,
     /// An entry is not what the operation expected, or a block is on a node that is leaving.
     /// Nothing was done: start again.
-    #[error("the entry has changed")]
+    #[error("the file or directory was changed meanwhile")]
     Changed,
     /// An operation that spans shards is in the way. Nothing was done: try again.
-    #[error("another operation is in the way")]
+    #[error("another operation is using it; try again")]
     Busy,
     /// The directory is spread, and this part of it does not hold the name. Nothing was done.
-    #[error("the parts of a spread directory disagree")]
+    #[error("the shards of a spread directory disagree; run `rdfs fsck`")]
     Misplaced,
     /// The directory must be folded before it can be removed. Nothing was done.
     #[error("the directory is spread over several shards")]

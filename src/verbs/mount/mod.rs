@@ -41,6 +41,7 @@ Options, besides ro, nosuid, noatime and the other generic ones:
   sync_close       Make close wait until the data is stored
   cache=SIZE       Memory for cached data, such as 512MiB
   allow_other      Serve all users [default for root; noallow_other turns it off]
+  deadline=TIME    The placement deadline for this mount's writes; see `rdfs deadline --help`
   foreground       Stay in the foreground and log to standard error
   log=FILE         Log to this file, not to syslog
 

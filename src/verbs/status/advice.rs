@@ -67,7 +67,10 @@ pub fn next_steps(status: &Status, local: Option<&Path>) -> Vec<Step> {
         .iter()
         .all(|node| node.state != NodeState::Down);
     if status.shards.iter().any(|shard| shard.unreconciled) {
-        add("rdfs fsck".into(), "to check what was recovered".into());
+        add(
+            "rdfs fsck".into(),
+            "to check the recovered shards, and let deletion resume".into(),
+        );
     } else if status.blocks.lost > 0 && all_there {
         add("rdfs fsck".into(), "to name the damaged files".into());
     } else if status.blocks.degraded > 0 && status.blocks_to_copy > 0 {

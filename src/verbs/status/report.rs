@@ -75,12 +75,16 @@ fn print_health(status: &Status) -> Result<()> {
 
     let mut lines = status.warnings.clone();
     lines.push(format!(
-        "node failures that it would survive: {}",
+        "node failures that the cluster would survive: {}",
         status.survives_failures
     ));
     lines.push(space_line(&status.space));
     if *top_gear > 1 {
-        let mode = if status.auto_gear { ", by load" } else { "" };
+        let mode = if status.auto_gear {
+            ", shifting automatically"
+        } else {
+            ""
+        };
         lines.push(format!("gear {gear} of {top_gear}{mode}"));
     }
     if power.top_gear_watts > 0 {
@@ -90,9 +94,12 @@ fn print_health(status: &Status) -> Result<()> {
         ));
     }
     let counts = [
-        ("copies that await reflection", status.blocks.offloaded),
         (
-            "blocks placed too slowly for their deadline",
+            "blocks waiting to be copied to sleeping or newly woken nodes",
+            status.blocks.offloaded,
+        ),
+        (
+            "blocks that missed their placement deadline",
             status.policies.deadline_misses,
         ),
     ];

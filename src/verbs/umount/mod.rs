@@ -36,7 +36,7 @@ Examples:
 pub struct Umount {
     /// Where rdfs is mounted
     mountpoint: PathBuf,
-    /// Wait at most 5 s, then detach the mount; its daemon stays until all is stored
+    /// Wait at most 5 s, then detach the mount; its daemon runs on until all writes are stored
     #[arg(short, long)]
     lazy: bool,
     /// Wait at most 5 s, then fail the calls that are waiting on the mount
@@ -113,7 +113,7 @@ impl Umount {
                 "the daemon of {shown} had died; writes that were not synced may be lost"
             )),
             Work::Waiting if insists => output::warn(format!(
-                "the writes to {shown} are not all stored; they are lost if its daemon is ended"
+                "the writes to {shown} are not all stored; they will be lost if its daemon is killed"
             )),
             Work::Waiting => {
                 return Err(hinted(
