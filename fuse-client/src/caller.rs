@@ -1,8 +1,10 @@
-//! What `/proc` shows of the thread behind a request, for the things that FUSE does not pass on.
+//! Who made a request, and what `/proc` shows of that thread that FUSE does not pass on.
 
 use std::cell::RefCell;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+
+use rdfs_common::ids::Ino;
 
 /// The name of the threads that are about to unmount: umount(8), and `rdfs umount`.
 pub const UNMOUNTING_THREAD: &str = "umount";
@@ -10,6 +12,57 @@ pub const UNMOUNTING_THREAD: &str = "umount";
 thread_local! {
     /// The counters that were read last. Opening them costs more than a small write does.
     static COUNTERS: RefCell<Option<(Thread, File)>> = const { RefCell::new(None) };
+}
+
+const fn bit(signal: i32) -> u64 {
+    1 << (signal - 1)
+}
+
+/// Signals that arrive all the time, and never mean "stop waiting".
+const ROUTINE_SIGNALS: u64 = bit(libc::SIGCHLD)
+    | bit(libc::SIGWINCH)
+    | bit(libc::SIGURG)
+    | bit(libc::SIGPROF)
+    | bit(libc::SIGVTALRM)
+    | bit(libc::SIGCONT)
+    | bit(libc::SIGSTOP)
+    | bit(libc::SIGTSTP);
+
+/// The pending signals of a thread that are not blocked, ignored or routine.
+pub struct PendingSignals {
+    pub has_fatal: bool,
+    pub has_handled: bool,
+}
+
+impl PendingSignals {
+    fn parse(status: &str) -> Self {
+        let mask = |field: &str| {
+            let value = status.lines().find_map(|line| line.strip_prefix(field));
+            (value.and_then(|value| u64::from_str_radix(value.trim(), 16).ok())).unwrap_or(0)
+        };
+        let harmless = mask("SigBlk:") | mask("SigIgn:") | ROUTINE_SIGNALS;
+        let pending = (mask("SigPnd:") | mask("ShdPnd:")) & !harmless;
+        Self {
+            has_fatal: pending & !mask("SigCgt:") != 0,
+            has_handled: pending & mask("SigCgt:") != 0,
+        }
+    }
+}
+
+/// A user id, if the kernel gave one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct User(pub Option<u32>);
+
+impl User {
+    pub fn is_root(self) -> bool {
+        self.0 == Some(0)
+    }
+
+    /// Whether this user's writes drop setuid bits. The kernel decides that by the mode that it
+    /// has cached, which another mount may have changed since the file was opened.
+    pub fn is_unprivileged(self) -> bool {
+        self.0.is_some_and(|uid| uid != 0)
+    }
 }
 
 /// A thread id. It is 0 for the kernel itself, or for a process that we cannot see.
@@ -40,6 +93,25 @@ impl Thread {
 
     pub fn name(self) -> Option<String> {
         Some(self.read("comm")?.trim_end().into())
+    }
+
+    pub fn pending_signals(self) -> Option<PendingSignals> {
+        Some(PendingSignals::parse(&self.read("status")?))
+    }
+
+    /// This blocks while the process is in `execve`, which may be closing one of our files.
+    pub fn is_in_page_fault(self) -> bool {
+        (self.read("syscall")).is_some_and(|call| call.starts_with("-1 "))
+    }
+
+    /// Whether it has a shared, writable mapping of an inode with this number. One in another file
+    /// system counts too, which costs only time.
+    pub fn maps_for_writing(self, ino: Ino) -> bool {
+        self.read("maps").unwrap_or_default().lines().any(|line| {
+            let mut fields = line.split(' ');
+            (fields.nth(1)).is_some_and(|rights| rights.contains('w') && rights.ends_with('s'))
+                && fields.nth(2).and_then(|inode| inode.parse().ok()) == Some(ino.0)
+        })
     }
 
     pub fn is_unmounting(self) -> bool {
@@ -76,6 +148,22 @@ fn asks_for_syncfs(command_line: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn blocked_ignored_and_routine_signals_are_not_pending() {
+        let with = |pending: u64| {
+            let [blocked, ignored, caught] = [libc::SIGHUP, libc::SIGINT, libc::SIGALRM].map(bit);
+            let signals = PendingSignals::parse(&format!(
+                "SigPnd:\t0\nShdPnd:\t{pending:016x}\nSigBlk:\t{blocked:016x}\n\
+                 SigIgn:\t{ignored:016x}\nSigCgt:\t{caught:016x}\n"
+            ));
+            (signals.has_fatal, signals.has_handled)
+        };
+        let harmless = bit(libc::SIGHUP) | bit(libc::SIGINT) | bit(libc::SIGCHLD);
+        assert_eq!(with(harmless), (false, false));
+        assert_eq!(with(harmless | bit(libc::SIGKILL)), (true, false));
+        assert_eq!(with(harmless | bit(libc::SIGALRM)), (false, true));
+    }
 
     #[test]
     fn only_an_option_of_sync_asks_for_syncfs() {

@@ -18,7 +18,7 @@ use tokio::runtime::{Handle, Runtime};
 use tokio::time::timeout;
 
 use crate::fs::{DEFAULT_CACHE_BYTES, Fs};
-use crate::fuse::{Adapter, Invalidator, KernelFs};
+use crate::fuse::{Adapter, Invalidator};
 use crate::mountpoint::{Device, OwnMount, Pinned, is_dead_mount};
 
 /// Long enough for an election.
@@ -111,12 +111,7 @@ impl Mount {
             (Pinned::at(&mountpoint).and_then(Pinned::detach)).map_err(unusable)?;
         }
 
-        let adapter = Adapter::new(
-            KernelFs(fs.clone()),
-            root,
-            runtime.handle().clone(),
-            settings.timeout,
-        );
+        let adapter = Adapter::new(fs.clone(), root, runtime.handle().clone(), settings.timeout);
         let session = Session::new(adapter, &mountpoint, &config).map_err(MountError::Kernel)?;
         let invalidator = Invalidator::start(
             session.as_fd().try_clone_to_owned()?,

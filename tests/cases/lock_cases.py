@@ -53,6 +53,19 @@ def case_shared_upgraded_and_downgraded(a, b):
 
 
 @bounded
+def case_flock_and_fcntl_locks_conflict(a, b):
+    """On one mount and across two, a flock is a lock on every byte."""
+    for number, other in enumerate((a, b)):
+        ours, theirs = create(a / f"both{number}"), create(other / f"both{number}")
+        flock(ours, F_WRLCK)
+        assert error_of(posix, theirs, F_RDLCK, False, 2**63 - 1, 1) == errno.EAGAIN
+        flock(ours, F_UNLCK)
+        posix(theirs, F_RDLCK, False, 7, 1)
+        assert error_of(flock, ours, F_WRLCK) == errno.EAGAIN
+        flock(ours, F_RDLCK)
+
+
+@bounded
 def case_ranges_split_and_merge(a, b):
     """F_GETLK on B describes A's locks to the byte."""
     ours, theirs = create(a / "f"), create(b / "f")

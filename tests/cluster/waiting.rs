@@ -7,13 +7,14 @@ use std::process::{Child, Stdio};
 
 use rustix::process::{Pid, Signal};
 
-use crate::harness::{Cluster, Mount, Process, Run, eventually};
+use crate::harness::{Cluster, MIB, Mount, Process, Run, blob, eventually, write_synced};
 
 /// Makes a directory, and exits with the errno. Python itself would retry on `EINTR`.
 const MKDIR: &str = "
 import ctypes, signal, sys
 libc = ctypes.CDLL(None, use_errno=True)
 signal.signal(signal.SIGUSR1, lambda *_: None)
+signal.signal(signal.SIGWINCH, lambda *_: None)
 print(flush=True)
 sys.exit(libc.mkdir(sys.argv[1].encode(), 0o755) and ctypes.get_errno())";
 
@@ -50,6 +51,46 @@ fn a_call_waits_until_the_cluster_is_back() {
 fn a_waiting_call_yields_to_sigkill() {
     let (cluster, mount) = stopped_cluster("");
     let (mut child, process) = blocked_call(&cluster, &mount);
+    process.kill();
+    assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGKILL));
+}
+
+/// The kernel interrupts a request only once.
+#[test]
+fn a_waiting_call_yields_to_sigkill_after_a_signal_that_it_sat_out() {
+    let (cluster, mount) = stopped_cluster("");
+    let (mut child, process) = blocked_call(&cluster, &mount);
+    process.signal(Signal::WINCH);
+    eventually("the kernel has sent its interrupt", || {
+        process.status("State").unwrap().starts_with('D')
+    });
+    process.kill();
+    assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGKILL));
+}
+
+/// The kernel never interrupts this request.
+#[test]
+fn a_waiting_direct_read_yields_to_sigkill() {
+    const READ: &str = "
+import mmap, os, sys
+fd, buffer = os.open(sys.argv[1], os.O_RDONLY | os.O_DIRECT), mmap.mmap(-1, 1 << 16)
+print(flush=True)
+sys.stdin.read()
+os.readv(fd, [buffer])";
+    let cluster = Cluster::up("--nodes 1");
+    let mount = cluster.mount();
+    write_synced(mount.join("file"), &blob(MIB, 0));
+    let mut command = cluster.command("python3");
+    command.args(["-c", READ]).arg(mount.join("file"));
+    let mut child = (command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()).unwrap();
+    let mut ready = BufReader::new(child.stdout.take().unwrap());
+    ready.read_line(&mut String::new()).unwrap();
+    cluster.kill("n1");
+    drop(child.stdin.take());
+    let process = Process(Pid::from_child(&child));
+    eventually("the read waits", || {
+        process.status("State").unwrap().starts_with('D')
+    });
     process.kill();
     assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGKILL));
 }

@@ -3,11 +3,11 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, TimeOrNow};
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Kind, LockMode, Name};
 use rdfs_common::limits::KIB;
-use rdfs_common::wire::{FsError, SetTime};
+use rdfs_common::wire::{FsError, NewInode, SetTime};
 
 use crate::error::Error;
 
@@ -101,6 +101,17 @@ pub fn kind(mode: u32) -> Result<Kind, Errno> {
 
 pub fn permissions(mode: u32) -> u16 {
     (mode & 0o7777) as u16
+}
+
+pub fn new_inode(kind: Kind, mode: u32, owner: Owner) -> NewInode {
+    NewInode {
+        kind,
+        mode: permissions(mode),
+        uid: owner.uid,
+        gid: owner.gid,
+        rdev: 0,
+        link_target: Name::new(),
+    }
 }
 
 pub fn file_attr(attr: &Attr) -> FileAttr {

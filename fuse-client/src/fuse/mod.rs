@@ -1,15 +1,22 @@
-//! The kernel adapter.
+//! The kernel adapter. `adapter` lists the requests, `dispatch` runs them, and each request that
+//! takes more than one call on the file system has its logic in the file for its topic.
 
 mod adapter;
+mod attributes;
+mod capabilities;
 mod convert;
+mod dispatch;
+mod interrupts;
 mod invalidator;
-mod kernel_fs;
-mod patience;
+mod listings;
+mod locks;
+mod opening;
 mod replies;
 mod syncing;
+mod ttl;
+mod waiter;
 mod writes;
 
 pub use self::adapter::Adapter;
 pub use self::invalidator::Invalidator;
-pub use self::kernel_fs::KernelFs;
 pub use self::syncing::WRITES_LOST;
