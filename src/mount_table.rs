@@ -5,16 +5,24 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use rdfs_fuse_client::Device;
 
 const MOUNTINFO: &str = "/proc/self/mountinfo";
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mounted {
+    id: u64,
+    parent_id: u64,
+    pub device: Device,
     /// The directory of the file system that shows here: `/`, except for a bind mount.
     pub root: PathBuf,
     pub mountpoint: PathBuf,
     pub source: OsString,
+    /// The type of the file system.
+    pub kind: String,
     pub is_rdfs: bool,
+    /// Of a FUSE mount, the user who mounted it.
+    pub owner: Option<u32>,
     /// Of a FUSE mount without `allow_other`, the only user whom it serves.
     pub private_to: Option<Owner>,
 }
@@ -43,16 +51,27 @@ impl MountTable {
         self.0.iter().filter(|mounted| mounted.is_rdfs)
     }
 
-    /// The rdfs mount that a resolved path lies in.
-    pub fn rdfs_holding(&self, path: &Path) -> Option<&Mounted> {
+    fn holding(&self, path: &Path) -> Option<&Mounted> {
         (self.0.iter())
             .filter(|mounted| path.starts_with(&mounted.mountpoint))
             .max_by_key(|mounted| mounted.mountpoint.as_os_str().len())
-            .filter(|mounted| mounted.is_rdfs)
+    }
+
+    /// The rdfs mount that a resolved path lies in.
+    pub fn rdfs_holding(&self, path: &Path) -> Option<&Mounted> {
+        self.holding(path).filter(|mounted| mounted.is_rdfs)
+    }
+
+    pub fn at(&self, mountpoint: &Path) -> Option<&Mounted> {
+        (self.holding(mountpoint)).filter(|mounted| mounted.mountpoint == mountpoint)
+    }
+
+    pub fn mounted_inside(&self, outer: &Mounted) -> Option<&Mounted> {
+        self.0.iter().find(|inner| inner.parent_id == outer.id)
     }
 
     pub fn rdfs_at(&self, mountpoint: &Path) -> Option<&Mounted> {
-        (self.rdfs_holding(mountpoint)).filter(|mounted| mounted.mountpoint == mountpoint)
+        self.at(mountpoint).filter(|mounted| mounted.is_rdfs)
     }
 }
 
@@ -69,24 +88,40 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 
 fn parse_line(line: &[u8]) -> Option<Mounted> {
     let mut fields = line.split(|&byte| byte == b' ');
-    let (root, mountpoint) = (fields.nth(3)?, fields.next()?);
+    let mut text = || str::from_utf8(fields.next()?).ok();
+    let (id, parent_id) = (text()?.parse().ok()?, text()?.parse().ok()?);
+    let (major, minor) = text()?.split_once(':')?;
+    let (major, minor) = (major.parse().ok()?, minor.parse().ok()?);
+    let (root, mountpoint) = (fields.next()?, fields.next()?);
     fields.find(|field| *field == b"-")?;
     let (kind, source) = (fields.next()?, fields.next()?);
+    let options = fields.next().unwrap_or_default();
     Some(Mounted {
+        id,
+        parent_id,
+        device: Device { major, minor },
         root: unescape(root).into(),
         mountpoint: unescape(mountpoint).into(),
         source: unescape(source),
         is_rdfs: kind == b"fuse.rdfs",
-        private_to: fields.next().and_then(private_owner),
+        kind: String::from_utf8_lossy(kind).into(),
+        owner: number_in(options, "user_id="),
+        private_to: private_owner(options),
     })
 }
 
+fn number_in(options: &[u8], name: &str) -> Option<u32> {
+    (str::from_utf8(options).ok()?.split(','))
+        .find_map(|option| option.strip_prefix(name)?.parse().ok())
+}
+
 fn private_owner(options: &[u8]) -> Option<Owner> {
-    let options = str::from_utf8(options).ok()?.split(',');
-    let number =
-        |name| (options.clone()).find_map(|option| option.strip_prefix(name)?.parse().ok());
-    let (uid, gid) = (number("user_id=")?, number("group_id=")?);
-    (!options.clone().any(|option| option == "allow_other")).then_some(Owner { uid, gid })
+    let (uid, gid) = (
+        number_in(options, "user_id=")?,
+        number_in(options, "group_id=")?,
+    );
+    let is_shared = (options.split(|&byte| byte == b',')).any(|option| option == b"allow_other");
+    (!is_shared).then_some(Owner { uid, gid })
 }
 
 /// The kernel writes spaces and the like as a backslash and three octal digits.

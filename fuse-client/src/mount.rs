@@ -20,6 +20,7 @@ use tokio::time::timeout;
 use crate::fs::{DEFAULT_CACHE_BYTES, Fs};
 use crate::fuse::{Adapter, Invalidator};
 use crate::mountpoint::{Device, OwnMount, Pinned, is_dead_mount};
+use crate::replace::Unattached;
 
 /// Long enough for an election.
 const ROOT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -64,6 +65,8 @@ pub enum MountError {
     System(#[from] io::Error),
     #[error("data that was written before the unmount could not be stored")]
     Unwritten,
+    #[error("cannot replace the mount on {}: {cause}", path.display())]
+    Replace { path: PathBuf, cause: io::Error },
 }
 
 impl MountError {
@@ -89,12 +92,23 @@ pub struct Mount {
 impl Mount {
     /// Returns once the file system is mounted. It takes the place of a dead mount.
     pub fn start(settings: MountSettings) -> Result<Self, MountError> {
+        Self::start_in_place_of(settings, None)
+    }
+
+    /// Takes the place of `old`, which is mounted on the mount point. Files that are open there stay
+    /// with its daemon. An error leaves it as it was. See [`crate::check_can_replace`].
+    pub fn replace(settings: MountSettings, old: Device) -> Result<Self, MountError> {
+        Self::start_in_place_of(settings, Some(old))
+    }
+
+    fn start_in_place_of(settings: MountSettings, old: Option<Device>) -> Result<Self, MountError> {
         let unusable = |cause| MountError::Mountpoint {
             path: settings.mountpoint.clone(),
             cause,
         };
         let mountpoint = settings.mountpoint.canonicalize().map_err(unusable)?;
-        if !is_dead_mount(&mountpoint) {
+        // A mount that is being replaced is asked nothing, since its daemon may hang.
+        if old.is_none() && !is_dead_mount(&mountpoint) {
             ensure_directory(&mountpoint).map_err(unusable)?;
         }
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
@@ -107,23 +121,36 @@ impl Mount {
             .build()?;
         let (fs, root) = runtime.block_on(connect(&settings))?;
         // Only now, or programs would write to the bare directory for as long as the cluster is down.
-        if is_dead_mount(&mountpoint) {
+        if old.is_none() && is_dead_mount(&mountpoint) {
             (Pinned::at(&mountpoint).and_then(Pinned::detach)).map_err(unusable)?;
         }
 
         let adapter = Adapter::new(fs.clone(), root, runtime.handle().clone(), settings.timeout);
-        let session = Session::new(adapter, &mountpoint, &config).map_err(MountError::Kernel)?;
+        let (session, device, unattached) =
+            open_session(adapter, config, old.is_none().then_some(&mountpoint))
+                .map_err(MountError::Kernel)?;
         let invalidator = Invalidator::start(
             session.as_fd().try_clone_to_owned()?,
             session.notifier(),
             root.ino,
         )?;
-        let own = OwnMount::new(mountpoint, session.as_fd().try_clone_to_owned()?)?;
+        let own = OwnMount::new(
+            mountpoint.clone(),
+            device,
+            session.as_fd().try_clone_to_owned()?,
+        );
         fs.remote.kernel.get_or_init(|| Arc::new(invalidator));
         let session = std::thread::Builder::new()
             .name("fuse".into())
             .spawn(|| session.run())?;
-        raise_read_ahead(own.device);
+        raise_read_ahead(device);
+        if let Some((new, old)) = unattached.zip(old)
+            && let Err(cause) = new.take_place_of(&mountpoint, old)
+        {
+            runtime.block_on(fs.close());
+            let path = settings.mountpoint;
+            return Err(MountError::Replace { path, cause });
+        }
         let unmounter = Unmounter {
             mount: Arc::new(own),
             fs: fs.clone(),
@@ -186,6 +213,21 @@ impl Unmounter {
         let _ = done.recv_timeout(patience);
         task.abort();
     }
+}
+
+/// Without a mount point, the mount is left for the caller to attach.
+fn open_session(
+    adapter: Adapter,
+    config: Config,
+    mountpoint: Option<&Path>,
+) -> io::Result<(Session<Adapter>, Device, Option<Unattached>)> {
+    if let Some(path) = mountpoint {
+        let session = Session::new(adapter, path, &config)?;
+        return Ok((session, Device::at(path)?, None));
+    }
+    let (mount, connection) = Unattached::mount(&config)?;
+    let session = Session::from_fd(adapter, connection, config.acl, config)?;
+    Ok((session, mount.device()?, Some(mount)))
 }
 
 fn ensure_directory(path: &Path) -> io::Result<()> {

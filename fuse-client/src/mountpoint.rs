@@ -1,11 +1,11 @@
 //! Detaching a mount from its mount point, without asking its daemon or the cluster for anything.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 
@@ -32,12 +32,7 @@ impl Pinned {
     }
 
     pub fn device(&self) -> io::Result<Device> {
-        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        let found = rustix::fs::statx(&self.root, "", flags, StatxFlags::empty())?;
-        Ok(Device {
-            major: found.stx_dev_major,
-            minor: found.stx_dev_minor,
-        })
+        Device::of(&self.root)
     }
 
     /// Files that are open on the mount keep working until they are closed.
@@ -50,11 +45,37 @@ impl Pinned {
     }
 }
 
+impl AsFd for Pinned {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.root.as_fd()
+    }
+}
+
 /// The number of a mounted file system. Once that is gone, the next mount may get it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Device {
     pub major: u32,
     pub minor: u32,
+}
+
+impl Device {
+    /// The file system that `path` is on, which is not asked anything.
+    pub fn at(path: &Path) -> io::Result<Self> {
+        Self::find(CWD, path)
+    }
+
+    pub(crate) fn of(file: &OwnedFd) -> io::Result<Self> {
+        Self::find(file.as_fd(), Path::new(""))
+    }
+
+    fn find(start: BorrowedFd, path: &Path) -> io::Result<Self> {
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let found = rustix::fs::statx(start, path, flags, StatxFlags::empty())?;
+        Ok(Self {
+            major: found.stx_dev_major,
+            minor: found.stx_dev_minor,
+        })
+    }
 }
 
 /// Unmounts through `fusermount3`, which cannot force.
@@ -75,18 +96,18 @@ pub fn unmount_as_user(path: &Path, flags: UnmountFlags) -> io::Result<()> {
 /// One daemon's own mount.
 pub struct OwnMount {
     path: PathBuf,
-    pub device: Device,
+    device: Device,
     connection: OwnedFd,
 }
 
 impl OwnMount {
-    /// For what has just been mounted on `path`. `connection` is its `/dev/fuse`.
-    pub fn new(path: PathBuf, connection: OwnedFd) -> io::Result<Self> {
-        Ok(Self {
-            device: Pinned::at(&path)?.device()?,
+    /// `connection` is its `/dev/fuse`.
+    pub fn new(path: PathBuf, device: Device, connection: OwnedFd) -> Self {
+        Self {
             path,
+            device,
             connection,
-        })
+        }
     }
 
     /// Does nothing if the mount point shows anything but this mount.

@@ -23,6 +23,7 @@ mod mounting;
 mod partitioning;
 mod pieces;
 mod repair;
+mod replacing;
 mod requests;
 mod scrub;
 mod sessions;

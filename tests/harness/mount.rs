@@ -21,6 +21,14 @@ impl Mount {
         Self { path, daemon }
     }
 
+    /// Call this once `-o replace` has succeeded on its path. Returns the old daemon.
+    #[track_caller]
+    pub fn follow_replacement(&mut self) -> Process {
+        let is_new = |process: &Process| *process != self.daemon && process.serves_fuse();
+        let new = Process::naming(&self.path).into_iter().find(is_new);
+        std::mem::replace(&mut self.daemon, new.expect("no new mount daemon"))
+    }
+
     /// Returns once the daemon has stored everything and ended.
     #[track_caller]
     pub fn unmount(self) {

@@ -38,6 +38,12 @@ impl Process {
         Some(value?.trim().into())
     }
 
+    pub fn serves_fuse(self) -> bool {
+        let files = fs::read_dir(format!("/proc/{}/fd", self.0.as_raw_pid()));
+        (files.into_iter().flatten().flatten())
+            .any(|file| fs::read_link(file.path()).is_ok_and(|path| path == Path::new("/dev/fuse")))
+    }
+
     /// A zombie has closed its files only once its last thread has gone.
     pub fn is_gone(self) -> bool {
         (self.status("State").zip(self.status("Threads")))

@@ -11,11 +11,13 @@ use anyhow::{Context, Result, anyhow};
 
 use super::arguments::Request;
 use super::{Code, MountFailure, serve};
-use crate::process;
+use crate::{output, process};
 
 const MARK: &str = "RDFS_MOUNT_DAEMON";
 
 type Answer = Result<(), MountFailure>;
+/// What the daemon writes to the pipe. A success carries warnings for the user.
+type Report = Result<Vec<String>, MountFailure>;
 
 pub(super) fn is_this_process() -> bool {
     std::env::var_os(MARK).is_some()
@@ -39,8 +41,11 @@ fn ask(arguments: &[OsString]) -> Result<Answer> {
     if let Some(pipe) = daemon.stdout.take() {
         (BufReader::new(pipe).read_line(&mut line)).context("cannot hear the mount daemon")?;
     }
-    match serde_json::from_str::<Answer>(&line) {
-        Ok(Ok(())) => Ok(Ok(())),
+    match serde_json::from_str::<Report>(&line) {
+        Ok(Ok(warnings)) => {
+            warnings.iter().for_each(output::warn);
+            Ok(Ok(()))
+        }
         Ok(Err(failure)) => {
             // A caller that tries again for hours must not collect zombies.
             daemon.wait()?;
@@ -52,19 +57,16 @@ fn ask(arguments: &[OsString]) -> Result<Answer> {
 
 pub(super) fn serve(request: &Request) -> Answer {
     let mut pipe = take_stdout().context("cannot take the pipe to the parent")?;
-    let (served, answer) = match serve::start(request, true) {
-        Ok(served) => (Some(served), Ok(())),
-        Err(failure) => (None, Err(failure)),
-    };
-    let line = serde_json::to_string(&answer).context("cannot encode the answer")? + "\n";
+    let started = serve::start(request, true);
+    let report = started.as_ref().map(|served| &served.warnings);
+    let line = serde_json::to_string(&report).context("cannot encode the answer")? + "\n";
     let heard = pipe.write_all(line.as_bytes()).is_ok();
     drop(pipe);
-    let Some(served) = served else {
-        return answer;
-    };
+    let served = started?;
+    (served.warnings.iter()).for_each(|warning| tracing::warn!("{warning}"));
     // The caller was interrupted, and so believes that nothing is mounted.
     if !heard {
-        served.unmount();
+        served.undo();
     }
     (served.wait()).inspect_err(|stopped| tracing::error!("{}", stopped.failure))
 }

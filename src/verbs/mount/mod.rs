@@ -2,8 +2,10 @@
 
 mod arguments;
 pub mod daemon;
+mod holders;
 pub mod namespace;
 mod options;
+mod replace;
 mod serve;
 pub mod source;
 
@@ -42,12 +44,15 @@ Options, besides ro, nosuid, noatime and the other generic ones:
   cache=SIZE       Memory for cached data, such as 512MiB
   allow_other      Serve all users [default for root; noallow_other turns it off]
   deadline=TIME    The placement deadline for this mount's writes; see `rdfs deadline --help`
+  replace          Take the place of the rdfs mount that is there, without stopping its
+                   programs; their open files stay with the old daemon (root, Linux 6.5)
   foreground       Stay in the foreground and log to standard error
   log=FILE         Log to this file, not to syslog
 
 Examples:
   rdfs mount demo/client.toml /mnt
   mount -t rdfs n1,n2:/projects /mnt -o ro,timeout=60
+  mount -o replace /projects     move a mount in fstab to the rdfs that is now installed
 ";
 
 /// Set to 1 for the mounts that systemd makes: after a power cut, the nodes may come up last.
@@ -131,6 +136,7 @@ fn mount(arguments: &[OsString]) -> Result<(), MountFailure> {
         serve::prepare(&request).map(|_| announce("would be mounted"))
     } else if request.options.foreground {
         let served = serve::start(&request, false)?;
+        served.warnings.iter().for_each(output::warn);
         announce("is mounted");
         served.wait()
     } else {

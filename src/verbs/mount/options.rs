@@ -14,6 +14,7 @@ const OWN_FLAGS: &[&str] = &[
     "rw",
     "sync_close",
     "foreground",
+    "replace",
     "allow_other",
     "noallow_other",
 ];
@@ -47,6 +48,7 @@ pub struct Options {
     pub cache_bytes: Option<u64>,
     pub sync_close: bool,
     pub foreground: bool,
+    pub replace: bool,
     pub read_only: bool,
     pub allow_other: bool,
     pub kernel: Vec<&'static str>,
@@ -112,7 +114,10 @@ impl Options {
             "allow_other" | "noallow_other" => self.allow_other = name == "allow_other",
             "sync_close" => self.sync_close = true,
             "foreground" => self.foreground = true,
-            "remount" => bail!("a mount's options cannot be changed; unmount it and mount again"),
+            "replace" => self.replace = true,
+            "remount" => {
+                bail!("a mount's options cannot be changed; mount again with `-o replace`")
+            }
             _ if IGNORED.contains(&name) || name.starts_with("x-") || name.starts_with("X-") => {}
             _ => {
                 let Some(group) = KERNEL.iter().find(|group| group.contains(&name)) else {

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
@@ -14,29 +14,47 @@ use tokio::runtime::Runtime;
 
 use super::arguments::Request;
 use super::source::Cluster;
-use super::{Code, MountFailure, namespace};
+use super::{Code, MountFailure, namespace, replace};
 use crate::failure::hinted;
 use crate::logging::Format;
-use crate::mount_table::{self, MountTable};
+use crate::mount_table::{self, MountTable, Mounted};
 use crate::output::shell_word;
 use crate::signals::StopSignals;
+use crate::verbs::umount::store::Daemon;
 use crate::{admin, logging, process};
 
 const DEFAULT_CONFIG: &str = "/etc/rdfs/client.toml";
 /// How long a daemon that is told to stop stays mounted to store its work. It then goes on unmounted.
 const STORE_PATIENCE: Duration = Duration::from_secs(10);
 
-pub struct Served(Mount);
+pub struct Plan {
+    settings: MountSettings,
+    /// The mount that the new one replaces.
+    old: Option<Mounted>,
+}
+
+pub struct Served {
+    mount: Mount,
+    has_replaced: bool,
+    pub warnings: Vec<String>,
+}
 
 /// All the checks that need no cluster.
-pub fn prepare(request: &Request) -> Result<MountSettings, MountFailure> {
+pub fn prepare(request: &Request) -> Result<Plan, MountFailure> {
     if let Some(namespace) = &request.namespace {
         namespace::enter(namespace).map_err(|error| Code::System.because(error))?;
     }
     let Request {
         source, options, ..
     } = request;
-    let mountpoint = mountpoint(&request.mountpoint)?;
+    let mountpoint = mount_table::resolve(&request.mountpoint)?;
+    let old = match options.replace {
+        true => replace::old_mount(&mountpoint)?,
+        false => None,
+    };
+    if old.is_none() {
+        check_mountpoint(&mountpoint, &request.mountpoint)?;
+    }
     let file = match &source.cluster {
         Cluster::File(file) => file,
         Cluster::Hosts(_) => options.conf.as_deref().unwrap_or(Path::new(DEFAULT_CONFIG)),
@@ -53,7 +71,7 @@ pub fn prepare(request: &Request) -> Result<MountSettings, MountFailure> {
             (config.nodes, shown)
         }
     };
-    Ok(MountSettings {
+    let settings = MountSettings {
         read_only: options.read_only,
         identity,
         seeds,
@@ -66,11 +84,12 @@ pub fn prepare(request: &Request) -> Result<MountSettings, MountFailure> {
         allow_other: options.allow_other,
         cache_bytes: options.cache_bytes.or(config.cache_bytes),
         kernel_options: options.kernel.iter().map(|&option| option.into()).collect(),
-    })
+    };
+    Ok(Plan { settings, old })
 }
 
 pub fn start(request: &Request, in_background: bool) -> Result<Served, MountFailure> {
-    let settings = prepare(request)?;
+    let Plan { settings, old } = prepare(request)?;
     match &request.options.log {
         Some(file) => {
             log_to(file).with_context(|| format!("cannot open the log {}", file.display()))?;
@@ -84,28 +103,49 @@ pub fn start(request: &Request, in_background: bool) -> Result<Served, MountFail
     // Caught before mounting, since dying of a signal would leave a dead mount behind.
     let runtime = admin::runtime()?;
     let signals = runtime.block_on(async { StopSignals::catch() })?;
-    let mount = Mount::start(settings).map_err(|error| failure(error.is_permission(), error))?;
-    let served = Served(mount);
-    if let Err(error) = served.unmount_on(signals, runtime) {
-        served.unmount();
-        return Err(Code::System.because(error));
+    // While a path still leads to it.
+    let old_daemon = old.as_ref().map(Daemon::of);
+    let started = match &old {
+        Some(old) => Mount::replace(settings, old.device),
+        None => Mount::start(settings),
+    };
+    let mut served = Served {
+        mount: started.map_err(|error| failure(error.is_permission(), error))?,
+        has_replaced: old.is_some(),
+        warnings: Vec::new(),
+    };
+    match served.unmount_on(signals, runtime) {
+        Ok(()) => {}
+        Err(error) if served.has_replaced => {
+            (served.warnings).push(format!("the new daemon will ignore SIGTERM: {error}"));
+        }
+        Err(error) => {
+            served.undo();
+            return Err(Code::System.because(error));
+        }
+    }
+    if let Some((old, daemon)) = old.as_ref().zip(old_daemon) {
+        served.warnings.extend(replace::retire(old, daemon));
     }
     Ok(served)
 }
 
 impl Served {
-    pub fn unmount(&self) {
-        self.0.unmounter().unmount();
+    /// Unmounts, unless this mount has replaced another: programs are using that mount point.
+    pub fn undo(&self) {
+        if !self.has_replaced {
+            self.mount.unmounter().unmount();
+        }
     }
 
     pub fn wait(self) -> Result<(), MountFailure> {
-        self.0
+        self.mount
             .wait()
             .map_err(|error| Code::MountFailure.because(error))
     }
 
     fn unmount_on(&self, mut signals: StopSignals, runtime: Runtime) -> io::Result<()> {
-        let unmounter = self.0.unmounter();
+        let unmounter = self.mount.unmounter();
         let watch = move || {
             loop {
                 runtime.block_on(signals.next());
@@ -148,17 +188,20 @@ fn load(file: &Path) -> Result<(ClientConfig, Identity), MountFailure> {
     Ok((config, identity))
 }
 
-fn mountpoint(given: &Path) -> Result<PathBuf, MountFailure> {
-    let (path, shown) = (mount_table::resolve(given)?, given.display());
-    if MountTable::read()?.rdfs_at(&path).is_some() {
-        if is_dead_mount(&path) {
-            return Ok(path);
+fn check_mountpoint(path: &Path, as_typed: &Path) -> Result<(), MountFailure> {
+    let shown = as_typed.display();
+    if MountTable::read()?.rdfs_at(path).is_some() {
+        if is_dead_mount(path) {
+            return Ok(());
         }
-        let hint = format!("unmount it first: umount {}", shell_word(&path));
+        let hint = format!(
+            "add `-o replace` to take its place, or unmount it first: umount {}",
+            shell_word(path)
+        );
         return Err(hinted(format_args!("rdfs is already mounted on {shown}"), hint).into());
     }
     match path.metadata() {
-        Ok(metadata) if metadata.is_dir() => Ok(path),
+        Ok(metadata) if metadata.is_dir() => Ok(()),
         Ok(_) => Err(anyhow!("the mount point {shown} is not a directory").into()),
         Err(error) if error.kind() == ErrorKind::NotFound => {
             Err(anyhow!("the mount point {shown} does not exist").into())
