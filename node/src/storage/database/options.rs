@@ -11,6 +11,10 @@ pub const STATE_FAMILY: &str = DEFAULT_COLUMN_FAMILY_NAME;
 /// Log entries are kept apart, so that purging them does not slow down reads of the state.
 pub const LOG_FAMILY: &str = "log";
 
+/// The format of the table files that release 1 writes. RocksDB's default rises with its releases,
+/// and a node that was rolled back would take a newer file for a damaged one.
+const TABLE_FORMAT_VERSION: i32 = 7;
+
 pub const CACHE_BYTES: usize = 32 * MIB;
 const MEMTABLE_BYTES: usize = 16 * MIB;
 /// RocksDB also sets this much aside on the disk for its first write-ahead log.
@@ -90,6 +94,7 @@ pub fn families(cache: &Cache) -> [ColumnFamilyDescriptor; 2] {
 
 fn family(cache: &Cache, has_point_reads: bool) -> Options {
     let mut table = BlockBasedOptions::default();
+    table.set_format_version(TABLE_FORMAT_VERSION);
     table.set_block_cache(cache);
     // Indexes and filters grow with the data, so they are cached in parts like the data.
     table.set_cache_index_and_filter_blocks(true);

@@ -111,6 +111,33 @@ fn a_lost_table_file_is_corruption() {
 }
 
 #[test]
+fn table_files_are_in_the_format_that_release_1_reads() {
+    let (_path, directory) = directory();
+    let database = filled(&directory);
+    let mut batch = WriteBatch::default();
+    batch.put_cf(database.log_family().unwrap(), "key", "entry");
+    database.write_blocking(batch).unwrap();
+    database.verify().unwrap();
+
+    let tables = database.rocks().live_files().unwrap();
+    for family in [options::STATE_FAMILY, options::LOG_FAMILY] {
+        assert!(
+            tables
+                .iter()
+                .any(|table| table.column_family_name == family)
+        );
+    }
+    for table in tables {
+        let path = directory
+            .database_path()
+            .join(table.name.trim_start_matches('/'));
+        // A table file ends with its format's version and eight bytes of magic.
+        let bytes = fs::read(path).unwrap();
+        assert_eq!(bytes[bytes.len() - 12..][..4], 7u32.to_le_bytes());
+    }
+}
+
+#[test]
 fn verify_finds_a_flipped_bit_even_under_a_cached_block() {
     let (_path, directory) = directory();
     let database = filled(&directory);
