@@ -2,7 +2,7 @@
 
 use rdfs_common::map::{ClusterMap, RECOVERY_LEAP};
 
-use crate::table::{Machine, Table, TableError, View};
+use crate::table::{Machine, Table, TableError, View, decode};
 
 const KEY: &[u8] = b"map";
 
@@ -10,10 +10,7 @@ pub struct MapMachine;
 
 impl MapMachine {
     pub fn read(view: &dyn View) -> Result<Option<ClusterMap>, TableError> {
-        let decode = |bytes: Vec<u8>| {
-            postcard::from_bytes(&bytes).map_err(|_| TableError::Damaged(KEY.to_vec()))
-        };
-        view.get(KEY)?.map(decode).transpose()
+        view.get(KEY)?.map(|bytes| decode(KEY, &bytes)).transpose()
     }
 }
 

@@ -4,7 +4,11 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
+use serde::Deserialize;
 use thiserror::Error;
+
+/// Ends the message about anything stored that this build cannot decode.
+pub const NEWER_FORMAT: &str = "was written by a newer version of rdfs: upgrade this node";
 
 /// The stored state cannot be read. A replica that meets this while applying must stop.
 #[derive(Clone, Debug, Error, PartialEq, Eq)]
@@ -13,6 +17,25 @@ pub enum TableError {
     Database(String),
     #[error("the record at key {0:02x?} is damaged")]
     Damaged(Vec<u8>),
+    #[error("the record at key {0:02x?} {NEWER_FORMAT}")]
+    Newer(Vec<u8>),
+}
+
+/// Decodes a stored record or a logged command.
+///
+/// The database and the network check their checksums first, so these bytes are what some build
+/// wrote. `None` therefore means a newer format, never damage. Bytes left over count too: ignoring
+/// them would drop a field that a newer build has added.
+pub fn decode_whole<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
+    match postcard::take_from_bytes(bytes) {
+        Ok((value, [])) => Some(value),
+        _ => None,
+    }
+}
+
+/// [`decode_whole`] for the row at `key`.
+pub fn decode<'a, T: Deserialize<'a>>(key: &[u8], value: &'a [u8]) -> Result<T, TableError> {
+    decode_whole(value).ok_or_else(|| TableError::Newer(key.to_vec()))
 }
 
 pub type Row = (Vec<u8>, Vec<u8>);

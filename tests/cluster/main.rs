@@ -27,6 +27,7 @@ mod replacing;
 mod requests;
 mod scrub;
 mod sessions;
+mod slow_disks;
 mod space;
 mod spread;
 mod strays;

@@ -26,12 +26,18 @@ impl Cluster {
     /// calling thread, and what it starts later, can reach the cluster.
     #[track_caller]
     pub fn up(flags: &str) -> Self {
-        let cluster = Self(Sandbox::new());
-        network::isolate();
+        let cluster = Self::unstarted();
         cluster
             .local("up")
             .args(flags.split_whitespace())
             .succeeds();
+        cluster
+    }
+
+    /// For a test that runs `rdfs local up` in its own way.
+    pub fn unstarted() -> Self {
+        let cluster = Self(Sandbox::new());
+        network::isolate();
         cluster
     }
 

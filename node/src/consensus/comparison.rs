@@ -25,11 +25,11 @@ use crate::storage::database::DatabaseError;
 use crate::storage::keys;
 
 /// How long a replica may take to reach the blank entry.
-const ENTRY_PATIENCE: Duration = Duration::from_secs(30);
+const ENTRY_TIMEOUT: Duration = Duration::from_secs(30);
 /// A follower has that long, and this many times what the leader took to read its own table.
 const SLOWER_DISK: u32 = 4;
-/// For the leader's findings to get out before its own replica stops.
-const FAREWELL: Duration = Duration::from_millis(200);
+/// How long a leader whose own table is wrong has to report that, before its replica stops.
+const REPORTING_TIME: Duration = Duration::from_millis(200);
 
 type Taken = (LogId, Digest);
 type Reading = oneshot::Receiver<Taken>;
@@ -41,37 +41,30 @@ pub struct Comparison {
     pub agreement: Agreement,
 }
 
-/// The digest that is wanted of a replica. A new wish replaces the last.
+/// The digest that is wanted of a replica. A new request replaces the last.
 #[derive(Default)]
-pub struct Wishes(Mutex<Option<Wish>>);
+pub struct DigestRequests(Mutex<Option<DigestRequest>>);
 
-pub struct Wish {
+pub struct DigestRequest {
     after_index: u64,
     begun: oneshot::Sender<Reading>,
 }
 
-impl Wishes {
+impl DigestRequests {
     fn add(&self, after_index: u64) -> impl Future<Output = Option<Taken>> + use<> {
         let (begun, reading) = oneshot::channel();
-        *self.0.lock() = Some(Wish { after_index, begun });
-        async move {
-            timeout(ENTRY_PATIENCE, reading)
-                .await
-                .ok()?
-                .ok()?
-                .await
-                .ok()
-        }
+        *self.0.lock() = Some(DigestRequest { after_index, begun });
+        async move { timeout(ENTRY_TIMEOUT, reading).await.ok()?.ok()?.await.ok() }
     }
 
-    pub fn due_at_blank(&self, index: u64) -> Option<Wish> {
-        self.0.lock().take_if(|wish| wish.after_index < index)
+    pub fn due_at_blank(&self, index: u64) -> Option<DigestRequest> {
+        self.0.lock().take_if(|request| request.after_index < index)
     }
 }
 
-impl Wish {
-    /// Returns as soon as the table may change again.
-    pub async fn grant(self, state: Arc<State>) {
+impl DigestRequest {
+    /// Starts computing the digest from a view, and returns as soon as the table may change again.
+    pub async fn begin(self, state: Arc<State>) {
         let (taken, reading) = oneshot::channel();
         let (viewing, is_viewed) = oneshot::channel::<()>();
         tokio::task::spawn_blocking(move || {
@@ -92,7 +85,7 @@ impl Wish {
                 let _ = taken.send(digest);
             }
         });
-        // Whoever wished may have given up.
+        // Whoever asked may have given up.
         let _ = self.begun.send(reading);
         let _ = is_viewed.await;
     }
@@ -109,11 +102,11 @@ impl Replica {
             .filter(|disk| **disk != self.me && self.is_caught_up(**disk));
         let asked = join_all(others.map(|disk| self.ask_for_digest(*disk, after_index))).await;
 
-        let (ours, start) = (self.state.wishes.add(after_index), Instant::now());
+        let (ours, start) = (self.state.digest_requests.add(after_index), Instant::now());
         let written = self.while_leading(self.raft.write_blank()).await?;
         written.map_err(|_| GroupError::NotLeader(None))?;
         let (entry, digest) = ours.await.ok_or(GroupError::Stopped)?;
-        let deadline = Instant::now() + ENTRY_PATIENCE + start.elapsed() * SLOWER_DISK;
+        let deadline = Instant::now() + ENTRY_TIMEOUT + start.elapsed() * SLOWER_DISK;
         let (mut digests, mut streams) = (vec![(self.me, digest)], Vec::new());
         for (disk, mut stream) in asked.into_iter().flatten() {
             if let Ok(Ok((at, digest))) =
@@ -134,8 +127,8 @@ impl Replica {
             if wrong.contains(&self.me) {
                 let this = self.clone();
                 tokio::spawn(async move {
-                    sleep(FAREWELL).await;
-                    this.disown(outvoted_at(entry)).await
+                    sleep(REPORTING_TIME).await;
+                    this.stop_as_diverged(minority_at(entry)).await
                 });
             }
         }
@@ -156,9 +149,9 @@ impl Replica {
         is_ready.ok()?.ok().map(|()| (disk, stream))
     }
 
-    /// A follower's part.
+    /// A follower's side of [`Self::compare`].
     pub async fn give_digest(&self, after_index: u64, mut stream: Stream) -> Result<(), LinkError> {
-        let taking = self.state.wishes.add(after_index);
+        let taking = self.state.digest_requests.add(after_index);
         stream.send.frame(&()).await?;
         let taken = tokio::select! {
             taken = taking => taken.ok_or(LinkError::NotNow)?,
@@ -166,12 +159,12 @@ impl Replica {
         };
         stream.send.frame(&taken).await?;
         if stream.receive.next_frame::<()>().await?.is_some() {
-            self.disown(outvoted_at(taken.0)).await;
+            self.stop_as_diverged(minority_at(taken.0)).await;
         }
         Ok(())
     }
 }
 
-fn outvoted_at(entry: LogId) -> String {
+fn minority_at(entry: LogId) -> String {
     format!("at entry {}, a majority has another table", entry.index)
 }

@@ -1,52 +1,66 @@
-//! When each replica last acknowledged this leader: the ground of its read lease.
+//! When each replica last acknowledged this leader, which is what its read lease rests on.
 //!
-//! `openraft` keeps such a clock too, but it credits an answer to every request in flight that
-//! ends at the same entry, including ones sent later. A leader that wakes from a long pause and
-//! reads an old answer would take it for a fresh one. Here each answer counts for its own request,
-//! and the clock runs on through a suspend.
+//! `openraft` keeps such times too, but on a clock that stands still while the machine is suspended.
+//! A leader that woke up would trust a lease that ended long ago. This clock runs on.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use parking_lot::Mutex;
 use rdfs_common::clock::Instant;
 use rdfs_common::ids::DiskId;
 
+use super::timing::RECENT;
 use super::types::RaftMembership;
 
 #[derive(Default)]
-pub struct Contact(Mutex<Reign>);
+pub struct Contact(Mutex<Answers>);
 
 #[derive(Default)]
-struct Reign {
+struct Answers {
     term: u64,
     /// When the latest request that each replica has answered was sent.
     heard: HashMap<DiskId, Instant>,
+    /// The replicas with which an exchange has failed since they last answered.
+    failed: HashSet<DiskId>,
     is_handed_over: bool,
 }
 
 impl Contact {
     pub fn answered(&self, term: u64, by: DiskId, sent: Instant) {
-        self.update(term, |reign| {
-            let heard = reign.heard.entry(by).or_insert(sent);
+        self.update(term, |answers| {
+            let heard = answers.heard.entry(by).or_insert(sent);
             *heard = sent.max(*heard);
+            answers.failed.remove(&by);
         });
+    }
+
+    pub fn failed(&self, term: u64, with: DiskId) {
+        self.update(term, |answers| {
+            answers.failed.insert(with);
+        });
+    }
+
+    /// Whether the replica has answered lately, and no exchange with it has failed since.
+    pub fn is_up(&self, term: u64, disk: DiskId) -> bool {
+        let is_recent = |sent: Instant| sent.elapsed() < RECENT;
+        self.heard(term, disk).is_some_and(is_recent) && !self.0.lock().failed.contains(&disk)
     }
 
     /// Ends the lease for the rest of the term. An heir is elected without waiting for it to run
     /// out, so this must come before any replica hears of the transfer.
     pub fn hand_over(&self, term: u64) {
-        self.update(term, |reign| reign.is_handed_over = true);
+        self.update(term, |answers| answers.is_handed_over = true);
     }
 
     pub fn is_handed_over(&self, term: u64) -> bool {
-        let reign = self.0.lock();
-        reign.term == term && reign.is_handed_over
+        let answers = self.0.lock();
+        answers.term == term && answers.is_handed_over
     }
 
     pub fn heard(&self, term: u64, from: DiskId) -> Option<Instant> {
-        let reign = self.0.lock();
-        let heard = reign.heard.get(&from).copied();
-        heard.filter(|_| reign.term == term)
+        let answers = self.0.lock();
+        let heard = answers.heard.get(&from).copied();
+        heard.filter(|_| answers.term == term)
     }
 
     /// Whether a majority of every set of voters has answered a request sent after `since`.
@@ -57,27 +71,28 @@ impl Contact {
         membership: &RaftMembership,
         since: Instant,
     ) -> bool {
-        let reign = self.0.lock();
-        let is_loyal = |voter: DiskId| {
+        let answers = self.0.lock();
+        let has_answered = |voter: DiskId| {
             voter == me
-                || reign.term == term && reign.heard.get(&voter).is_some_and(|&sent| sent > since)
+                || answers.term == term
+                    && answers.heard.get(&voter).is_some_and(|&sent| sent > since)
         };
         membership.get_joint_config().iter().all(|voters| {
-            let loyal = voters.iter().filter(|&&voter| is_loyal(DiskId(voter)));
-            loyal.count() > voters.len() / 2
+            let answered = voters.iter().filter(|&&voter| has_answered(DiskId(voter)));
+            answered.count() > voters.len() / 2
         })
     }
 
-    fn update(&self, term: u64, change: impl FnOnce(&mut Reign)) {
-        let mut reign = self.0.lock();
-        if term > reign.term {
-            *reign = Reign {
+    fn update(&self, term: u64, change: impl FnOnce(&mut Answers)) {
+        let mut answers = self.0.lock();
+        if term > answers.term {
+            *answers = Answers {
                 term,
-                ..Reign::default()
+                ..Answers::default()
             };
         }
-        if term == reign.term {
-            change(&mut reign);
+        if term == answers.term {
+            change(&mut answers);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A replica whose table is not that of its group: how it is noticed, and how it is given up.
+//! Notices a replica whose table differs from its group's, and empties it.
 //!
 //! Raft never lets a leader contradict an applied entry. It happens all the same if a disk goes
 //! back in time unnoticed, and `openraft` would then keep the table and change the log under it.
@@ -29,8 +29,8 @@ fn contradict(a: LogId, b: LogId) -> bool {
 }
 
 impl Replica {
-    /// Says why not, if the leader with this vote has one of these entries in place of one that
-    /// was applied here.
+    /// Fails, with the reason, if the leader with this vote has one of these entries in place of
+    /// one that was applied here.
     pub fn check_history(
         &self,
         leader: Vote,
@@ -55,17 +55,17 @@ impl Replica {
     }
 
     /// Stops this replica. The node's next start discards its table.
-    pub async fn disown(&self, reason: String) {
+    pub async fn stop_as_diverged(&self, reason: String) {
         let key = mark(self.state.group);
         let marking = (self.state.database).unblock(move |database| database.put_local(&key, &[]));
-        self.fate.die(match marking.await {
+        self.stop.fail(match marking.await {
             Ok(()) => format!("it differs from the other replicas: {reason}"),
             Err(error) => error.to_string(),
         });
     }
 }
 
-/// Empties the replicas that were disowned, for their leaders to fill again. Each keeps its vote
+/// Empties the replicas that stopped as diverged, for their leaders to fill again. Each keeps its vote
 /// and its floor. Before that, the database is copied to `keep_at`, as the changes that only they
 /// hold may matter to someone. No replica may be open. It blocks.
 pub fn discard_diverged(

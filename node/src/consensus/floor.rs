@@ -1,4 +1,4 @@
-//! What a retired replica remembers of its log.
+//! A replica's *floor*: where its log ended when it was retired or emptied.
 //!
 //! A lagging member may still count this disk among its voters. With an empty log the disk would
 //! vote for anyone, and could help to elect a leader that lacks committed entries. So it goes on

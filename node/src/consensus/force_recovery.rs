@@ -22,9 +22,10 @@ pub fn log_end(database: &Database, group: GroupId) -> Result<Option<(u64, u64)>
         .map(|last| (last.term, last.index)))
 }
 
-/// The term and index of the furthest entry that a group's replica here answers for.
+/// The term and index of the last entry that a group's replica here has ever held: in its log, in
+/// its table, or before it was retired.
 pub fn log_reach(database: &Database, group: GroupId) -> Result<Option<(u64, u64)>, DatabaseError> {
-    // In the order in which an entry passes from one to the next.
+    // Read in the order in which an entry moves between them, so that none is missed.
     let log = Log::unmeasured(database, group);
     let ends = [log.last()?, log.applied()?, Floor::read(database, group)?.0];
     Ok(ends
@@ -37,7 +38,7 @@ pub fn log_reach(database: &Database, group: GroupId) -> Result<Option<(u64, u64
 /// Logs that `me` is the only voter, and then `command`. Whatever the lost voters committed
 /// beyond this log is given up. The replica must not be open. It blocks, and syncs with the next
 /// write that does.
-pub fn seize<C: serde::Serialize>(
+pub fn force_recover<C: serde::Serialize>(
     database: &Database,
     group: GroupId,
     me: DiskId,
@@ -47,12 +48,12 @@ pub fn seize<C: serde::Serialize>(
         return Ok(());
     };
     let mut batch = WriteBatch::default();
-    add_seizure(&mut batch, database, group, me, last, [command])?;
+    add_force_recovery(&mut batch, database, group, me, last, [command])?;
     database.write_blocking(batch)
 }
 
 /// Adds to `batch` the entries that follow `last`, and the vote of their term.
-pub(super) fn add_seizure<C: serde::Serialize>(
+pub(super) fn add_force_recovery<C: serde::Serialize>(
     batch: &mut WriteBatch,
     database: &Database,
     group: GroupId,

@@ -156,9 +156,15 @@ impl<M: Machine> Group<M> {
         self.replica.set_voters(voters, keep_as_learners).await
     }
 
-    /// Resolves with the cause if the replica dies, and never if it is shut down or retired.
+    /// Resolves with the cause if the replica fails, and never if it is shut down or retired.
     pub async fn stopped(&self) -> String {
-        self.replica.fate.cause_of_death().await
+        self.replica.stop.failure().await
+    }
+
+    /// Whether the replica has stopped at a command or a record that only a newer build can read.
+    /// Nothing is damaged, and starting again would not help.
+    pub fn needs_upgrade(&self) -> bool {
+        self.replica.stop.needs_upgrade()
     }
 
     pub async fn shutdown(&self) {

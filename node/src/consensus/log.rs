@@ -12,6 +12,7 @@ use rdfs_common::ids::GroupId;
 use rdfs_common::limits::KIB;
 use rocksdb::{DBRawIterator, ReadOptions, WriteBatch};
 
+use super::campaign::Postponement;
 use super::records::{self, Applied, Entry, LogId, Vote};
 use super::retention::Retention;
 use super::types::{RaftEntry, RaftLogId, RaftVote, Types};
@@ -27,21 +28,25 @@ pub struct Log {
     database: Database,
     group: GroupId,
     pub retention: Arc<Retention>,
+    pub postponement: Arc<Postponement>,
 }
 
 impl Log {
-    /// For a look at the log's ends.
+    /// Skips measuring the log, so it suits only a look at the log's ends.
     pub fn unmeasured(database: &Database, group: GroupId) -> Self {
         Self {
             database: database.clone(),
             group,
             retention: Arc::default(),
+            postponement: Arc::default(),
         }
     }
 
     /// Reads the whole log, to learn its size. It blocks.
     pub fn open(database: &Database, group: GroupId) -> Result<Self, DatabaseError> {
         let log = Self::unmeasured(database, group);
+        // If Raft were the first to read this, its error would not tell a newer format from damage.
+        log.purged()?;
         let mut next = 0;
         loop {
             let entries = log.read(next..WHOLE_LOG.end, READ_BYTES)?;
@@ -56,6 +61,11 @@ impl Log {
 
     pub fn vote(&self) -> Result<Option<Vote>, DatabaseError> {
         records::read(&self.database, &keys::vote(self.group))
+    }
+
+    /// Gives the election that is under way as long as this disk's syncs call for.
+    pub fn postpone_campaign(&self) {
+        self.postponement.renew(self.database.sync_time());
     }
 
     pub fn last(&self) -> Result<Option<LogId>, DatabaseError> {
@@ -215,7 +225,9 @@ impl RaftLogStorage<Types> for Log {
     async fn save_vote(&mut self, vote: &RaftVote) -> io::Result<()> {
         let mut batch = WriteBatch::default();
         batch.put(keys::vote(self.group), records::encode(&Vote::from(*vote))?);
-        Ok(self.database.write_synced(batch).await?)
+        self.database.write_synced(batch).await?;
+        self.postpone_campaign();
+        Ok(())
     }
 
     async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>

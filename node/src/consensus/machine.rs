@@ -14,23 +14,24 @@ use super::overlay::Overlay;
 use super::records::{self, Applied};
 use super::snapshot::SnapshotData;
 use super::state::State;
+use super::stop::Stop;
 use super::types::{Outcome, RaftEntry, RaftLogId, SnapshotMeta, Types};
 use crate::storage::database::DatabaseError;
 use crate::storage::keys;
-use crate::table::{Machine, Table, TableError};
+use crate::table::{Machine, NEWER_FORMAT, Table, TableError, decode_whole};
 
 /// Entries are written together until there are this many, or they have changed this much.
 const MAX_ENTRIES_PER_WRITE: usize = 32;
 const ENOUGH_BYTES_PER_WRITE: usize = MIB;
 
-/// A [`Machine`] without its types. `None` is a command that cannot be decoded.
+/// A [`Machine`] without its types. `None` is a command that this build does not know.
 pub type Apply = fn(&mut dyn Table, &[u8]) -> Option<Result<Outcome, TableError>>;
 
 pub fn apply<M: Machine>(
     table: &mut dyn Table,
     command: &[u8],
 ) -> Option<Result<Outcome, TableError>> {
-    let outcome = M::apply(table, postcard::from_bytes(command).ok()?);
+    let outcome = M::apply(table, decode_whole(command)?);
     Some(outcome.map(|outcome| Box::new(outcome) as Outcome))
 }
 
@@ -38,16 +39,18 @@ pub struct StateMachine {
     state: Arc<State>,
     applied: Applied,
     apply: Apply,
-    /// Never sent on. Its end tells that nothing more will be written.
+    stop: Stop,
+    /// Never sent on. Dropping it tells receivers that nothing more will be written.
     alive: watch::Sender<()>,
 }
 
 impl StateMachine {
-    pub fn new(state: Arc<State>, apply: Apply) -> Result<Self, DatabaseError> {
+    pub fn new(state: Arc<State>, apply: Apply, stop: Stop) -> Result<Self, DatabaseError> {
         Ok(Self {
             applied: state.applied()?,
             state,
             apply,
+            stop,
             alive: watch::Sender::new(()),
         })
     }
@@ -73,10 +76,15 @@ impl StateMachine {
                 position.membership = (&membership).into();
             }
             EntryPayload::Normal(command) => {
-                let key = || keys::entry(self.state.group, entry.log_id.index);
-                return (self.apply)(table, &command.0)
-                    .unwrap_or_else(|| Err(TableError::Damaged(key())))
-                    .map_err(io::Error::other);
+                let cause = match (self.apply)(table, &command.0) {
+                    Some(Ok(outcome)) => return Ok(outcome),
+                    Some(Err(error @ TableError::Newer(_))) => error.to_string(),
+                    Some(Err(error)) => return Err(io::Error::other(error)),
+                    None => format!("entry {} of its log {NEWER_FORMAT}", entry.log_id.index),
+                };
+                // Raft would pass on only the words.
+                self.stop.fail_for_upgrade(cause.clone());
+                return Err(io::Error::other(cause));
             }
         }
         Ok(Box::new(()))
@@ -102,14 +110,14 @@ impl RaftStateMachine<Types> for StateMachine {
         let mut next = entries.try_next().await?;
         while next.is_some() {
             let mut table = Overlay::new(state.view());
-            let (mut outcomes, mut wish) = (Vec::new(), None);
-            while wish.is_none()
+            let (mut outcomes, mut digest_request) = (Vec::new(), None);
+            while digest_request.is_none()
                 && outcomes.len() < MAX_ENTRIES_PER_WRITE
                 && table.written_bytes() < ENOUGH_BYTES_PER_WRITE
                 && let Some((entry, responder)) = next.take()
             {
                 if matches!(entry.payload, EntryPayload::Blank) {
-                    wish = state.wishes.due_at_blank(entry.log_id.index);
+                    digest_request = state.digest_requests.due_at_blank(entry.log_id.index);
                 }
                 outcomes.push((responder, self.apply_entry(&mut table, entry)?));
                 next = entries.try_next().await?;
@@ -118,8 +126,8 @@ impl RaftStateMachine<Types> for StateMachine {
             batch.put(keys::applied(state.group), records::encode(&self.applied)?);
             // Not synced: what a crash takes is applied again from the log.
             state.database.write(batch).await?;
-            if let Some(wish) = wish {
-                wish.grant(state.clone()).await;
+            if let Some(digest_request) = digest_request {
+                digest_request.begin(state.clone()).await;
             }
             for (responder, outcome) in outcomes {
                 if let Some(responder) = responder {

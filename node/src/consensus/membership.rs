@@ -1,16 +1,14 @@
-//! Changing who is in a group, and who leads it.
+//! Who is in a group, and how far each member has come.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use openraft::ChangeMembers;
 use openraft::errors::{InitializeError, RaftError};
 use rdfs_common::ids::DiskId;
-use tokio::time::timeout;
 
 use super::GroupError;
 use super::records::LogId;
 use super::replica::Replica;
-use super::timing::{RECENT, TRANSFER_TIMEOUT};
 use super::types::RaftMembership;
 
 /// A replica that lacks more committed entries than this is still catching up.
@@ -31,6 +29,12 @@ impl Members {
     pub fn is_joint(&self) -> bool {
         self.electorates.len() > 1
     }
+
+    pub(super) fn is_majority(&self, disks: &[DiskId]) -> bool {
+        self.electorates.iter().all(|voters| {
+            voters.iter().filter(|voter| disks.contains(voter)).count() > voters.len() / 2
+        })
+    }
 }
 
 impl From<&RaftMembership> for Members {
@@ -38,7 +42,7 @@ impl From<&RaftMembership> for Members {
         let voters = BTreeSet::from_iter(membership.voter_ids());
         Self {
             voters: voters.into_iter().map(DiskId).collect(),
-            learners: membership.learner_ids().map(DiskId).collect(),
+            learners: membership.non_write_voter_ids().map(DiskId).collect(),
             electorates: membership
                 .get_joint_config()
                 .iter()
@@ -73,15 +77,19 @@ impl Replica {
             let Ok(term) = self.leading_term(metrics) else {
                 return false;
             };
-            let heard = self.contact.heard(term, disk);
             let progress = metrics.replication.as_ref();
             let matched = progress.and_then(|progress| *progress.get(&disk.0)?);
             let committed = metrics.local_committed.map_or(0, |id| id.index);
             disk == self.me
-                || heard.is_some_and(|sent| sent.elapsed() < RECENT)
+                || self.contact.is_up(term, disk)
                     && matched
                         .is_some_and(|id| committed.saturating_sub(id.index) <= MAX_LAG_ENTRIES)
         })
+    }
+
+    /// As the leader, the last entry that `disk` is known to have.
+    pub fn matched(&self, disk: DiskId) -> Option<LogId> {
+        self.with_metrics(|metrics| (*metrics.replication.as_ref()?.get(&disk.0)?).map(Into::into))
     }
 
     /// Only a committed entry is sure to stay in that replica's log.
@@ -91,26 +99,6 @@ impl Replica {
             let matched = (*metrics.replication.as_ref()?.get(&disk.0)?)?;
             Some(LogId::from(matched).min(metrics.local_committed?.into()))
         })
-    }
-
-    pub async fn transfer_leadership(&self, heir: DiskId) -> Result<(), GroupError> {
-        let term = self.confirm().await?;
-        if heir == self.me {
-            return Ok(());
-        }
-        // A transfer cannot be called off, so one that fails costs an election.
-        if !self.members().voters.contains(&heir) || !self.is_caught_up(heir) {
-            return Err(GroupError::NotReady(heir));
-        }
-        let started = self.raft.trigger().transfer_leader(heir.0).await;
-        started.map_err(|_| GroupError::Stopped)?;
-        let mut leadership = self.leadership.clone();
-        let succession = leadership.wait_for(|now| now.term > term && now.leader.is_some());
-        match timeout(TRANSFER_TIMEOUT, succession).await {
-            Ok(Ok(now)) if now.leader == Some(heir) => Ok(()),
-            Ok(Err(_)) => Err(GroupError::Stopped),
-            Ok(Ok(_)) | Err(_) => Err(GroupError::NotReady(heir)),
-        }
     }
 
     pub async fn add_learner(&self, disk: DiskId) -> Result<(), GroupError> {

@@ -1,11 +1,13 @@
 //! Raft groups. Everything that touches `openraft` is here, and none of its types get out.
 
+mod campaign;
 mod comparison;
 mod contact;
 mod divergence;
 mod error;
 mod export;
 mod floor;
+mod force_recovery;
 mod group;
 mod log;
 mod machine;
@@ -13,19 +15,19 @@ mod membership;
 mod overlay;
 mod peer;
 mod pipeline;
-mod pulse;
 mod purging;
 mod records;
 mod replica;
 pub mod restoration;
 mod retention;
-mod seizure;
 mod serve;
 mod snapshot;
 mod state;
+mod stop;
 #[cfg(test)]
 mod tests;
 mod timing;
+mod transfer;
 mod types;
 mod upkeep;
 mod view;
@@ -34,21 +36,24 @@ mod wire;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rdfs_common::address::Address;
 use rdfs_common::ids::{DiskId, GroupId};
 use rdfs_common::transport::{Stream, Transport};
 
+use self::campaign::Leaving;
 pub use self::comparison::Comparison;
 pub use self::divergence::discard_diverged;
 pub use self::error::{ConsensusError, GroupError};
 pub use self::export::{Export, Exported};
+pub use self::force_recovery::{force_recover, force_recover as seize, log_end, log_reach};
 pub use self::group::{Group, Leadership, MAX_COMMAND_BYTES};
 use self::machine::Apply;
 pub use self::membership::Members;
 use self::peer::Dialer;
 use self::replica::Replica;
-pub use self::seizure::{log_end, log_reach, seize};
+pub use self::transfer::HandOver;
 pub use self::view::StateView;
 use self::wire::Hello;
 use crate::storage::database::Database;
@@ -69,7 +74,8 @@ struct Shared {
     me: DiskId,
     dialer: Dialer,
     replicas: Arc<Replicas>,
-    /// Two replicas of one group would vote twice.
+    leaving: Leaving,
+    /// Held while a replica starts: two replicas of one group would vote twice.
     opening: tokio::sync::Mutex<()>,
 }
 
@@ -96,6 +102,7 @@ impl Consensus {
                 gate,
             },
             replicas: Arc::default(),
+            leaving: Leaving::default(),
             opening: tokio::sync::Mutex::default(),
         }))
     }
@@ -112,13 +119,27 @@ impl Consensus {
         group: GroupId,
         apply: Apply,
     ) -> Result<Arc<Replica>, ConsensusError> {
-        let _turn = self.0.opening.lock().await;
+        let _one_at_a_time = self.0.opening.lock().await;
         if self.0.replicas.lock().contains_key(&group) {
             return Err(ConsensusError::AlreadyOpen(group));
         }
         let replica = Replica::start(&self.0, group, apply).await?;
         self.0.replicas.lock().insert(group, replica.clone());
         Ok(replica)
+    }
+
+    /// Call it before the node stops. It passes each group that this node leads to the voter that
+    /// is most up to date, and returns within a few seconds, whatever the others do.
+    ///
+    /// From then on the node stands for no election and acknowledges no entries, so no leader hands
+    /// a group back to it. It still votes, and still learns who leads.
+    pub async fn hand_over(&self) -> Vec<(GroupId, HandOver)> {
+        self.0.leaving.begin();
+        let replicas = self.0.replicas.lock().clone();
+        let hand_over = |(group, replica): (GroupId, Arc<Replica>)| async move {
+            (group, replica.hand_over().await)
+        };
+        join_all(replicas.into_iter().map(hand_over)).await
     }
 
     /// For each group that this node leads, the term and index of a committed entry that `disk`

@@ -11,7 +11,7 @@ use openraft::network::{
     Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
 };
 use openraft::raft::{
-    AppendEntriesRequest, SnapshotResponse, StreamAppendResult, TransferLeaderRequest,
+    AppendEntriesRequest, AppendResult, SnapshotResponse, TransferLeaderRequest,
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::SnapshotOf;
@@ -21,15 +21,16 @@ use rdfs_common::wire::Request;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::campaign::{Leaving, Postponement};
 use super::contact::Contact;
 use super::error::LinkError;
 use super::pipeline::Pipeline;
 use super::records::Vote;
 use super::retention::Retention;
 use super::snapshot::{Part, Parts, SnapshotData};
-use super::timing::{ANSWER_TIMEOUT, SNAPSHOT_STEP_TIMEOUT, VOTE_RETRY};
+use super::stop::Stop;
+use super::timing::{ANSWER_TIMEOUT, SNAPSHOT_STEP_TIMEOUT, SYNCED_ANSWER_TIMEOUT, VOTE_RETRY};
 use super::types::{RaftVote, Types};
-use super::upkeep::Fate;
 use super::wire::{Append, Ballot, Hello, Purpose};
 use super::{Addresses, Gate};
 
@@ -72,7 +73,9 @@ pub struct Peers {
     pub group: GroupId,
     pub contact: Arc<Contact>,
     pub retention: Arc<Retention>,
-    pub fate: Fate,
+    pub postponement: Arc<Postponement>,
+    pub leaving: Leaving,
+    pub stop: Stop,
 }
 
 impl RaftNetworkFactory<Types> for Peers {
@@ -107,7 +110,7 @@ impl Peer {
             let answer = async {
                 let mut stream = self.open(Lane::Control, purpose).await?;
                 stream.send.finish();
-                Ok(timeout(ANSWER_TIMEOUT, stream.receive.frame()).await??)
+                Ok(timeout(SYNCED_ANSWER_TIMEOUT, stream.receive.frame()).await??)
             };
             match answer.await {
                 Ok(answer) => return Ok(answer),
@@ -131,7 +134,7 @@ impl Peer {
             let part = parts.next().await.inspect_err(|error| {
                 // A leader that cannot read its table must make way for one that can.
                 if error.is_corruption() {
-                    self.shared.fate.die(error.to_string());
+                    self.shared.stop.fail(error.to_string());
                 }
             })?;
             timeout(SNAPSHOT_STEP_TIMEOUT, stream.send.frame(&part)).await??;
@@ -151,27 +154,31 @@ impl NetStreamAppend<Types> for Peer {
         &'s mut self,
         requests: S,
         _: RPCOption,
-    ) -> BoxFuture<'s, Sent<BoxStream<'s, Sent<StreamAppendResult<Types>>>>>
+    ) -> BoxFuture<'s, Sent<BoxStream<'s, Sent<AppendResult<Types>>>>>
     where
         S: futures_util::Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         let mut appends = requests.map(Append::from).boxed();
         Box::pin(async move {
-            // The pause between attempts is taken in here, so it must come before any failure.
+            // A follower that is down is not dialled until there is something to send it.
             let Some(first) = appends.next().await else {
                 return Ok(stream::empty().boxed());
+            };
+            let (term, follower, contact) = (first.vote.term, self.disk, &self.shared.contact);
+            let failed = move |error| {
+                contact.failed(term, follower);
+                RPCError::from(unreachable(error))
             };
             let pipeline = match self.pipeline.take().filter(Pipeline::is_reusable) {
                 Some(pipeline) => pipeline,
                 None => {
                     let opened = self.open(Lane::Control, Purpose::Appends).await;
-                    Pipeline::new(opened.map_err(unreachable)?, self.disk)
+                    Pipeline::new(opened.map_err(failed)?, follower)
                 }
             };
             let pipeline = self.pipeline.insert(pipeline);
-            let answers = pipeline.run(first, appends, &self.shared.contact);
-            let answers = answers.map_err(|error| unreachable(error).into());
-            Ok(answers.map_ok(Into::into).boxed())
+            let answers = pipeline.run(first, appends, contact);
+            Ok(answers.map_err(failed).map_ok(Into::into).boxed())
         })
     }
 }
@@ -191,6 +198,9 @@ impl NetVote<Types> for Peer {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> Sent<VoteResponse<Types>> {
+        if self.shared.leaving.has_begun() || self.shared.postponement.is_in_force() {
+            return Err(unreachable(LinkError::NotNow).into());
+        }
         let ballot: Ballot = self.ask(Purpose::PreVote(request.into()), &option).await?;
         Ok(ballot.into())
     }

@@ -10,7 +10,8 @@ use tokio::time::timeout;
 
 use super::contact::Contact;
 use super::error::LinkError;
-use super::timing::{ANSWER_TIMEOUT, COMMIT_LINGER};
+use super::records::LogId;
+use super::timing::{COMMIT_LINGER, SYNCED_ANSWER_TIMEOUT};
 use super::wire::{Append, Appended};
 
 /// Bounds the follower's memory. While the window is full, entries gather into larger appends.
@@ -26,6 +27,20 @@ pub struct Pipeline {
 struct InFlight {
     term: u64,
     sent: Instant,
+    previous: Option<LogId>,
+    last: Option<LogId>,
+}
+
+impl InFlight {
+    /// Raft would count a match beyond what was sent towards a commit.
+    fn check(&self, answer: Appended) -> Result<Appended, LinkError> {
+        let fits = match answer {
+            Appended::Matched(matched) => matched == self.last,
+            Appended::Conflict(id) => Some(id) == self.previous,
+            Appended::Outvoted(_) => true,
+        };
+        fits.then_some(answer).ok_or(LinkError::Invalid)
+    }
 }
 
 impl Pipeline {
@@ -57,13 +72,15 @@ impl Pipeline {
         let start = Some((&mut self.stream.receive, &mut self.is_reusable, in_flight));
         let answers = stream::unfold(start, move |reading| async move {
             let (receive, is_reusable, mut in_flight) = reading?;
-            let Some(InFlight { term, sent }) = in_flight.recv().await else {
+            let Some(append) = in_flight.recv().await else {
                 *is_reusable = true;
                 return None;
             };
-            let answer = async { Ok(timeout(ANSWER_TIMEOUT, receive.frame()).await??) }.await;
+            let answer =
+                async { append.check(timeout(SYNCED_ANSWER_TIMEOUT, receive.frame()).await??) }
+                    .await;
             if let Ok(Appended::Matched(_) | Appended::Conflict(_)) = answer {
-                contact.answered(term, follower, sent);
+                contact.answered(append.term, follower, append.sent);
             }
             let goes_on = matches!(answer, Ok(Appended::Matched(_)));
             Some((answer, goes_on.then_some((receive, is_reusable, in_flight))))
@@ -92,6 +109,8 @@ async fn send_all(
         slot.send(InFlight {
             term: append.vote.term,
             sent: Instant::now(),
+            previous: append.previous,
+            last: append.ids().last(),
         });
         send.frame(&append).await?;
     }

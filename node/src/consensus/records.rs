@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::types::{Command, RaftEntry, RaftLogId, RaftMembership, RaftVote, SnapshotMeta};
 use crate::storage::database::{Database, DatabaseError};
+use crate::table::decode_whole;
 
 /// Terms and indexes from outside stay below this, so that arithmetic on them cannot overflow.
 const MAX_COUNT: u64 = 1 << 62;
@@ -26,9 +27,9 @@ pub fn encode<T: Serialize>(record: &T) -> Result<Vec<u8>, DatabaseError> {
 }
 
 pub fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T, DatabaseError> {
-    match postcard::take_from_bytes(value) {
-        Ok((Versioned::V1(record), [])) => Ok(record),
-        _ => Err(DatabaseError::record(key)),
+    match decode_whole(value) {
+        Some(Versioned::V1(record)) => Ok(record),
+        None => Err(DatabaseError::NewerRecord(key.to_vec())),
     }
 }
 
@@ -129,7 +130,7 @@ impl From<&RaftMembership> for Membership {
             voter_sets: sets
                 .map(|set| set.iter().copied().map(DiskId).collect())
                 .collect(),
-            learners: membership.learner_ids().map(DiskId).collect(),
+            learners: membership.non_write_voter_ids().map(DiskId).collect(),
         }
     }
 }

@@ -14,16 +14,17 @@ use rocksdb::WriteBatch;
 use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
+use super::campaign::Leaving;
 use super::contact::Contact;
 use super::floor::Floor;
 use super::log::Log;
 use super::machine::{Apply, StateMachine};
 use super::peer::{Dialer, Peers};
-use super::pulse::Pulse;
 use super::state::State;
-use super::timing::{self, ABSTAIN_AFTER_START, MAJORITY_TIMEOUT, READ_LEASE, RECHECK};
+use super::stop::Stop;
+use super::timing::{self, MAJORITY_TIMEOUT, READ_LEASE, RECHECK};
 use super::types::{Command, Metrics, Outcome, Raft, Types};
-use super::upkeep::{Fate, Upkeep};
+use super::upkeep::Upkeep;
 use super::{ConsensusError, GroupError, Leadership, Replicas, Shared};
 use crate::storage::database::DatabaseError;
 
@@ -34,10 +35,9 @@ pub struct Replica {
     pub state: Arc<State>,
     pub log: Log,
     pub contact: Arc<Contact>,
-    pub fate: Fate,
+    pub stop: Stop,
     pub floor: Floor,
-    pub pulse: Arc<Pulse>,
-    pub abstains_until: tokio::time::Instant,
+    pub leaving: Leaving,
     pub leadership: watch::Receiver<Leadership>,
     /// Held while a snapshot is being received.
     pub receiving: Mutex<()>,
@@ -61,16 +61,18 @@ impl Replica {
         let floor = Floor::read(&node.database, group)?;
         let vote = log.vote()?;
         let may_campaign = floor.is_reached_by(log.last()?);
-        let machine = StateMachine::new(state.clone(), apply)?;
+        let (contact, stop) = (Arc::<Contact>::default(), Stop::default());
+        let machine = StateMachine::new(state.clone(), apply, stop.clone())?;
         let machine_alive = machine.alive();
         let peers = Peers {
             dialer: node.dialer.clone(),
             group,
-            contact: Arc::default(),
+            contact: contact.clone(),
             retention: log.retention.clone(),
-            fate: Fate::default(),
+            postponement: log.postponement.clone(),
+            leaving: node.leaving.clone(),
+            stop: stop.clone(),
         };
-        let (contact, fate) = (peers.contact.clone(), peers.fate.clone());
         let failed = |cause: &dyn std::error::Error| ConsensusError::Start {
             group,
             cause: cause.to_string(),
@@ -93,17 +95,14 @@ impl Replica {
             term: vote.map_or(0, |vote| vote.term),
             leader: None,
         });
-        let pulse = Arc::new(Pulse::default());
         let upkeep = Upkeep {
-            pulse: pulse.clone(),
             raft: raft.clone(),
-            fate: fate.clone(),
+            stop: stop.clone(),
             floor,
             retention: log.retention.clone(),
             leadership: reporter,
         };
         tokio::spawn(upkeep.run());
-        let abstention = vote.map(|_| ABSTAIN_AFTER_START).unwrap_or_default();
         Ok(Arc::new(Self {
             me: node.me,
             raft,
@@ -111,10 +110,9 @@ impl Replica {
             state,
             log,
             contact,
-            fate,
+            stop,
             floor,
-            pulse,
-            abstains_until: tokio::time::Instant::now() + abstention,
+            leaving: node.leaving.clone(),
             leadership,
             receiving: Mutex::default(),
             comparing: Mutex::default(),
@@ -167,7 +165,7 @@ impl Replica {
     /// an entry of its own term, its table shows everything that has been acknowledged.
     pub async fn confirm(&self) -> Result<u64, GroupError> {
         let asked = Instant::now();
-        // An answer to anything sent since the call began proves the point without a lease.
+        // An answer to anything sent since the call began confirms the leadership without a lease.
         let since = || asked.min(Instant::now() - READ_LEASE);
         let check = |metrics: &Metrics| {
             let term = self.leading_term(metrics)?;
@@ -196,7 +194,7 @@ impl Replica {
 
     /// The term in which this replica leads, as far as it knows.
     pub fn leading_term(&self, metrics: &Metrics) -> Result<u64, GroupError> {
-        if self.fate.has_ended() || metrics.running_state.is_err() {
+        if self.stop.has_stopped() || metrics.running_state.is_err() {
             return Err(GroupError::Stopped);
         }
         if metrics.state != ServerState::Leader || self.contact.is_handed_over(metrics.current_term)
@@ -206,10 +204,10 @@ impl Replica {
         Ok(metrics.current_term)
     }
 
-    /// Waits for `work`, unless this replica loses its office or its majority. Raft itself would
+    /// Waits for `work`, unless this replica stops leading or loses its majority. Raft itself would
     /// wait for as long as a partition lasts.
     pub async fn while_leading<T>(&self, work: impl Future<Output = T>) -> Result<T, GroupError> {
-        if self.fate.has_ended() {
+        if self.stop.has_stopped() {
             return Err(GroupError::Stopped);
         }
         let began = Instant::now();
@@ -267,7 +265,7 @@ impl Replica {
     /// Stops the replica, perhaps erases it, and only then lets the group be opened again.
     pub async fn close(&self, erase: bool) -> Result<(), ConsensusError> {
         let mut listing = self.listing.lock().await;
-        self.fate.shut_down();
+        self.stop.shut_down();
         let _ = self.raft.shutdown().await;
         // Each of these ends when its sender is dropped.
         let _ = self.machine_alive.clone().changed().await;
@@ -313,6 +311,6 @@ pub fn add_erasure(
 
 impl Drop for Replica {
     fn drop(&mut self) {
-        self.fate.shut_down();
+        self.stop.shut_down();
     }
 }

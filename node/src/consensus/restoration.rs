@@ -10,9 +10,9 @@ use rdfs_common::wire::custody::{Digest, SavedShard};
 use rocksdb::{DBRawIterator, ReadOptions, WriteBatch};
 use serde::Serialize;
 
+use super::force_recovery::add_force_recovery;
 use super::log::Log;
 use super::records::{self, Applied, LogId, Membership, Position};
-use super::seizure::add_seizure;
 use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
 
@@ -166,6 +166,6 @@ fn begin_at<C: Serialize>(
         })?,
     );
     batch.put(keys::replica(group), []);
-    add_seizure(&mut batch, database, group, me, last, commands)?;
+    add_force_recovery(&mut batch, database, group, me, last, commands)?;
     database.write_blocking(batch)
 }

@@ -4,15 +4,17 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use openraft::raft::TransferLeaderRequest;
+use openraft::raft::{TransferLeaderError, TransferLeaderRequest, VoteRequest};
+use rdfs_common::ids::DiskId;
 use rdfs_common::transport::Stream;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::error::LinkError;
 use super::records::{LogId, Vote};
 use super::replica::Replica;
 use super::snapshot::{Assembly, SnapshotData};
 use super::timing::SNAPSHOT_STEP_TIMEOUT;
+use super::types::Types;
 use super::wire::{Append, Appended, Ballot, Candidacy, Purpose};
 
 pub async fn serve(
@@ -22,7 +24,7 @@ pub async fn serve(
 ) -> Result<(), LinkError> {
     tokio::select! {
         biased;
-        () = replica.fate.ended() => Err(LinkError::Stopped),
+        () = replica.stop.stopped() => Err(LinkError::Stopped),
         served = answer(replica, purpose, stream) => served,
     }
 }
@@ -40,34 +42,55 @@ async fn answer(
             return replica.give_digest(after_index, stream).await;
         }
         Purpose::Transfer { vote, heir, last } => {
-            if !vote.won || !vote.is_valid_for(replica.me) {
-                return Err(LinkError::Invalid);
-            }
-            if heir == replica.me && !replica.floor.is_reached_by(last) {
-                return Err(LinkError::NotNow);
-            }
-            let request = TransferLeaderRequest::new(vote.into(), heir.0, last.map(Into::into));
-            let handled = raft.handle_transfer_leader(request).await;
-            let is_ready = handled.map_err(|_| LinkError::Stopped)?.is_ok();
+            let is_ready = take_transfer(replica, vote, heir, last).await?;
             return Ok(stream.send.frame(&is_ready).await?);
         }
-        Purpose::Vote(candidacy) => raft.vote(admit(replica, candidacy)?.into()).await,
-        Purpose::PreVote(candidacy) => raft.pre_vote(admit(replica, candidacy)?.into()).await,
+        Purpose::Vote(candidacy) => raft.vote(admit(replica, candidacy).await?).await,
+        Purpose::PreVote(candidacy) => raft.pre_vote(admit(replica, candidacy).await?).await,
     };
     let ballot = Ballot::from(ballot.map_err(|_| LinkError::Stopped)?);
     Ok(stream.send.frame(&ballot).await?)
 }
 
 /// Applies the reasons not to vote that Raft does not know of.
-fn admit(replica: &Replica, candidacy: Candidacy) -> Result<Candidacy, LinkError> {
+async fn admit(replica: &Replica, candidacy: Candidacy) -> Result<VoteRequest<Types>, LinkError> {
     if candidacy.vote.won || !candidacy.vote.is_valid_for(replica.me) {
         return Err(LinkError::Invalid);
     }
-    let abstains = !candidacy.is_heir && Instant::now() < replica.abstains_until;
-    if abstains || !replica.floor.is_reached_by(candidacy.last) {
+    if !replica.floor.is_reached_by(candidacy.last) {
         return Err(LinkError::NotNow);
     }
-    Ok(candidacy)
+    // If it changes before Raft sees the request, an heir is treated as any other candidate.
+    let ours = replica.raft.with_raft_state(|state| *state.vote_ref());
+    let ours = ours.await.map_err(|_| LinkError::Stopped)?;
+    Ok(candidacy.into_request(ours.into()))
+}
+
+/// Every voter hears of a transfer. Returns false if this one is the heir and will not stand.
+async fn take_transfer(
+    replica: &Replica,
+    vote: Vote,
+    heir: DiskId,
+    last: Option<LogId>,
+) -> Result<bool, LinkError> {
+    if !vote.won || !vote.is_valid_for(replica.me) {
+        return Err(LinkError::Invalid);
+    }
+    replica.log.postpone_campaign();
+    loop {
+        if heir == replica.me && (replica.leaving.has_begun() || !replica.floor.is_reached_by(last))
+        {
+            return Ok(false);
+        }
+        let request = TransferLeaderRequest::new(vote.into(), heir.0, last.map(Into::into));
+        let handled = replica.raft.handle_transfer_leader(request).await;
+        match handled.map_err(|_| LinkError::Stopped)? {
+            // Raft waits only one election timeout for the heir's log to be synced.
+            Err(TransferLeaderError::LogNotFlushed { .. })
+                if replica.log.postponement.is_in_force() => {}
+            handled => return Ok(handled.is_ok()),
+        }
+    }
 }
 
 async fn take_appends(replica: &Arc<Replica>, stream: Stream) -> Result<(), LinkError> {
@@ -80,7 +103,7 @@ async fn take_appends(replica: &Arc<Replica>, stream: Stream) -> Result<(), Link
             return None;
         }
         if let Err(reason) = replica.check_history(append.vote, append.ids()) {
-            replica.disown(reason).await;
+            replica.stop_as_diverged(reason).await;
             return None;
         }
         Some((append.into(), (receive, weak)))
@@ -88,8 +111,9 @@ async fn take_appends(replica: &Arc<Replica>, stream: Stream) -> Result<(), Link
     let mut answers = pin!(replica.raft.stream_append(appends));
     while let Some(answer) = answers.next().await {
         let answer = Appended::from(answer.map_err(|_| LinkError::Stopped)?);
-        if !matches!(answer, Appended::Outvoted(_)) {
-            replica.pulse.heard_leader();
+        // Raft has learnt who leads. With no answer, that leader never takes this node for an heir.
+        if replica.leaving.has_begun() {
+            return Err(LinkError::NotNow);
         }
         send.frame(&answer).await?;
     }
@@ -100,7 +124,7 @@ async fn take_snapshot(replica: &Replica, vote: Vote, mut stream: Stream) -> Res
     if !vote.won || !vote.is_valid_for(replica.me) {
         return Err(LinkError::Invalid);
     }
-    let _turn = replica
+    let _one_at_a_time = replica
         .receiving
         .try_lock()
         .map_err(|_| LinkError::NotNow)?;
@@ -110,7 +134,7 @@ async fn take_snapshot(replica: &Replica, vote: Vote, mut stream: Stream) -> Res
         let part = timeout(SNAPSHOT_STEP_TIMEOUT, stream.receive.frame()).await??;
         let added = assembly.add(part).await.inspect_err(|error| {
             if let LinkError::Database(error) = error {
-                replica.fate.die(error.to_string());
+                replica.stop.fail(error.to_string());
             }
         });
         if let Some(position) = added? {
@@ -126,7 +150,7 @@ async fn take_snapshot(replica: &Replica, vote: Vote, mut stream: Stream) -> Res
         return Err(LinkError::Invalid);
     }
     if let Err(reason) = replica.check_history(vote, position.last.into_iter()) {
-        replica.disown(reason).await;
+        replica.stop_as_diverged(reason).await;
         return Err(LinkError::Stopped);
     }
     let snapshot = openraft::Snapshot {

@@ -1,7 +1,7 @@
 //! Where a group's table is in the database.
 //!
 //! The rows live under a *generation*. A snapshot is written under a new one, unseen, and a single
-//! write makes it current; rows of any other generation are litter.
+//! write makes it current; rows of any other generation are left over, and are deleted.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use parking_lot::RwLock;
 use rdfs_common::ids::GroupId;
 use rocksdb::{ReadOptions, WriteBatch};
 
-use super::comparison::Wishes;
+use super::comparison::DigestRequests;
 use super::records::{self, Applied, Position};
 use super::view::StateView;
 use crate::storage::database::{Database, DatabaseError};
@@ -21,7 +21,7 @@ const ALL_GENERATIONS: Range<u64> = 0..u64::MAX;
 pub struct State {
     pub database: Database,
     pub group: GroupId,
-    pub wishes: Wishes,
+    pub digest_requests: DigestRequests,
     /// The generation that views show, or `None` once the replica is retired. It changes before
     /// the rows that it named are deleted.
     shown: RwLock<Option<u64>>,
@@ -33,16 +33,16 @@ impl State {
         let state = Self {
             database: database.clone(),
             group,
-            wishes: Wishes::default(),
+            digest_requests: DigestRequests::default(),
             shown: RwLock::default(),
         };
         let current = state.applied()?.generation;
         *state.shown.write() = Some(current);
         let mut batch = WriteBatch::default();
         let later = current.saturating_add(1)..ALL_GENERATIONS.end;
-        for litter in [ALL_GENERATIONS.start..current, later] {
-            if state.has_rows(litter.clone())? {
-                state.remove(&mut batch, litter);
+        for left_over in [ALL_GENERATIONS.start..current, later] {
+            if state.has_rows(left_over.clone())? {
+                state.remove(&mut batch, left_over);
             }
         }
         batch.put(keys::replica(group), []);
@@ -94,7 +94,7 @@ impl State {
 pub struct Staged {
     state: Arc<State>,
     generation: u64,
-    is_litter: bool,
+    needs_removal: bool,
 }
 
 impl Staged {
@@ -102,12 +102,12 @@ impl Staged {
         Self {
             state: state.clone(),
             generation: fastrand::u64(1..ALL_GENERATIONS.end),
-            is_litter: false,
+            needs_removal: false,
         }
     }
 
     pub async fn put<T: AsRef<[u8]>>(&mut self, rows: &[(T, T)]) -> Result<(), DatabaseError> {
-        self.is_litter = true;
+        self.needs_removal = true;
         let mut batch = WriteBatch::default();
         for (key, value) in rows {
             batch.put(
@@ -120,7 +120,7 @@ impl Staged {
 
     pub async fn make_current(mut self, position: Position) -> Result<Applied, DatabaseError> {
         // Even a write that reports failure may reach the disk, and then these rows are the table.
-        self.is_litter = false;
+        self.needs_removal = false;
         let state = &self.state;
         let old = state.applied()?.generation;
         let applied = Applied {
@@ -138,7 +138,7 @@ impl Staged {
 
 impl Drop for Staged {
     fn drop(&mut self) {
-        if self.is_litter {
+        if self.needs_removal {
             let removal = self.state.removal_of(self.generation);
             // If this fails, the next start clears the rows away.
             let _ = self.state.database.write_blocking(removal);

@@ -1,8 +1,8 @@
 //! Timeouts, and the rest of Raft's configuration.
 //!
-//! A follower stays loyal for [`ELECTION_MAX`] after it last heard from its leader, and campaigns
-//! one election timeout after that. So a dead leader is replaced in 1.5 to 1.9 s, and a live one
-//! can stall for over a second without being deposed.
+//! A follower refuses other candidates for [`ELECTION_MAX`] after it last heard from its leader or
+//! was started, and campaigns one election timeout after that. So a dead leader is replaced in 1.5
+//! to 1.8 s, and a live one can stall for over a second without being deposed.
 
 use std::time::Duration;
 
@@ -16,21 +16,29 @@ const ELECTION_MAX: Duration = Duration::from_millis(900);
 
 /// How long after sending a message that a majority answered a leader may read without asking.
 pub const READ_LEASE: Duration = Duration::from_millis(500);
-/// A restarted replica has forgotten its loyalty, so it votes for nobody until any lease that
-/// relied on it has run out. It does not campaign sooner than this either.
-pub const ABSTAIN_AFTER_START: Duration = ELECTION_MIN;
-const _: () = assert!(READ_LEASE.as_millis() < ABSTAIN_AFTER_START.as_millis());
+const _: () = assert!(READ_LEASE.as_millis() < ELECTION_MAX.as_millis());
+
+/// The next step of an election waits for up to two replicas' syncs, each of which may have to wait
+/// for one that is under way. One more is to spare.
+pub const SYNCS_PER_ELECTION_STEP: u32 = 5;
+pub const MAX_POSTPONEMENT: Duration = Duration::from_secs(20);
 
 /// A leader that has not heard from a majority for this long fails the calls that wait on it.
 pub const MAJORITY_TIMEOUT: Duration = Duration::from_secs(2);
 /// How often a waiting call checks that its wait can still end.
 pub const RECHECK: Duration = Duration::from_millis(100);
 pub const TRANSFER_TIMEOUT: Duration = Duration::from_secs(3);
+/// The longest that a node which is told to stop waits for others to lead its groups.
+pub const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(3);
+pub const HAND_OVER_RETRY: Duration = Duration::from_millis(200);
 /// A replica that answered within this time is up.
 pub const RECENT: Duration = Duration::from_secs(1);
 
-/// Generous, as an answer waits for a sync, and sending again does not make a disk faster.
+/// For an answer that needs no disk.
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+/// For an answer that waits for a sync. Sending again does not make a disk faster, and the
+/// connection notices a dead node long before this.
+pub const SYNCED_ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 pub const SNAPSHOT_STEP_TIMEOUT: Duration = Duration::from_secs(30);
 /// A voter that has not opened the group yet refuses, and is asked again after this.
 pub const VOTE_RETRY: Duration = Duration::from_millis(50);
@@ -46,11 +54,13 @@ pub fn config(group: GroupId) -> Config {
         heartbeat_interval: HEARTBEAT.as_millis() as u64,
         election_timeout_min: ELECTION_MIN.as_millis() as u64,
         election_timeout_max: ELECTION_MAX.as_millis() as u64,
-        backoff: "20ms 40ms ...500ms".into(),
+        backoff: Some("20ms 40ms ...500ms".into()),
+        // `upkeep` sends the heartbeats.
+        enable_tick: false,
         enable_pre_vote: Some(true),
         // Switched on once the log has reached its floor.
         enable_elect: false,
-        // What a leader keeps in memory belongs to its term, so a restart must begin a new one.
+        // A restarted leader would campaign at once, whatever its floor and without a pre-vote.
         enable_leader_restore: Some(false),
         // A retired replica may come back empty. Its floor keeps that safe.
         allow_log_reversion: Some(true),

@@ -36,9 +36,8 @@ openraft::declare_raft_types!(
         // The number in a `DiskId`.
         NodeId = u64,
         Node = (),
-        // The default allows several leaders in a term. With this, a term names one reign.
+        // The default allows several leaders in a term. With this, a term has at most one.
         LeaderId = leader_id_std::LeaderId<u64, u64>,
-
 );
 
 pub type Raft = openraft::Raft<Types, StateMachine>;

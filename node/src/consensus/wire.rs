@@ -1,9 +1,7 @@
 //! What follows `Request::Raft` on a stream: a [`Hello`], then what its [`Purpose`] describes.
 //! A replica refuses by ending the stream.
 
-use openraft::raft::{
-    AppendEntriesRequest, StreamAppendError, StreamAppendResult, VoteRequest, VoteResponse,
-};
+use openraft::raft::{AppendEntriesRequest, AppendError, AppendResult, VoteRequest, VoteResponse};
 use rdfs_common::ids::{DiskId, GroupId};
 use serde::{Deserialize, Serialize};
 
@@ -40,7 +38,7 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    /// Appends name theirs one by one.
+    /// `None` for appends, each of which names its sender.
     pub fn sender(self) -> Option<DiskId> {
         match self {
             Self::Appends => None,
@@ -60,13 +58,13 @@ pub struct Append {
 }
 
 impl Append {
-    /// The entries that it shows the leader's log to have.
+    /// The entries that the leader's log must have, to judge by this append.
     pub fn ids(&self) -> impl Iterator<Item = LogId> {
         let entries = self.entries.iter().map(|entry| entry.id);
         self.previous.into_iter().chain(entries)
     }
 
-    /// `openraft` takes these for granted.
+    /// Checks what `openraft` assumes of an append, and would panic on.
     pub fn is_valid_for(&self, me: DiskId) -> bool {
         let is_known = |id: LogId| id.is_valid() && id.term <= self.vote.term;
         let mut previous = self.previous;
@@ -110,28 +108,32 @@ impl From<Append> for AppendEntriesRequest<Types> {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Appended {
-    /// The logs match, and are synced, up to here.
+    /// The logs match, and are synced, up to here: the end of the append that this answers.
     Matched(Option<LogId>),
     Conflict(LogId),
     Outvoted(Vote),
 }
 
-impl From<StreamAppendResult<Types>> for Appended {
-    fn from(result: StreamAppendResult<Types>) -> Self {
+impl From<AppendResult<Types>> for Appended {
+    fn from(result: AppendResult<Types>) -> Self {
         match result {
             Ok(matched) => Self::Matched(matched.map(Into::into)),
-            Err(StreamAppendError::Conflict(id)) => Self::Conflict(id.into()),
-            Err(StreamAppendError::HigherVote(vote)) => Self::Outvoted(vote.into()),
+            // Without the hint, the leader finds where the logs part by bisection.
+            Err(AppendError::Conflict { log_id, hint: _ }) => Self::Conflict(log_id.into()),
+            Err(AppendError::HigherVote(vote)) => Self::Outvoted(vote.into()),
         }
     }
 }
 
-impl From<Appended> for StreamAppendResult<Types> {
+impl From<Appended> for AppendResult<Types> {
     fn from(answer: Appended) -> Self {
         match answer {
             Appended::Matched(matched) => Ok(matched.map(Into::into)),
-            Appended::Conflict(id) => Err(StreamAppendError::Conflict(id.into())),
-            Appended::Outvoted(vote) => Err(StreamAppendError::HigherVote(vote.into())),
+            Appended::Conflict(id) => Err(AppendError::Conflict {
+                log_id: id.into(),
+                hint: None,
+            }),
+            Appended::Outvoted(vote) => Err(AppendError::HigherVote(vote.into())),
         }
     }
 }
@@ -149,17 +151,24 @@ impl From<VoteRequest<Types>> for Candidacy {
         Self {
             vote: request.vote.into(),
             last: request.last_log_id.map(Into::into),
-            is_heir: request.leadership_transfer,
+            is_heir: request.leadership_transfer_from.is_some(),
         }
     }
 }
 
-impl From<Candidacy> for VoteRequest<Types> {
-    fn from(candidacy: Candidacy) -> Self {
-        Self {
-            vote: candidacy.vote.into(),
-            last_log_id: candidacy.last.map(Into::into),
-            leadership_transfer: candidacy.is_heir,
+impl Candidacy {
+    /// The request as a voter whose own vote is `ours` must see it.
+    ///
+    /// An heir may override only the lease of the leader that chose it, or a delayed transfer could
+    /// depose a later leader that is serving reads. The wire does not name that leader. But an heir
+    /// always stands in the term after its leader's, and a term has only one leader.
+    pub fn into_request(self, ours: Vote) -> VoteRequest<Types> {
+        let is_our_leaders_heir =
+            self.is_heir && ours.won && ours.term.checked_add(1) == Some(self.vote.term);
+        VoteRequest {
+            vote: self.vote.into(),
+            last_log_id: self.last.map(Into::into),
+            leadership_transfer_from: is_our_leaders_heir.then(|| ours.into()),
         }
     }
 }

@@ -170,8 +170,11 @@ impl<T: DeserializeOwned> Key<T> {
     }
 }
 
-pub fn decode<'a, T: Deserialize<'a>>(key: &[u8], value: &'a [u8]) -> Result<T, TableError> {
-    postcard::from_bytes(value).map_err(|_| TableError::Damaged(key.to_vec()))
+pub use crate::table::decode;
+
+/// Decodes only the first fields of a record.
+pub fn decode_start<'a, T: Deserialize<'a>>(key: &[u8], value: &'a [u8]) -> Result<T, TableError> {
+    postcard::from_bytes(value).map_err(|_| TableError::Newer(key.to_vec()))
 }
 
 pub fn header() -> Key<Header> {

@@ -73,7 +73,7 @@ pub fn name_hashes(
     let (mut hashes, mut through_cookie) = (Vec::new(), after_cookie);
     let from = after_cookie.saturating_add(1).to_be_bytes();
     keys::listing(directory).walk_from(view, &from, limit, &mut |key, value| {
-        let (cookie, name): (u64, &[u8]) = keys::decode(key, value)?;
+        let (cookie, name): (u64, &[u8]) = keys::decode_start(key, value)?;
         hashes.push(NameHashes::hash(name));
         through_cookie = cookie;
         Ok(())

@@ -1,4 +1,4 @@
-//! A node's data directory: whose it is, and which life of the node it holds.
+//! A node's data directory: which node of which cluster owns it, and its disk id.
 
 mod identity;
 mod kept;
@@ -90,8 +90,8 @@ impl DataDir {
         Self::open_among(path.as_ref(), owner, &[])
     }
 
-    /// Also takes one of which only the block files are left, on the operator's word that they are
-    /// this cluster's.
+    /// Like [`Self::open`], but it also accepts a directory in which only block files are left. The
+    /// operator must have confirmed that they are this cluster's.
     pub fn open_salvaged(path: &Path, owner: &Owner) -> Result<Self, DataDirError> {
         Self::open_among(
             path,

@@ -15,6 +15,7 @@ mod watermark;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 use std::{fmt, mem};
 
 use rdfs_common::ids::{DiskId, GroupId};
@@ -123,6 +124,11 @@ impl Database {
     /// Grows with each write.
     pub fn writes(&self) -> u64 {
         self.rocks().latest_sequence_number()
+    }
+
+    /// How long a sync takes at present. One slow sync alone does not raise it.
+    pub fn sync_time(&self) -> Duration {
+        self.0.engine.sync_time()
     }
 
     /// Frees what a burst of writes has left in memory, if that is much. It blocks.

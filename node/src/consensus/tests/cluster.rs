@@ -7,10 +7,13 @@ use parking_lot::Mutex;
 use rdfs_common::address::Address;
 use rdfs_common::identity::{Authority, Identity, Role};
 use rdfs_common::ids::DiskId;
-use rdfs_common::transport::Transport;
+use rdfs_common::transport::{Lane, Transport};
+use rdfs_common::wire::Request;
+use serde::de::DeserializeOwned;
 use tokio::task::JoinHandle;
 
 use super::*;
+use crate::consensus::wire::{Hello, Purpose};
 use crate::consensus::{Consensus, Group};
 use crate::storage::database::Database;
 
@@ -34,6 +37,13 @@ pub struct Running {
     /// The groups that messages came for while they were not open.
     pub unknown: Arc<Mutex<Vec<GroupId>>>,
     server: JoinHandle<()>,
+}
+
+fn address_of(transport: &Transport) -> Address {
+    Address {
+        host: "127.0.0.1".into(),
+        port: transport.local_address().unwrap().port(),
+    }
 }
 
 impl Cluster {
@@ -73,10 +83,7 @@ impl Cluster {
         .await;
         let identity = Identity::new(&self.authority.issue(Role::Node, "node"));
         let transport = Transport::server(&identity, ([127, 0, 0, 1], 0).into()).unwrap();
-        let address = Address {
-            host: "127.0.0.1".into(),
-            port: transport.local_address().unwrap().port(),
-        };
+        let address = address_of(&transport);
         self.addresses.lock().insert(directory.disk(), address);
         let addresses = self.addresses.clone();
         let consensus = Consensus::new(
@@ -170,6 +177,28 @@ impl Cluster {
 
     pub async fn sees(&self, node: usize, key: u32) {
         until(|| self.get(node, key).is_some()).await;
+    }
+
+    /// What `node` answers when it is asked as disk `to`, unless it refuses.
+    pub async fn ask<A: DeserializeOwned>(
+        &self,
+        node: usize,
+        to: DiskId,
+        purpose: Purpose,
+    ) -> Option<A> {
+        let transport = &self.running(node).transport;
+        let mut stream = transport
+            .open(&address_of(transport), Lane::Control)
+            .await
+            .unwrap();
+        let hello = Hello {
+            to,
+            group: GROUP,
+            purpose,
+        };
+        stream.send.frame(&Request::Raft).await.unwrap();
+        stream.send.frame(&hello).await.unwrap();
+        stream.receive.frame().await.ok()
     }
 
     pub async fn make_leader(&self, node: usize) {

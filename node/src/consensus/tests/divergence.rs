@@ -4,7 +4,7 @@ use openraft::storage::RaftLogStorage;
 
 use super::cluster::Cluster;
 use super::*;
-use crate::consensus::{discard_diverged, seize};
+use crate::consensus::{discard_diverged, force_recover};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_replica_that_applied_what_its_leader_lacks_stops_and_is_filled_again() {
@@ -20,7 +20,7 @@ async fn a_replica_that_applied_what_its_leader_lacks_stops_and_is_filled_again(
     cluster.start(2).await;
     cluster.group(2).shutdown().await;
     let (database, heir) = (&cluster.running(2).database, cluster.disk(2));
-    seize(database, GROUP, heir, &Change::Count).unwrap();
+    force_recover(database, GROUP, heir, &Change::Count).unwrap();
     cluster.reopen(2).await;
     cluster.put(3, "after").await;
     cluster.start(0).await;

@@ -1,14 +1,12 @@
 //! Replicas that come and go.
 
 use rdfs_common::ids::DiskId;
-use rdfs_common::transport::Lane;
-use rdfs_common::wire::Request;
 
 use super::cluster::Cluster;
 use super::*;
 use crate::consensus::GroupError;
 use crate::consensus::records::{LogId, Vote};
-use crate::consensus::wire::{Ballot, Candidacy, Hello, Purpose};
+use crate::consensus::wire::{Ballot, Candidacy, Purpose};
 
 async fn promote(cluster: &Cluster, node: usize, voters: &[usize]) {
     let (disk, voters) = (cluster.disk(node), cluster.disks(voters.iter().copied()));
@@ -25,9 +23,6 @@ async fn promote(cluster: &Cluster, node: usize, voters: &[usize]) {
 
 /// Whether `node` would vote for a candidate whose log ends at `last`, when asked as disk `to`.
 async fn would_vote(cluster: &Cluster, node: usize, to: DiskId, last: Option<LogId>) -> bool {
-    let address = cluster.addresses.lock()[&cluster.disk(node)].clone();
-    let transport = &cluster.running(node).transport;
-    let mut stream = transport.open(&address, Lane::Control).await.unwrap();
     let vote = Vote {
         term: 1000,
         candidate: DiskId(9),
@@ -38,18 +33,8 @@ async fn would_vote(cluster: &Cluster, node: usize, to: DiskId, last: Option<Log
         last,
         is_heir: false,
     });
-    stream.send.frame(&Request::Raft).await.unwrap();
-    stream
-        .send
-        .frame(&Hello {
-            to,
-            group: GROUP,
-            purpose,
-        })
-        .await
-        .unwrap();
-    let ballot = stream.receive.frame::<Ballot>().await;
-    ballot.is_ok_and(|ballot| ballot.granted)
+    let ballot = cluster.ask::<Ballot>(node, to, purpose).await;
+    ballot.is_some_and(|ballot| ballot.granted)
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,5 +1,7 @@
 mod cluster;
 mod divergence;
+mod elections;
+mod formats;
 mod members;
 mod replication;
 mod store;
@@ -26,6 +28,8 @@ enum Change {
     /// Counts how often it is applied.
     Count,
     Fail,
+    /// Decodes the row under this key as one byte.
+    Read(u32),
 }
 
 impl Machine for Store {
@@ -37,6 +41,10 @@ impl Machine for Store {
             Change::Put(key, value) => table.put(key.to_be_bytes().into(), value.into()),
             Change::Count => table.put(b"count".into(), (count(table) + 1).to_be_bytes().into()),
             Change::Fail => return Err(TableError::Damaged(b"fail".into())),
+            Change::Read(key) => {
+                let key = key.to_be_bytes();
+                crate::table::decode::<u8>(&key, &table.get(&key)?.unwrap())?;
+            }
         }
         Ok(count(table))
     }

@@ -199,6 +199,7 @@ async fn a_replica_that_cannot_apply_stops_and_says_why() {
     assert_eq!(group.propose(&Change::Fail).await, Err(GroupError::Stopped));
     let cause = group.stopped().await;
     assert!(cause.contains("is damaged"), "{cause}");
+    assert!(!group.needs_upgrade());
     assert_eq!(group.confirm().await, Err(GroupError::Stopped));
     assert_eq!(group.leadership().borrow().leader, None);
 }

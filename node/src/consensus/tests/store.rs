@@ -16,6 +16,7 @@ use crate::consensus::overlay::Overlay;
 use crate::consensus::records::{Entry, LogId, Membership, Payload, Position, Vote};
 use crate::consensus::snapshot::{Assembly, Part, Parts};
 use crate::consensus::state::{Staged, State};
+use crate::consensus::stop::Stop;
 use crate::consensus::types::Types;
 use crate::consensus::wire::Append;
 use crate::storage::database::Database;
@@ -48,7 +49,7 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
     async fn build(&self) -> Result<(TempDir, Log, StateMachine), StorageError<Types>> {
         let (path, state) = new_state();
         let log = Log::open(&state.database, GROUP).unwrap();
-        let machine = StateMachine::new(state, machine::apply::<Store>).unwrap();
+        let machine = StateMachine::new(state, machine::apply::<Store>, Stop::default()).unwrap();
         Ok((path, log, machine))
     }
 }

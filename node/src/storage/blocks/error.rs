@@ -1,4 +1,4 @@
-//! What the block store can say instead of yes.
+//! The block store's errors.
 
 use std::io;
 use std::path::PathBuf;
@@ -33,7 +33,7 @@ pub enum ReadError {
     Missing,
     #[error("the copy of the block is damaged")]
     Damaged,
-    /// Says nothing against the copy: the process may be out of descriptors, for one.
+    /// The copy may well be sound: the process may be out of descriptors, for example.
     #[error("cannot read the block: {0}")]
     Io(io::Error),
 }

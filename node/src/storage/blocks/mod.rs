@@ -1,4 +1,4 @@
-//! A node's copies of blocks, a plain file each. Methods block on the disk unless they say not.
+//! A node's copies of blocks, a plain file each. Methods wait for the disk unless noted.
 
 mod bucket;
 mod error;
@@ -30,7 +30,7 @@ use self::space::Claims;
 /// The number of fan-out directories. It is part of the disk format.
 pub const BUCKETS: usize = 256;
 const UNHEALTHY_SPELL: Duration = Duration::from_secs(10);
-/// Blocks hold users' data, whatever the modes of their files.
+/// Only the node may read blocks: they hold the data of every user's files.
 const FILE_MODE: u32 = 0o600;
 
 pub struct BlockStore {

@@ -1,4 +1,4 @@
-//! What a node keeps of a history that the cluster has given up. Only the operator removes it.
+//! Data that a node sets aside instead of deleting it. Only the operator removes it.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -50,13 +50,13 @@ impl DataDir {
     }
 
     /// The cluster deletes the blocks that its files do not use, and this disk may have the last
-    /// copies of those that the recovery gave up. So each block file gets a second name.
+    /// copies of those that the recovery gave up. So each block file gets a hard link.
     pub fn keep_blocks(&self) -> Result<(), DataDirError> {
         let kept = self.path_for(Kept::Blocks);
         match link_tree(&self.blocks_path(), &kept) {
             Ok(()) => rustix::fs::syncfs(&self.directory).map_err(|errno| at(&kept)(errno.into())),
             Err(error) => {
-                // It holds nothing but second names.
+                // It holds nothing but hard links.
                 let _ = fs::remove_dir_all(&kept);
                 if !matches!(
                     error.kind(),

@@ -12,14 +12,14 @@ const AWAITS_RESTORE: &str = "awaits-restore";
 pub enum Condition {
     /// The database has never held a replica.
     Blank,
-    /// Or missing.
+    /// The database is damaged or missing.
     Damaged,
     Sound,
     Outdated(Outdated),
 }
 
 impl Condition {
-    /// Of a database that cannot be used for this reason.
+    /// The condition of a database that failed to open with this error.
     pub(crate) fn after(error: &DatabaseError) -> Self {
         match error {
             DatabaseError::Outdated(how) => Self::Outdated(*how),

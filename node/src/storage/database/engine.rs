@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use parking_lot::Mutex;
@@ -23,8 +24,10 @@ pub struct Engine {
     cache: Cache,
     /// Held across a sync: the kernel reports a failure to only one of two that overlap.
     watermark: Mutex<Watermark>,
-    /// What the watermark says, for those who cannot wait for a sync.
+    /// A copy of the watermark that can be read during a sync.
     synced_writes: AtomicU64,
+    /// How long the last two syncs of new writes took.
+    sync_times: Mutex<[Duration; 2]>,
     /// After a failed sync the kernel may drop the pages and let the next sync succeed, so the
     /// first failure stands until the database is opened again.
     failure: OnceLock<DatabaseError>,
@@ -70,6 +73,7 @@ impl Engine {
         let watermark = Watermark::open(path, rocks.latest_sequence_number())?;
         Ok(Self {
             synced_writes: rocks.latest_sequence_number().into(),
+            sync_times: Mutex::default(),
             rocks,
             cache,
             watermark: Mutex::new(watermark),
@@ -113,14 +117,23 @@ impl Engine {
         let mut watermark = self.watermark.lock();
         self.unless_failed(|| {
             let written = self.rocks.latest_sequence_number();
+            let start = Instant::now();
             self.rocks.flush_wal(true)?;
-            self.synced_writes.store(written, Ordering::Release);
+            if self.synced_writes.swap(written, Ordering::Release) < written {
+                let mut times = self.sync_times.lock();
+                *times = [times[1], start.elapsed()];
+            }
             Ok(watermark.set(written)?)
         })
     }
 
     pub fn synced_writes(&self) -> u64 {
         self.synced_writes.load(Ordering::Acquire)
+    }
+
+    pub fn sync_time(&self) -> Duration {
+        let [earlier, later] = *self.sync_times.lock();
+        earlier.min(later)
     }
 
     pub fn verify(&self) -> Result<(), DatabaseError> {

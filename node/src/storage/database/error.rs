@@ -5,7 +5,7 @@ use rocksdb::ErrorKind;
 use thiserror::Error;
 
 use super::Outdated;
-use crate::table::TableError;
+use crate::table::{NEWER_FORMAT, TableError};
 
 #[derive(Clone, Debug, Error)]
 pub enum DatabaseError {
@@ -17,6 +17,8 @@ pub enum DatabaseError {
     LostWrites { synced: u64, recovered: u64 },
     #[error("the database's record at key {0:02x?} is damaged")]
     DamagedRecord(Vec<u8>),
+    #[error("the database's record at key {0:02x?} {NEWER_FORMAT}")]
+    NewerRecord(Vec<u8>),
     #[error("the database is damaged: {0}")]
     DamagedFile(String),
     #[error("the database {0}")]
@@ -30,10 +32,10 @@ pub enum DatabaseError {
 impl DatabaseError {
     /// Whether what is stored is wrong, so that trying again cannot help.
     pub fn is_corruption(&self) -> bool {
-        !matches!(self, Self::Failed(_) | Self::Closed)
+        !matches!(self, Self::Failed(_) | Self::Closed | Self::NewerRecord(_))
     }
 
-    /// RocksDB tells of this only in words.
+    /// RocksDB has no error code for this, only a message.
     pub fn is_out_of_space(&self) -> bool {
         matches!(self, Self::Failed(cause) if cause.contains("No space left") || cause.contains("quota exceeded"))
     }
@@ -45,11 +47,11 @@ impl DatabaseError {
 
 impl From<rocksdb::Error> for DatabaseError {
     fn from(error: rocksdb::Error) -> Self {
-        // RocksDB tells of these losses only in words.
-        let lost_a_part = ["No such file or directory", "Column family not found"]
+        // RocksDB has no error code for these losses, only a message.
+        let lost_a_file = ["No such file or directory", "Column family not found"]
             .iter()
             .any(|words| error.as_ref().contains(words));
-        if lost_a_part || error.kind() == ErrorKind::Corruption || is_unreadable(error.as_ref()) {
+        if lost_a_file || error.kind() == ErrorKind::Corruption || is_unreadable(error.as_ref()) {
             Self::DamagedFile(error.into_string())
         } else {
             Self::Failed(error.into_string())
@@ -94,6 +96,7 @@ impl From<DatabaseError> for TableError {
     fn from(error: DatabaseError) -> Self {
         match error {
             DatabaseError::DamagedRecord(key) => Self::Damaged(key),
+            DatabaseError::NewerRecord(key) => Self::Newer(key),
             DatabaseError::Failed(cause) | DatabaseError::DamagedFile(cause) => {
                 Self::Database(cause)
             }

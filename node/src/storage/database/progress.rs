@@ -8,7 +8,7 @@ use thiserror::Error;
 
 use super::{Database, DatabaseError};
 
-/// A database that is sound in itself, and must not serve.
+/// Why a database that is not damaged must still not be used.
 #[derive(Clone, Copy, Debug, Error, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outdated {
     #[error("is from before a recovery or a restore that it had no part in")]
