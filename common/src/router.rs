@@ -216,7 +216,8 @@ impl Router {
         .await
     }
 
-    /// Makes `attempt` on one node after another until the group's leader has served it.
+    /// Makes `attempt` on one node after another until the group's leader has served it. A leader
+    /// that is too old for the request is a [`Refusal::Rejected`].
     pub async fn ask_leader<R, F>(
         &self,
         group: GroupId,
@@ -240,6 +241,18 @@ impl Router {
                 biased;
                 result = attempt(target.address.clone()) => result,
                 rival = self.await_rival(group, target.id) => Ok(Err(Refusal::NotLeader(Some(rival)))),
+            };
+            let result = match result {
+                // An old node cannot redirect a request that it was never sent.
+                Err(error @ TransportError::RequestTooNew { .. }) => {
+                    Ok(Err(match self.ask_node(target, GetLeader(group)).await {
+                        Ok(Some(leader)) if leader == target.id => {
+                            Refusal::Rejected(error.to_string())
+                        }
+                        opinion => Refusal::NotLeader(opinion.ok().flatten()),
+                    }))
+                }
+                result => result,
             };
             match result {
                 Ok(Err(Refusal::NotLeader(Some(leader)))) if leader != target.id => {

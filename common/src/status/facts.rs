@@ -36,7 +36,7 @@ impl Known {
         for (node, answer) in nodes.iter().zip(answers) {
             match answer {
                 Ok(facts) => facts.known().for_each(|fact| known.add(node.id, fact)),
-                Err(RouteError::Transport(TransportError::Ended(_))) => {
+                Err(RouteError::Transport(TransportError::RequestTooNew { .. })) => {
                     known.older.insert(node.id);
                 }
                 // It may have just gone to sleep.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::congestion::CubicConfig;
-use quinn::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
     ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig,
     VarInt,
@@ -17,6 +17,7 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
 use rustls::sign::SingleCertAndKey;
 
 use super::TransportError;
+use super::version::{self, Versions};
 use crate::identity::{Identity, provider};
 use crate::limits::{KIB, MIB};
 
@@ -37,20 +38,6 @@ const MAX_WAITING_HANDSHAKE_BYTES: usize = 8 * MIB;
 const CONNECTION_ID_BYTES: usize = 8;
 /// After a restart every peer needs a reset at about the same moment.
 const MIN_RESET_INTERVAL: Duration = Duration::from_micros(100);
-/// A node shakes hands with any version up to this, so that both ends can name the other's.
-const LAST_VERSION: u32 = 255;
-
-fn protocol_name(version: u32) -> Vec<u8> {
-    format!("rdfs/{version}").into_bytes()
-}
-
-/// The version that the dialling end speaks.
-pub(super) fn caller_version(connection: &quinn::Connection) -> Option<u32> {
-    let handshake = connection.handshake_data()?;
-    let name = handshake.downcast::<HandshakeData>().ok()?.protocol?;
-    let name = String::from_utf8(name).ok()?;
-    name.strip_prefix("rdfs/")?.parse().ok()
-}
 
 fn tls_error(cause: impl ToString) -> TransportError {
     TransportError::Tls(cause.to_string())
@@ -58,14 +45,14 @@ fn tls_error(cause: impl ToString) -> TransportError {
 
 pub(super) fn client_config(
     identity: &Identity,
-    version: u32,
+    versions: &Versions,
 ) -> Result<ClientConfig, TransportError> {
     let mut tls = rustls::ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(tls_error)?
         .with_root_certificates(identity.roots.clone())
         .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.key.clone())));
-    tls.alpn_protocols = vec![protocol_name(version)];
+    tls.alpn_protocols = version::offered(versions);
     // All nodes share one name, under which tickets and tokens would be offered to the wrong node.
     tls.resumption = rustls::client::Resumption::disabled();
     let tls = QuicClientConfig::try_from(tls).map_err(tls_error)?;
@@ -78,18 +65,14 @@ pub(super) fn client_config(
 
 pub(super) fn server_config(
     identity: &Identity,
-    version: u32,
+    versions: &Versions,
 ) -> Result<ServerConfig, TransportError> {
     let mut tls = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(tls_error)?
         .with_client_cert_verifier(identity.verifier.clone())
         .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity.key.clone())));
-    tls.alpn_protocols = [version]
-        .into_iter()
-        .chain(1..=LAST_VERSION)
-        .map(protocol_name)
-        .collect();
+    tls.alpn_protocols = version::accepted(versions);
     tls.send_tls13_tickets = 0;
     let tls = QuicServerConfig::try_from(tls).map_err(tls_error)?;
     let mut config = ServerConfig::with_crypto(Arc::new(tls));

@@ -10,7 +10,6 @@ use super::dismissal::Dismissal;
 use super::frame::FrameError;
 use crate::address::Address;
 use crate::identity::Role;
-use crate::wire::PROTOCOL_VERSION;
 
 #[derive(Clone, Debug, Error, PartialEq, Eq)]
 pub enum TransportError {
@@ -35,7 +34,7 @@ pub enum TransportError {
     ForeignClient(Address),
     #[error("{0} does not have a node's certificate")]
     NotNode(Address),
-    #[error("{0} does not speak version {PROTOCOL_VERSION} of the rdfs protocol")]
+    #[error("{0} does not speak the rdfs protocol")]
     OtherProtocol(Address),
     #[error(
         "node {node} at {address} speaks version {theirs} of the rdfs protocol, and this program \
@@ -46,6 +45,16 @@ pub enum TransportError {
         node: String,
         theirs: u32,
         ours: u32,
+    },
+    /// The request was not sent.
+    #[error(
+        "the node at {address} speaks version {theirs} of the rdfs protocol, and this request \
+         needs version {needed}: upgrade that node"
+    )]
+    RequestTooNew {
+        address: Address,
+        theirs: u32,
+        needed: u32,
     },
     #[error("this credential has been revoked: get a new one with `rdfs credential renew`")]
     Revoked,
@@ -88,6 +97,7 @@ impl TransportError {
                 | Self::NotNode(_)
                 | Self::OtherProtocol(_)
                 | Self::Version { .. }
+                | Self::RequestTooNew { .. }
                 | Self::Revoked
                 | Self::Expired(_)
                 | Self::RevokedServer(_)

@@ -1,6 +1,7 @@
 //! QUIC with mutual TLS under the cluster's own authority.
 
 mod allowance;
+mod connected;
 mod dismissal;
 mod endpoint;
 mod error;
@@ -11,8 +12,10 @@ mod stream;
 #[cfg(test)]
 mod tests;
 mod trust;
+mod version;
 
 use std::net::{SocketAddr, UdpSocket};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,15 +25,19 @@ use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
 
 use self::allowance::Allowance;
+use self::connected::Connected;
+pub use self::connected::ConnectedPeer;
 pub use self::error::TransportError;
 use self::pool::Pool;
 pub(crate) use self::pool::Shelf;
 pub use self::server::MAX_MOUNTS;
 pub use self::stream::{Receiver, Sender, Stream};
 use self::trust::Trust;
+pub use self::version::{NEWEST_VERSION, OLDEST_VERSION};
+use self::version::{SUPPORTED, Versions};
 use crate::address::Address;
 use crate::identity::{CredentialId, Identity, Peer, Role};
-use crate::wire::{PROTOCOL_VERSION, Refusal, Request};
+use crate::wire::{Refusal, Request};
 
 /// Long enough for the goodbyes to leave. A peer that misses one finds out by its idle timeout.
 const CLOSE_GRACE: Duration = Duration::from_millis(25);
@@ -54,43 +61,53 @@ pub struct Transport {
     trust: Arc<Trust>,
     /// The one that it started with.
     identity: Arc<Identity>,
-    version: u32,
+    versions: Versions,
+    connected: Arc<Connected>,
 }
 
 impl Transport {
     pub fn client(identity: &Identity) -> Result<Self, TransportError> {
-        Self::new(identity, PROTOCOL_VERSION, None)
+        Self::new(identity, SUPPORTED, None)
+    }
+
+    /// A client that offers other wire versions than this build's, as another release would.
+    pub fn client_offering(
+        identity: &Identity,
+        versions: RangeInclusive<u32>,
+    ) -> Result<Self, TransportError> {
+        Self::new(identity, versions, None)
     }
 
     /// Listens, and also dials. It must be called within a tokio runtime.
     pub fn server(identity: &Identity, listen: SocketAddr) -> Result<Self, TransportError> {
         match identity.peer().role {
-            Role::Node => Self::new(identity, PROTOCOL_VERSION, Some(listen)),
+            Role::Node => Self::new(identity, SUPPORTED, Some(listen)),
             role => Err(TransportError::CannotServe(role)),
         }
     }
 
     fn new(
         identity: &Identity,
-        version: u32,
+        versions: Versions,
         listen: Option<SocketAddr>,
     ) -> Result<Self, TransportError> {
         let listener = listen.map(|address| {
-            let config = endpoint::server_config(identity, version)?;
+            let config = endpoint::server_config(identity, &versions)?;
             endpoint::listen(identity, config, address)
         });
         let (listener, socket) = listener.transpose()?.unzip();
         let allowance = Allowance::default();
-        let config = endpoint::client_config(identity, version)?;
+        let config = endpoint::client_config(identity, &versions)?;
         let trust = Arc::new(Trust::new(identity.peer().credential));
         Ok(Self {
-            pool: Pool::new(config, trust.clone(), allowance.clone()),
+            pool: Pool::new(config, *versions.end(), trust.clone(), allowance.clone()),
             listener,
             socket: socket.map(Arc::new),
             allowance,
             trust,
             identity: Arc::new(identity.clone()),
-            version,
+            versions,
+            connected: Arc::default(),
         })
     }
 
@@ -98,7 +115,7 @@ impl Transport {
     /// transport lives. It must be called within a tokio runtime.
     pub fn follow_renewals(&self) {
         let (pool, listener) = (Arc::downgrade(&self.pool), self.listener.clone());
-        let (mut identity, version) = (self.identity.clone(), self.version);
+        let (mut identity, versions) = (self.identity.clone(), self.versions.clone());
         tokio::spawn(async move {
             loop {
                 crate::beat::nap(RENEWAL_POLL).await;
@@ -108,8 +125,8 @@ impl Transport {
                     return;
                 };
                 if let Ok(Some(new)) = found
-                    && let Ok(client) = endpoint::client_config(&new, version)
-                    && let Ok(server) = endpoint::server_config(&new, version)
+                    && let Ok(client) = endpoint::client_config(&new, &versions)
+                    && let Ok(server) = endpoint::server_config(&new, &versions)
                 {
                     if let Some(listener) = &listener {
                         listener.set_server_config(Some(server));
@@ -127,6 +144,24 @@ impl Transport {
         if self.trust.revoke(credentials) {
             self.pool.close_untrusted();
         }
+    }
+
+    /// From now on, neither serves nor calls a peer whose wire version is below `version`, even one
+    /// that is connected already. A refused caller is told to upgrade. It cannot be lowered again.
+    pub fn require_version(&self, version: u32) {
+        if self.trust.require_version(version) {
+            self.pool.close_untrusted();
+        }
+    }
+
+    /// The wire version of the connection to a node: the highest that both ends have.
+    pub async fn version_at(&self, address: &Address) -> Result<u32, TransportError> {
+        self.pool.version_at(address).await
+    }
+
+    /// A server's incoming connections, in no order.
+    pub fn connected_peers(&self) -> Vec<ConnectedPeer> {
+        self.connected.list()
     }
 
     /// Those who have connected since the last call.
@@ -149,9 +184,20 @@ impl Transport {
         endpoint::buffer_bytes(self.socket.as_ref()?).ok()
     }
 
-    /// A new stream, whose first frame must be a [`Request`].
+    /// A new stream, whose first frame must be a [`Request`] that every wire version knows.
     pub async fn open(&self, address: &Address, lane: Lane) -> Result<Stream, TransportError> {
-        self.pool.open(address, lane).await
+        self.open_for(address, lane, OLDEST_VERSION).await
+    }
+
+    /// A new stream for a request that needs this wire version. If the node is older, nothing is
+    /// sent, and the error is [`TransportError::RequestTooNew`].
+    pub async fn open_for(
+        &self,
+        address: &Address,
+        lane: Lane,
+        version: u32,
+    ) -> Result<Stream, TransportError> {
+        self.pool.open(address, lane, version).await
     }
 
     pub(crate) async fn shelf(&self, address: &Address) -> Result<Shelf, TransportError> {
@@ -164,7 +210,9 @@ impl Transport {
         address: &Address,
         request: &Request,
     ) -> Result<Result<R, Refusal>, TransportError> {
-        let mut stream = self.open(address, Lane::Control).await?;
+        let mut stream = self
+            .open_for(address, Lane::Control, request.version())
+            .await?;
         stream.send.frame(request).await?;
         stream.send.finish();
         stream.receive.frame().await
@@ -180,7 +228,8 @@ impl Transport {
         if let Some(listener) = &self.listener {
             let host = server::Host {
                 name: self.identity.peer().name.clone(),
-                version: self.version,
+                versions: self.versions.clone(),
+                connected: self.connected.clone(),
                 trust: self.trust.clone(),
                 allowance: self.allowance.clone(),
             };

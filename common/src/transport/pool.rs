@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use super::allowance::Allowance;
 use super::stream::Remote;
 use super::trust::Trust;
-use super::{Lane, Stream, TransportError, endpoint, peer_of};
+use super::{Lane, Stream, TransportError, endpoint, peer_of, version};
 use crate::address::Address;
 use crate::beat::nap;
 use crate::identity::{CredentialId, NODE_DNS_NAME, Role};
@@ -70,6 +70,8 @@ type Dial = watch::Receiver<Option<Result<Link, TransportError>>>;
 pub(super) struct Pool {
     /// With the credential that it shows.
     config: Mutex<(ClientConfig, CredentialId)>,
+    /// The highest wire version that it offers.
+    newest_version: u32,
     trust: Arc<Trust>,
     allowance: Allowance,
     state: Mutex<State>,
@@ -88,9 +90,15 @@ struct State {
 }
 
 impl Pool {
-    pub fn new(config: ClientConfig, trust: Arc<Trust>, allowance: Allowance) -> Arc<Self> {
+    pub fn new(
+        config: ClientConfig,
+        newest_version: u32,
+        trust: Arc<Trust>,
+        allowance: Allowance,
+    ) -> Arc<Self> {
         Arc::new(Self {
             config: Mutex::new((config, trust.own())),
+            newest_version,
             trust,
             allowance,
             state: Mutex::default(),
@@ -101,8 +109,16 @@ impl Pool {
         self: &Arc<Self>,
         address: &Address,
         lane: Lane,
+        needed: u32,
     ) -> Result<Stream, TransportError> {
         let link = self.link(address, lane).await?;
+        if link.remote.version < needed {
+            return Err(TransportError::RequestTooNew {
+                address: address.clone(),
+                theirs: link.remote.version,
+                needed,
+            });
+        }
         match link.connection.open_bi().await {
             Ok(halves) => Ok(Stream::new(halves, &link.remote)),
             Err(error) => Err(TransportError::from_connection(address, error)),
@@ -120,13 +136,18 @@ impl Pool {
         Ok(self.link(address, Lane::Control).await?.theirs)
     }
 
+    pub async fn version_at(self: &Arc<Self>, address: &Address) -> Result<u32, TransportError> {
+        Ok(self.link(address, Lane::Control).await?.remote.version)
+    }
+
     pub fn renew(&self, config: ClientConfig, credential: CredentialId) {
         *self.config.lock() = (config, credential);
         self.trust.set_own(credential);
         self.close_untrusted();
     }
 
-    /// Closes the connections to revoked nodes, and those made with a credential that we gave up.
+    /// Closes the connections to nodes that are revoked or too old, and those made with a credential
+    /// that we gave up.
     pub fn close_untrusted(&self) {
         for dial in self.state.lock().dials.values() {
             if let Some(Ok(link)) = &*dial.borrow() {
@@ -139,11 +160,13 @@ impl Pool {
         if self.trust.is_revoked(link.theirs) || link.ours != self.trust.own() {
             link.connection
                 .close(0u32.into(), b"credentials have changed");
+        } else if self.trust.is_too_old(link.remote.version) {
+            link.connection.close(0u32.into(), b"upgrade this node");
         }
     }
 
     /// Learns from the way in which a connection ended.
-    fn mourn(&self, dial: &Dial) {
+    fn note_ending(&self, dial: &Dial) {
         let error = match &*dial.borrow() {
             Some(Ok(link)) => link.connection.close_reason().map(|reason| {
                 let error = TransportError::from_connection(&link.remote.address, reason);
@@ -180,7 +203,7 @@ impl Pool {
                 && matches!(&*dial.borrow(), Some(Ok(link)) if !link.is_in_use());
             let is_dropped = is_idle && was_idle.contains(address);
             if is_dropped {
-                self.mourn(dial);
+                self.note_ending(dial);
             } else if is_idle {
                 idle.insert(address.clone());
             }
@@ -223,7 +246,7 @@ impl Pool {
             return Ok(dial.clone());
         }
         for (_, ended) in state.dials.extract_if(|_, dial| !is_usable(dial)) {
-            self.mourn(&ended);
+            self.note_ending(&ended);
         }
         if self.trust.is_revoked(self.trust.own()) {
             self.trust.complain(TransportError::Revoked.to_string());
@@ -240,7 +263,7 @@ impl Pool {
         tokio::spawn(async move {
             let dialled = pool.dial(&address).await;
             outcome.send_replace(Some(dialled.clone()));
-            // A revocation or a renewal that came during the dial has not seen this link.
+            // What `close_untrusted` acted on during the dial has not seen this link.
             if let Ok(link) = dialled {
                 pool.close_if_untrusted(&link);
             }
@@ -288,14 +311,22 @@ impl Pool {
             .map_err(|_| TransportError::NoAnswer(address.clone()))?
             .map_err(|error| TransportError::from_connection(address, error))?;
         let node = peer_of(&connection).filter(|peer| peer.role == Role::Node);
-        let theirs = node
-            .ok_or_else(|| TransportError::NotNode(address.clone()))?
-            .credential;
+        let node = node.ok_or_else(|| TransportError::NotNode(address.clone()))?;
+        let (theirs, version) = (node.credential, version::negotiated(&connection));
         if self.trust.is_revoked(theirs) {
             return Err(TransportError::RevokedServer(address.clone()));
         }
+        if self.trust.is_too_old(version) {
+            return Err(TransportError::Version {
+                address: address.clone(),
+                node: node.name,
+                theirs: version,
+                ours: self.newest_version,
+            });
+        }
         let remote = Arc::new(Remote {
             address: address.clone(),
+            version,
             allowance: self.allowance.for_new_connection(),
         });
         Ok(Link {

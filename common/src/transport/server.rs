@@ -9,10 +9,12 @@ use tokio::time::timeout;
 use tracing::debug;
 
 use super::allowance::Allowance;
+use super::connected::Connected;
 use super::dismissal::Dismissal;
-use super::endpoint::{MAX_STREAMS_PER_CONNECTION, caller_version};
+use super::endpoint::MAX_STREAMS_PER_CONNECTION;
 use super::stream::Remote;
 use super::trust::Trust;
+use super::version::{self, Versions};
 use super::{Stream, peer_of};
 use crate::address::Address;
 use crate::identity::{CredentialId, Peer};
@@ -33,7 +35,8 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 /// The node that serves.
 pub(super) struct Host {
     pub name: String,
-    pub version: u32,
+    pub versions: Versions,
+    pub connected: Arc<Connected>,
     pub trust: Arc<Trust>,
     pub allowance: Allowance,
 }
@@ -63,7 +66,7 @@ where
             continue;
         }
         let room = endpoint.open_connections() < MAX_CONNECTIONS;
-        let Some(turn) = handshakes.clone().try_acquire_owned().ok().filter(|_| room) else {
+        let Some(permit) = handshakes.clone().try_acquire_owned().ok().filter(|_| room) else {
             incoming.refuse();
             continue;
         };
@@ -71,7 +74,7 @@ where
         tokio::spawn(async move {
             let shown = server.host.trust.own();
             let accepted = handshake(incoming).await;
-            drop(turn);
+            drop(permit);
             if let Some((connection, peer)) = accepted {
                 server.attend(&connection, Arc::new(peer), shown).await;
             }
@@ -103,7 +106,8 @@ where
     ) {
         let Host {
             name,
-            version,
+            versions,
+            connected,
             trust,
             ..
         } = &self.host;
@@ -114,49 +118,59 @@ where
                 from.to_canonical()
             ));
         };
-        let theirs = caller_version(connection).unwrap_or_default();
-        let dismissal = if theirs == *version {
+        let (ours, theirs) = (*versions.end(), version::negotiated(connection));
+        let mismatch = || Dismissal::Version {
+            node: name.clone(),
+            node_version: ours,
+            caller_version: theirs,
+        };
+        let dismissal = if versions.contains(&theirs) && !trust.is_too_old(theirs) {
             trust.note_caller(&peer);
+            let _listed = connected.add(connection, peer.clone(), theirs);
             tokio::select! {
-                // So that not one request of a revoked caller is taken.
+                // So that not one request of a revoked or outdated caller is taken.
                 biased;
                 dismissal = trust.dismissal(&peer, shown) => dismissal,
-                () = self.clone().accept_streams(connection, peer.clone()) => return,
+                () = trust.outgrown(theirs) => mismatch(),
+                () = self.clone().accept_streams(connection, peer.clone(), theirs) => return,
             }
         } else {
-            Dismissal::Version {
-                node: name.clone(),
-                node_version: *version,
-                caller_version: theirs,
-            }
+            mismatch()
         };
         match dismissal {
             Dismissal::Revoked => refused("its credential is revoked"),
             Dismissal::Expired => refused("its credential has expired"),
             Dismissal::Version { .. } => refused(&format!(
-                "it speaks version {theirs} of the rdfs protocol, and this node version {version}"
+                "it speaks version {theirs} of the rdfs protocol, and this node version {ours}: \
+                 upgrade the older of the two"
             )),
             Dismissal::Disowned | Dismissal::Renewed => {}
         }
         dismissal.close(connection);
     }
 
-    async fn accept_streams(self: Arc<Self>, connection: &quinn::Connection, peer: Arc<Peer>) {
+    async fn accept_streams(
+        self: Arc<Self>,
+        connection: &quinn::Connection,
+        peer: Arc<Peer>,
+        version: u32,
+    ) {
         let remote = Arc::new(Remote {
             address: Address::from(connection.remote_address()),
+            version,
             allowance: self.host.allowance.for_new_connection(),
         });
         // QUIC's own limit is not enough: a handler may outlive its stream.
         let handlers = Arc::new(Semaphore::new(MAX_STREAMS_PER_CONNECTION as usize));
-        while let Ok(own_turn) = handlers.clone().acquire_owned().await
+        while let Ok(connection_permit) = handlers.clone().acquire_owned().await
             && let Ok(halves) = connection.accept_bi().await
-            && let Ok(turn) = self.streams.clone().acquire_owned().await
+            && let Ok(server_permit) = self.streams.clone().acquire_owned().await
         {
             let stream = Stream::new(halves, &remote);
             let (server, peer) = (self.clone(), peer.clone());
             tokio::spawn(async move {
                 server.handle(peer, stream).await;
-                drop((own_turn, turn));
+                drop((connection_permit, server_permit));
             });
         }
     }

@@ -21,6 +21,7 @@ const ABANDONED: VarInt = VarInt::from_u32(1);
 /// What the streams of one connection share.
 pub(super) struct Remote {
     pub address: Address,
+    pub version: u32,
     pub allowance: Allowance,
 }
 
@@ -45,6 +46,11 @@ impl Stream {
                 failure: None,
             },
         }
+    }
+
+    /// The wire version of its connection. Send nothing on it that this version does not know.
+    pub fn version(&self) -> u32 {
+        self.send.remote.version
     }
 }
 

@@ -8,6 +8,7 @@ use super::frame::FrameError;
 use super::*;
 use crate::identity::Authority;
 use crate::limits::MAX_FRAME_BYTES;
+use crate::wire::GetFacts;
 
 const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
@@ -137,7 +138,7 @@ async fn only_a_nodes_certificate_can_serve() {
         let impostor = identity(&authority, role);
         let refused = Transport::server(&impostor, ANY_PORT).err();
         assert_eq!(refused, Some(TransportError::CannotServe(role)));
-        let address = start(&Transport::new(&impostor, PROTOCOL_VERSION, Some(ANY_PORT)).unwrap());
+        let address = start(&Transport::new(&impostor, SUPPORTED, Some(ANY_PORT)).unwrap());
         let seen = role_seen(&client, &address).await;
         assert_eq!(seen, Err(TransportError::NotNode(address)));
     }
@@ -147,9 +148,15 @@ async fn only_a_nodes_certificate_can_serve() {
 async fn other_versions_refuse_each_other_by_name() {
     let authority = Authority::generate();
     let node = Identity::new(&authority.issue(Role::Node, "n7"));
-    for (theirs, ours) in [(2, 1), (1, 2)] {
-        let address = start(&Transport::new(&node, theirs, Some(ANY_PORT)).unwrap());
-        let client = Transport::new(&node, ours, None).unwrap();
+    for (served, offered) in [
+        (2..=2, 1..=1),
+        (1..=1, 2..=2),
+        (3..=4, 1..=2),
+        (1..=2, 3..=4),
+    ] {
+        let (theirs, ours) = (*served.end(), *offered.end());
+        let address = start(&Transport::new(&node, served, Some(ANY_PORT)).unwrap());
+        let client = Transport::client_offering(&node, offered).unwrap();
         let error = role_seen(&client, &address).await.unwrap_err();
         assert!(error.is_permanent());
         let said = format!(
@@ -158,6 +165,111 @@ async fn other_versions_refuse_each_other_by_name() {
         );
         assert!(error.to_string().starts_with(&said), "{error}");
     }
+}
+
+#[tokio::test]
+async fn both_ends_use_the_highest_version_that_they_share() {
+    let node = identity(&Authority::generate(), Role::Node);
+    for (served, offered, shared) in [
+        (1..=2, 1..=2, 2),
+        (1..=2, 1..=1, 1),
+        (1..=1, 1..=2, 1),
+        (1..=2, 2..=5, 2),
+        (2..=5, 1..=3, 3),
+    ] {
+        let server = Transport::new(&node, served, Some(ANY_PORT)).unwrap();
+        let address: Address = server.local_address().unwrap().into();
+        tokio::spawn(async move {
+            let tell_version = |_, _, mut stream: Stream| async move {
+                let version = Ok::<_, Refusal>(stream.version());
+                stream.send.frame(&version).await.unwrap();
+            };
+            server.serve(tell_version).await
+        });
+        let client = Transport::client_offering(&node, offered).unwrap();
+        assert_eq!(client.version_at(&address).await, Ok(shared));
+        assert_eq!(client.call(&address, &Request::Peer).await, Ok(Ok(shared)));
+    }
+}
+
+#[tokio::test]
+async fn a_request_is_not_sent_to_a_node_that_is_too_old_for_it() {
+    let node = identity(&Authority::generate(), Role::Node);
+    let address = start(&Transport::new(&node, 1..=1, Some(ANY_PORT)).unwrap());
+    let client = Transport::client(&node).unwrap();
+    let request = Request::Node(GetFacts::default().into());
+    let too_new = TransportError::RequestTooNew {
+        address: address.clone(),
+        theirs: 1,
+        needed: 2,
+    };
+    assert_eq!(client.call::<()>(&address, &request).await, Err(too_new));
+    assert_eq!(role_seen(&client, &address).await, Ok(Role::Node));
+}
+
+#[tokio::test]
+async fn a_node_lists_its_callers_until_they_leave() {
+    let (server, address, new) = node_and_client(Role::Mount);
+    let old = Transport::client_offering(&server.identity, 1..=1).unwrap();
+    let listed = || {
+        let peers = server.connected_peers().into_iter();
+        let mut peers: Vec<_> = peers.map(|it| (it.version, it.peer.role)).collect();
+        peers.sort_by_key(|(version, _)| *version);
+        peers
+    };
+    for client in [&old, &new] {
+        role_seen(client, &address).await.unwrap();
+    }
+    assert_eq!(listed(), [(1, Role::Node), (NEWEST_VERSION, Role::Mount)]);
+    assert_eq!(server.connected_peers()[0].address.ip(), ANY_PORT.ip());
+
+    old.close().await;
+    let left = async {
+        while listed() != [(NEWEST_VERSION, Role::Mount)] {
+            tokio::time::sleep(CLOSE_GRACE).await;
+        }
+    };
+    let patience = Duration::from_secs(60);
+    tokio::time::timeout(patience, left).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_required_version_cuts_off_older_callers_and_no_others() {
+    let (server, address, new) = node_and_client(Role::Mount);
+    let old = Transport::client_offering(&new.identity, 1..=1).unwrap();
+    let (mut cut, mut kept) = (echo(&old, &address).await, echo(&new, &address).await);
+    assert_eq!(role_seen(&old, &address).await, Ok(Role::Mount));
+
+    server.require_version(2);
+    server.require_version(1);
+    let refusal = TransportError::Version {
+        address: address.clone(),
+        node: "someone".into(),
+        theirs: NEWEST_VERSION,
+        ours: 1,
+    };
+    assert_eq!(cut.receive.frame::<Bytes>().await, Err(refusal.clone()));
+    assert_eq!(role_seen(&old, &address).await, Err(refusal));
+    kept.send.frame(&Bytes::from("hello")).await.unwrap();
+    assert_eq!(kept.receive.frame().await, Ok(Bytes::from("hello")));
+}
+
+#[tokio::test]
+async fn a_required_version_stops_calls_to_older_nodes() {
+    let node = identity(&Authority::generate(), Role::Node);
+    let address = start(&Transport::new(&node, 1..=1, Some(ANY_PORT)).unwrap());
+    let client = Transport::client(&node).unwrap();
+    let mut stream = echo(&client, &address).await;
+
+    client.require_version(2);
+    assert!(stream.receive.next_frame::<Bytes>().await.is_err());
+    let refusal = TransportError::Version {
+        address: address.clone(),
+        node: "someone".into(),
+        theirs: 1,
+        ours: NEWEST_VERSION,
+    };
+    assert_eq!(role_seen(&client, &address).await, Err(refusal));
 }
 
 #[tokio::test]
@@ -321,10 +433,10 @@ async fn a_node_takes_thousands_of_connections() {
     let mut quiet = quinn::TransportConfig::default();
     quiet.max_idle_timeout(None).mtu_discovery_config(None);
     let (quiet, listener) = (Arc::new(quiet), server.listener.as_ref().unwrap());
-    let mut config = endpoint::server_config(&node, PROTOCOL_VERSION).unwrap();
+    let mut config = endpoint::server_config(&node, &SUPPORTED).unwrap();
     config.transport_config(quiet.clone());
     listener.set_server_config(Some(config));
-    let mut config = endpoint::client_config(&mount, PROTOCOL_VERSION).unwrap();
+    let mut config = endpoint::client_config(&mount, &SUPPORTED).unwrap();
     config.transport_config(quiet);
 
     let (caller, address) = (

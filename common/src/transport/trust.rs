@@ -1,4 +1,5 @@
-//! What a process knows of credentials beyond the handshake: its own, and the revoked ones.
+//! What decides, after the handshake, whether a process talks to a peer: its own credential, the
+//! revoked ones, and the wire version that its cluster requires.
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant, SystemTime};
@@ -20,6 +21,8 @@ struct Standing {
     own: CredentialId,
     /// Only ever grows, and no further than the maps that were seen.
     revoked: HashSet<CredentialId>,
+    /// Only ever rises.
+    required_version: u32,
 }
 
 pub(super) struct Trust {
@@ -30,9 +33,13 @@ pub(super) struct Trust {
 
 impl Trust {
     pub fn new(own: CredentialId) -> Self {
-        let revoked = HashSet::new();
+        let standing = Standing {
+            own,
+            revoked: HashSet::new(),
+            required_version: 0,
+        };
         Self {
-            standing: watch::Sender::new(Standing { own, revoked }),
+            standing: watch::Sender::new(standing),
             callers: Mutex::default(),
             complaints: Mutex::default(),
         }
@@ -57,6 +64,26 @@ impl Trust {
             standing.revoked.extend(credentials);
             standing.revoked.len() > known
         })
+    }
+
+    pub fn is_too_old(&self, version: u32) -> bool {
+        version < self.standing.borrow().required_version
+    }
+
+    /// Says whether the requirement rose.
+    pub fn require_version(&self, version: u32) -> bool {
+        self.standing.send_if_modified(|standing| {
+            let rises = version > standing.required_version;
+            standing.required_version = standing.required_version.max(version);
+            rises
+        })
+    }
+
+    /// Resolves once a later version than this is required.
+    pub async fn outgrown(&self, version: u32) {
+        let mut changes = self.standing.subscribe();
+        // It fails only when the sender is gone, and `self` holds that.
+        let _ = (changes.wait_for(|standing| version < standing.required_version)).await;
     }
 
     /// Resolves once `peer`, to whom we showed the credential `shown`, is no longer to be served.
@@ -90,7 +117,7 @@ impl Trust {
         self.callers.lock().drain().map(|(_, peer)| peer).collect()
     }
 
-    /// Logs what only an operator can mend, but not at every retry.
+    /// Logs what only an operator can fix, but not at every retry.
     pub fn complain(&self, complaint: String) {
         let mut made = self.complaints.lock();
         made.retain(|_, when| when.elapsed() < COMPLAINT_INTERVAL);

@@ -20,6 +20,7 @@ crate::calls! {
         Sweep => (),
         GetReplicas => Vec<ReplicaReport>,
         Recover => (),
+        #[version(2)]
         GetFacts => Facts,
     }
 }

@@ -21,6 +21,7 @@ crate::calls! {
         SaveShard => (),
         StageShard => (),
         MendShard => (),
+        #[version(2)]
         CompareReplicas => Vec<ComparedGroup>,
     }
 }
@@ -164,7 +165,7 @@ pub async fn begin<C: Call<CustodyRequest>>(
         CustodyRequest::SaveShard(_) | CustodyRequest::StageShard(_) => Lane::Bulk,
         _ => Lane::Control,
     };
-    let mut stream = transport.open(address, lane).await?;
+    let mut stream = transport.open_for(address, lane, request.version()).await?;
     stream.send.frame(&Request::Custody).await?;
     stream.send.frame(&request).await?;
     let reply: Result<C::Reply, Refusal> = stream.receive.frame().await?;

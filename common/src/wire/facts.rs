@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ids::{NodeId, ShardId};
 
-/// Admins and nodes only. A node of release 1 ends the stream without a reply.
+/// Admins and nodes only.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct GetFacts {
     /// The nodes that do not answer the caller. Their copies are not counted, even if this node has

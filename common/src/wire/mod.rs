@@ -1,8 +1,9 @@
 //! The wire protocol. A stream carries one [`Request`] frame and one `Result<Reply, Refusal>`
 //! frame, both in postcard; block bytes and Raft messages follow their request on its stream.
 //!
-//! Postcard numbers enum variants by position: add variants at the end, and raise
-//! [`PROTOCOL_VERSION`] for any other change.
+//! Postcard numbers fields and variants by position, so a released type never changes, except that
+//! an enum may gain variants at its end. Those are sent only on a connection whose wire version
+//! knows them: see [`Request::version`].
 
 mod cluster;
 pub mod custody;
@@ -30,8 +31,7 @@ pub use self::spread::*;
 pub use self::upkeep::*;
 pub use self::vitals::*;
 use crate::ids::ShardId;
-
-pub const PROTOCOL_VERSION: u32 = 1;
+pub use crate::transport::NEWEST_VERSION as PROTOCOL_VERSION;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -53,19 +53,43 @@ pub enum Request {
     Custody,
 }
 
+impl Request {
+    /// The lowest wire version that knows it. Any frame that follows has a version of its own.
+    pub fn version(&self) -> u32 {
+        match self {
+            Self::Node(request) => request.version(),
+            Self::Map(request) => request.version(),
+            Self::Shard(_, request) => request.version(),
+            Self::PutBlocks | Self::GetBlocks | Self::Raft | Self::Peer | Self::Custody => 1,
+        }
+    }
+}
+
 /// A request of the family `F`, which knows the type of its reply.
 pub trait Call<F>: Into<F> {
     type Reply: Serialize + DeserializeOwned + Send;
 }
 
 /// Declares a family of requests: an enum with a variant for each call, and each call's reply.
+/// A call that release 1 does not have is marked with its wire version, as in `#[version(2)]`.
 #[macro_export]
 macro_rules! calls {
-    ($(#[$doc:meta])* $family:ident { $($call:ident => $reply:ty,)* }) => {
+    ($(#[$doc:meta])* $family:ident {
+        $($(#[version($version:literal)])? $call:ident => $reply:ty,)*
+    }) => {
         $(#[$doc])*
         #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
         pub enum $family {
             $($call($call),)*
+        }
+
+        impl $family {
+            /// The lowest wire version that knows it.
+            pub fn version(&self) -> u32 {
+                match self {
+                    $(Self::$call(_) => [$($version,)? 1][0],)*
+                }
+            }
         }
 
         $(

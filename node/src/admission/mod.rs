@@ -218,7 +218,7 @@ impl Admission {
             let noted = match timeout(ANSWER_TIMEOUT, node.call_peer(address, call)).await {
                 Ok(Ok(Ok(noted))) => noted,
                 // A build that does not know the request has noted nothing.
-                Ok(Err(TransportError::Ended(_))) => return true,
+                Ok(Err(TransportError::RequestTooNew { .. })) => return true,
                 _ => return false,
             };
             if let Err(error) = self.check(&noted) {

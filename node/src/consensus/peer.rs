@@ -56,7 +56,10 @@ impl Dialer {
             return Err(LinkError::NotNow);
         }
         let opening = async {
-            let mut stream = self.transport.open(&address, lane).await?;
+            let mut stream = self
+                .transport
+                .open_for(&address, lane, purpose.version())
+                .await?;
             let request = stream.send.encode(&Request::Raft)?;
             let hello = stream.send.encode(&Hello { to, group, purpose })?;
             stream.send.all(&mut [request, hello]).await?;

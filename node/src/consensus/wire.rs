@@ -38,6 +38,18 @@ pub enum Purpose {
 }
 
 impl Purpose {
+    /// The lowest wire version that knows it.
+    pub fn version(self) -> u32 {
+        match self {
+            Self::Appends
+            | Self::Vote(_)
+            | Self::PreVote(_)
+            | Self::Transfer { .. }
+            | Self::Snapshot(_) => 1,
+            Self::Digest { .. } => 2,
+        }
+    }
+
     /// `None` for appends, each of which names its sender.
     pub fn sender(self) -> Option<DiskId> {
         match self {

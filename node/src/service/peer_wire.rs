@@ -30,6 +30,20 @@ pub enum PeerRequest {
     Probe,
 }
 
+impl PeerRequest {
+    /// The lowest wire version that knows it.
+    pub fn version(&self) -> u32 {
+        match self {
+            // Release 1 would answer this, but start no sweep.
+            Self::Node(ToNode::DropCopies(call)) if call.blocks.is_empty() => 2,
+            Self::Node(request) => request.version(),
+            Self::Map(request) => request.version(),
+            Self::Shard(_, request) => request.version(),
+            Self::Relay(_) | Self::Probe => 1,
+        }
+    }
+}
+
 calls! {
     ToNode {
         Ping => Ping,
@@ -37,6 +51,7 @@ calls! {
         CheckCopies => Vec<bool>,
         SendCopies => Vec<Sent>,
         GoToSleep => (),
+        #[version(2)]
         NoteProgress => Noted,
     }
 }
@@ -209,7 +224,9 @@ impl Node {
         address: &Address,
         frames: &[&PeerRequest],
     ) -> Result<Stream, TransportError> {
-        let mut stream = self.router.transport().open(address, Lane::Control).await?;
+        let version = frames.iter().map(|frame| frame.version()).fold(1, u32::max);
+        let transport = self.router.transport();
+        let mut stream = transport.open_for(address, Lane::Control, version).await?;
         stream.send.frame(&Request::Peer).await?;
         for frame in frames {
             stream.send.frame(frame).await?;

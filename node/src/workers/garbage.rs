@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use rdfs_common::beat;
 use rdfs_common::ids::{BlockId, DiskId};
+use rdfs_common::transport::TransportError;
 use rdfs_common::wire::Refusal;
 use tokio::time::{timeout, timeout_at};
 
@@ -123,7 +124,12 @@ async fn start_sweep(tenure: &Tenure, disk: DiskId) -> Result<(), Refusal> {
         disk,
         blocks: Vec::new(),
     };
-    tenure.node.ask_peer(&node.address, nothing).await
+    match tenure.node.call_peer(&node.address, nothing).await {
+        Ok(answer) => answer,
+        // A node of release 1 cannot be asked. It sweeps when it starts, and after it takes blocks.
+        Err(TransportError::RequestTooNew { .. }) => Ok(()),
+        Err(_) => Err(Refusal::NotReady),
+    }
 }
 
 /// Adopts what can be adopted now, since the next sweep may be a while off.
