@@ -3,6 +3,8 @@
 mod admission;
 pub mod consensus;
 mod fault;
+#[cfg(test)]
+mod golden;
 mod map_machine;
 pub mod namespace;
 mod node;

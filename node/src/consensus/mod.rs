@@ -16,7 +16,7 @@ mod overlay;
 mod peer;
 mod pipeline;
 mod purging;
-mod records;
+pub(crate) mod records;
 mod replica;
 pub mod restoration;
 mod retention;
@@ -31,7 +31,7 @@ mod transfer;
 mod types;
 mod upkeep;
 mod view;
-mod wire;
+pub(crate) mod wire;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -53,6 +53,8 @@ use self::machine::Apply;
 pub use self::membership::Members;
 use self::peer::Dialer;
 use self::replica::Replica;
+#[cfg(test)]
+pub(crate) use self::snapshot::Part as SnapshotPart;
 pub use self::transfer::HandOver;
 pub use self::view::StateView;
 use self::wire::Hello;

@@ -15,7 +15,7 @@ mod data;
 pub mod fat_btree;
 mod gear_log;
 mod holdings;
-mod keys;
+pub(crate) mod keys;
 mod locks;
 mod names;
 pub mod owners;
