@@ -10,6 +10,7 @@ mod claims;
 pub mod clocks;
 mod command;
 mod compaction;
+pub mod coordinator;
 mod copies;
 mod data;
 pub mod fat_btree;

@@ -1,20 +1,18 @@
-//! A coordinator's work on one transaction, cut into steps so that a test can come between them.
+//! Drives the real coordinator one message at a time, so that a test can come between any two.
 
-use rdfs_common::ids::{Ino, ShardId};
-use rdfs_common::inode::{Entry, Kind};
-use rdfs_common::wire::{FsError, Operation};
-use rdfs_node::namespace::{Applied, Command, Intent, TransactionId, Verdict, query};
+use rdfs_common::ids::ShardId;
+use rdfs_common::wire::FsError;
+use rdfs_node::namespace::coordinator::{Coordinator, Next, parent_of};
+use rdfs_node::namespace::{Applied, Command, TransactionId};
 
 use crate::cluster::{Cluster, SHARDS};
 
 /// All of this is in a leader's memory, and is lost with it.
 pub struct Driver {
     pub id: TransactionId,
-    intent: Option<Intent>,
-    /// For the loop check: how far up each walk has come, and what it must not meet.
-    walks: Vec<(Ino, Entry)>,
-    unasked: Vec<ShardId>,
-    votes: Verdict,
+    coordinator: Option<Coordinator>,
+    /// The participant that the last message went to.
+    asked: Option<ShardId>,
 }
 
 #[allow(clippy::large_enum_variant, reason = "none is kept")]
@@ -24,102 +22,55 @@ pub enum Action {
     Done,
 }
 
-fn walks(operation: &Operation) -> Vec<(Ino, Entry)> {
-    match operation {
-        Operation::Rename(rename) if rename.reparents() => {
-            let back = rename.displaced.filter(|_| rename.exchange);
-            let back = back.map(|displaced| (rename.from_directory, displaced));
-            let forth = (rename.to_directory, rename.moved);
-            back.into_iter().chain([forth]).collect()
-        }
-        _ => Vec::new(),
-    }
-}
-
-/// The next directory to look at, if the walk goes on.
-fn climb(cluster: &Cluster, directory: Ino, moved: Entry) -> Result<Option<Ino>, FsError> {
-    if moved.kind != Kind::Directory || directory == Ino::ROOT {
-        return Ok(None);
-    }
-    if directory == moved.ino {
-        return Err(FsError::Invalid);
-    }
-    if directory.shard().0 >= SHARDS {
-        return Err(FsError::Busy);
-    }
-    let inode = query::inode_as_is(cluster.table(directory.shard()), directory).unwrap();
-    let named = inode.filter(|inode| inode.attr.nlink > 0);
-    Ok(Some(named.ok_or(FsError::NotFound)?.attr.parent))
-}
-
 impl Driver {
     pub fn new(id: TransactionId) -> Self {
         Self {
             id,
-            intent: None,
-            walks: Vec::new(),
-            unasked: Vec::new(),
-            votes: Ok(None),
+            coordinator: None,
+            asked: None,
         }
     }
 
     pub fn step(&mut self, cluster: &Cluster) -> Action {
         let (id, home) = (self.id, self.id.coordinator);
-        let Some(intent) = &self.intent else {
-            return self.load(cluster);
+        let Some(coordinator) = &mut self.coordinator else {
+            self.coordinator = Coordinator::resume(cluster.table(home), id).unwrap();
+            return (self.coordinator.as_ref()).map_or(Action::Done, |_| Action::Read);
         };
-        if let Some((directory, moved)) = self.walks.pop() {
-            match climb(cluster, directory, moved) {
-                Ok(parent) => self.walks.extend(parent.map(|parent| (parent, moved))),
-                Err(error) => (self.votes, self.walks, self.unasked) = (Err(error), vec![], vec![]),
+        let (shard, command) = match coordinator.next() {
+            Next::AskParent(directory) => {
+                coordinator.hear_parent(match directory.shard() {
+                    shard if shard.0 >= SHARDS => Err(FsError::Busy),
+                    shard => Ok(parent_of(cluster.table(shard), directory).unwrap()),
+                });
+                return Action::Read;
             }
-            return Action::Read;
-        }
-        let Some(shard) = self.unasked.pop() else {
-            let verdict = self.votes;
-            let command = match intent.verdict {
-                None => Command::Decide { id, verdict },
-                Some(_) => Command::Forget { id },
-            };
-            *self = Self::new(id);
-            return Action::Send(home, command);
+            Next::Prepare {
+                floor, mut steps, ..
+            } => {
+                let (shard, steps) = steps.pop().unwrap();
+                (shard, Command::Prepare { id, floor, steps })
+            }
+            Next::Finish {
+                shards,
+                commit,
+                made,
+            } => (shards[0], Command::Finish { id, commit, made }),
+            Next::Log(command) => {
+                *self = Self::new(id);
+                return Action::Send(home, *command);
+            }
         };
-        let oldest = query::intents(cluster.table(home), 1).unwrap();
-        let command = match intent.verdict {
-            None => Command::Prepare {
-                id,
-                floor: oldest.first().map_or(0, |oldest| oldest.id.number),
-                steps: intent.steps_in(shard),
-            },
-            Some(verdict) => Command::Finish {
-                id,
-                commit: verdict.is_ok(),
-                made: verdict.ok().flatten().map(|attr| attr.ino),
-            },
-        };
+        self.asked = Some(shard);
         Action::Send(shard, command)
     }
 
-    fn load(&mut self, cluster: &Cluster) -> Action {
-        let intent = query::intent(cluster.table(self.id.coordinator), self.id).unwrap();
-        let Some(intent) = intent else {
-            return Action::Done;
-        };
-        if intent.verdict.is_none() {
-            self.walks = intent
-                .request
-                .iter()
-                .flat_map(|(_, planned)| walks(&planned.operation))
-                .collect();
-        }
-        self.unasked = intent.participants();
-        self.intent = Some(intent);
-        Action::Read
-    }
-
     pub fn hear(&mut self, applied: Applied) {
-        if let Applied::Verdict(vote) = applied {
-            self.votes = self.votes.and_then(|made| Ok(made.or(vote?)));
+        if let (Some(coordinator), Some(shard)) = (&mut self.coordinator, self.asked.take()) {
+            match applied {
+                Applied::Verdict(vote) => coordinator.hear_vote(shard, vote),
+                _ => coordinator.hear_finished(shard),
+            }
         }
     }
 
@@ -129,10 +80,26 @@ impl Driver {
 
     /// Takes one step over a faultless network. False once the transaction is over.
     pub fn advance(&mut self, cluster: &mut Cluster) -> bool {
+        self.advance_hearing(cluster, true)
+    }
+
+    /// As `advance`, but every vote is lost on its way back.
+    pub fn advance_without_votes(&mut self, cluster: &mut Cluster) -> bool {
+        self.advance_hearing(cluster, false)
+    }
+
+    fn advance_hearing(&mut self, cluster: &mut Cluster, hears_votes: bool) -> bool {
         match self.step(cluster) {
             Action::Read => {}
-            Action::Send(shard, _) if shard.0 >= SHARDS => self.give_up_on_vote(),
-            Action::Send(shard, command) => self.hear(cluster.apply(shard, command)),
+            Action::Send(shard, command) => {
+                let (is_poll, exists) =
+                    (matches!(command, Command::Prepare { .. }), shard.0 < SHARDS);
+                let applied = exists.then(|| cluster.apply(shard, command));
+                match applied.filter(|_| hears_votes || !is_poll) {
+                    None if is_poll => self.give_up_on_vote(),
+                    applied => self.hear(applied.unwrap_or(Applied::Done)),
+                }
+            }
             Action::Done => return false,
         }
         true

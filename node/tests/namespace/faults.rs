@@ -198,9 +198,7 @@ fn a_rename_leaves_exactly_one_of_its_names_at_whichever_step_its_leader_dies() 
             let undecided = intents.iter().any(|intent| intent.verdict.is_none());
 
             let mut successor = Driver::new(driver.id);
-            if successor_gives_up {
-                successor.give_up_on_vote();
-            }
+            while successor_gives_up && successor.advance_without_votes(&mut cluster) {}
             while successor.advance(&mut cluster) {}
             while driver.advance(&mut cluster) {}
 
