@@ -1,5 +1,6 @@
 //! The state of the whole cluster, gathered by asking every shard and node.
 
+mod backlogs;
 mod facts;
 mod jobs;
 mod mounts;
@@ -15,6 +16,7 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
+pub use self::backlogs::{BacklogStatus, LastError};
 use self::facts::Known;
 pub use self::jobs::{Job, JobKind};
 pub use self::mounts::MountStatus;
@@ -51,7 +53,10 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
     pub shards: Vec<ShardStatus>,
     pub mounts: Vec<MountStatus>,
+    /// The progress of the long operations that are under way.
     pub jobs: Vec<Job>,
+    /// What every background job has left, and its last error.
+    pub backlogs: Vec<BacklogStatus>,
     pub blocks: BlockCounts,
     /// Background work in the shards and nodes that answered.
     pub pending: u64,
@@ -312,6 +317,7 @@ impl Status {
             shards,
             mounts,
             jobs,
+            backlogs: backlogs::sum(map, &known.jobs),
             blocks,
             pending,
             blocks_to_copy,

@@ -1,18 +1,28 @@
 //! An rdfs node: a replicated namespace shard and a block store.
 
-mod admission;
+mod admin;
+mod cluster;
 pub mod consensus;
+mod dispatch;
+mod error;
 mod fault;
 #[cfg(test)]
 mod golden;
+mod job;
+mod local;
 mod map_machine;
 pub mod namespace;
 mod node;
+mod peer_wire;
 pub mod policy;
-mod recovery;
-pub mod service;
+mod shard;
 pub mod storage;
 pub mod table;
-mod workers;
 
-pub use self::node::{ASLEEP_MARKER, NodeError, run};
+pub use self::error::NodeError;
+pub use self::node::{ASLEEP_MARKER, run};
+
+/// The block service, which can run without the rest of a node.
+pub mod service {
+    pub use crate::local::blocks;
+}

@@ -1,143 +1,55 @@
-//! A running node: its parts, and its life from start to stop.
+//! A running node: its components, and its life from start to stop.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use parking_lot::RwLock;
 use rdfs_common::address::Address;
 use rdfs_common::config::NodeConfig;
-use rdfs_common::identity::{Identity, IdentityError, Role};
-use rdfs_common::ids::{DiskId, GroupId, NodeId, ShardId};
-use rdfs_common::map::Power;
+use rdfs_common::identity::{Identity, Role};
+use rdfs_common::ids::GroupId;
 use rdfs_common::router::Router;
-use rdfs_common::transport::{Transport, TransportError};
-use rdfs_common::wire::Refusal;
-use thiserror::Error;
-use tokio::sync::{Notify, mpsc, watch};
+use rdfs_common::transport::Transport;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use crate::admission::{Admission, records};
-use crate::consensus::{Consensus, ConsensusError, Group, discard_diverged};
-use crate::map_machine::MapMachine;
-use crate::namespace::Namespace;
+use crate::admin::recovery::{Recovery, finish_recovery};
+use crate::admin::report::Reporter;
+use crate::cluster::leader::MapLeader;
+use crate::cluster::running::{MapService, run_map};
+use crate::consensus::{Consensus, discard_diverged};
+use crate::dispatch::Dispatcher;
+use crate::error::NodeError;
+use crate::job::Jobs;
+use crate::local::admission::Admission;
+use crate::local::comparing::recall_undecided;
+use crate::local::context::{Local, addresses};
+use crate::local::database_scrub::DatabaseScrub;
+use crate::local::enrolment::enrol_callers;
+use crate::local::gossip::Gossip;
+use crate::local::idle::shed_memory_when_idle;
+use crate::local::kept::warn_of_kept;
+use crate::local::leading::WhileLeading;
+use crate::local::maps::{MapStore, stored_map};
+use crate::local::metrics::Metrics;
+use crate::local::opening::{open_database, remember_nodes};
+use crate::local::power::sleeping::Sleeper;
+use crate::local::power::waking::wake_those_called;
+use crate::local::shrinking::shrink_database_when_full;
+use crate::local::sweep::Sweeper;
+use crate::local::usage::UsageCache;
 use crate::policy::history::may_adopt;
-use crate::recovery::{open_database, remember_nodes};
-use crate::service::blocks::BlockService;
-use crate::service::cluster_map::stored_map;
-use crate::service::peers::Peers;
-use crate::service::recover::finish_recovery;
-use crate::service::tenure::Tenure;
-use crate::service::throttle::Throttle;
-use crate::service::vitals::Watch;
+use crate::shard::running::Shards;
 use crate::storage::blocks::BlockStore;
 use crate::storage::data_dir::Kept;
-use crate::storage::{DataDir, DataDirError, Database, DatabaseError, Owner};
-use crate::table::{Machine, TableError};
-use crate::workers::comparing::recall_undecided;
-use crate::workers::kept::warn_of_kept;
-use crate::workers::shrinking::shrink_database_when_full;
+use crate::storage::runs::{self, Own};
+use crate::storage::{DataDir, DatabaseError, Owner};
 
-/// How long a request waits for a leader that has just been elected to take office.
-const OFFICE_PATIENCE: Duration = Duration::from_millis(500);
 const WANTED_REPLICAS: usize = 256;
 /// A file in the data directory of a node whose process has exited in order to sleep.
 pub const ASLEEP_MARKER: &str = "asleep";
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
-
-#[derive(Debug, Error)]
-pub enum NodeError {
-    #[error(transparent)]
-    Identity(#[from] IdentityError),
-    #[error("{0} is not a node's certificate")]
-    NotANode(String),
-    #[error(transparent)]
-    Transport(#[from] TransportError),
-    #[error("cannot listen on {address}: {cause}")]
-    Listen { address: Address, cause: String },
-    #[error(transparent)]
-    DataDir(#[from] DataDirError),
-    #[error(transparent)]
-    Unopened(DatabaseError),
-    #[error(transparent)]
-    Database(#[from] DatabaseError),
-    #[error("cannot open the block store: {0}")]
-    Blocks(String),
-    #[error(transparent)]
-    Consensus(#[from] ConsensusError),
-    #[error(transparent)]
-    Table(#[from] TableError),
-    #[error("the replica of {group} stopped: {cause}")]
-    Replica { group: GroupId, cause: String },
-    #[error("a task crashed: {0}")]
-    Crashed(String),
-    #[error("this node belongs to a second cluster that was founded with the same credentials")]
-    FoundedTwice,
-    #[error(
-        "this node's data directory holds another file system than that of {0}. Nodes that all \
-         start without their disks found a new one. Keep every data directory: stop all nodes, \
-         mount each one's own disk, and start them again"
-    )]
-    OtherFileSystem(String),
-    #[error("this node is to recover groups from its own state")]
-    Recovering,
-    #[error("this node has been removed from the cluster")]
-    Removed,
-}
-
-impl NodeError {
-    /// The storage failed under a running node. Opening it afresh finds out whether it is full or
-    /// damaged, and the node recovers from both.
-    pub fn calls_for_restart(&self) -> bool {
-        matches!(
-            self,
-            Self::Recovering
-                | Self::Database(_)
-                | Self::Consensus(_)
-                | Self::Table(_)
-                | Self::Replica { .. }
-        )
-    }
-}
-
-pub struct Replica {
-    pub group: Group<Namespace>,
-    pub tenure: watch::Sender<Option<Arc<Tenure>>>,
-}
-
-pub struct Node {
-    pub disk: DiskId,
-    pub router: Router,
-    pub peers: Peers,
-    pub database: Database,
-    pub consensus: Consensus,
-    pub admission: Admission,
-    pub store: Arc<BlockStore>,
-    pub blocks: BlockService,
-    pub replicas: RwLock<HashMap<ShardId, Arc<Replica>>>,
-    pub map_group: RwLock<Option<Group<MapMachine>>>,
-    pub adopting: tokio::sync::Mutex<()>,
-    pub throttle: Throttle,
-    pub blocks_to_rebalance: AtomicU64,
-    pub database_check_wanted: Notify,
-    /// Blocks may have arrived that no shard lists.
-    pub unswept: AtomicBool,
-    /// Since it started, every shard has been told of its blocks on this disk.
-    pub has_offered_blocks: AtomicBool,
-    pub sweeping: tokio::sync::Mutex<()>,
-    /// Held while a table is staged for a restore, or an order to recover is stored.
-    pub staging: tokio::sync::Mutex<()>,
-    /// The one that it started with.
-    pub identity: Identity,
-    pub watch: Watch,
-    /// As of the last census.
-    pub stranded_blocks: AtomicU64,
-    pub dozing: AtomicBool,
-    pub sleep_ordered: Notify,
-    wanted_replicas: mpsc::Sender<GroupId>,
-    failures: mpsc::Sender<NodeError>,
-}
 
 /// Runs a node until `shutdown` resolves, or until it cannot go on safely. With `suspect`, it
 /// checks its whole database first.
@@ -169,99 +81,34 @@ pub async fn run(
     let store = BlockStore::open(&directory.blocks_path())
         .map_err(|error| NodeError::Blocks(error.to_string()))?;
 
-    let (disk, store) = (directory.disk(), Arc::new(store));
-    let admission = Admission::open(&database)?;
+    let disk = directory.disk();
+    let own_runs = runs::begin_run(&database)?;
     discard_diverged(&database, || directory.path_for(Kept::Diverged))?;
     finish_recovery(&database, disk)?;
     // A hint for whoever starts nodes. If it is wrong, the cluster wakes the node or sends it back.
-    let asleep_marker = config.data.join(ASLEEP_MARKER);
-    let _ = std::fs::remove_file(&asleep_marker);
+    let _ = std::fs::remove_file(config.data.join(ASLEEP_MARKER));
     let router = Router::new(transport.clone(), stored_map(&database)?);
     router.screen_maps(move |ours, theirs| may_adopt(ours, theirs, disk));
-    let maps = router.watch_map();
-    let addresses = Arc::new(move |disk: DiskId| {
-        maps.borrow()
-            .holder(disk)
-            .filter(|node| !matches!(node.power, Power::Asleep(_)))
-            .map(|node| node.address.clone())
-    });
-    let gate = Arc::new(admission.gate(router.watch_map()));
-    let (wanted_replicas, wanted) = mpsc::channel(WANTED_REPLICAS);
     let (failures, mut failed) = mpsc::channel(1);
-    let node = Arc::new(Node {
-        disk,
-        router,
-        peers: Peers::default(),
-        consensus: Consensus::gated(
-            database.clone(),
-            disk,
-            transport.clone(),
-            addresses.clone(),
-            gate,
-        ),
-        admission,
-        database,
-        blocks: BlockService::new(store.clone(), disk, transport.clone(), addresses),
-        store,
-        replicas: RwLock::default(),
-        map_group: RwLock::default(),
-        adopting: tokio::sync::Mutex::default(),
-        throttle: Throttle::default(),
-        blocks_to_rebalance: AtomicU64::new(0),
-        database_check_wanted: Notify::new(),
-        unswept: AtomicBool::new(true),
-        has_offered_blocks: AtomicBool::new(false),
-        sweeping: tokio::sync::Mutex::default(),
-        staging: tokio::sync::Mutex::default(),
-        identity,
-        watch: Watch::new(&config),
-        stranded_blocks: AtomicU64::new(0),
-        dozing: AtomicBool::new(false),
-        sleep_ordered: Notify::new(),
-        wanted_replicas,
-        failures,
-    });
-    recall_undecided(&node)?;
+    let local = Arc::new(Local::new(disk, router, database, store, failures));
+    recall_undecided(&local)?;
 
-    let server = node.clone();
+    let (wanted_replicas, wanted) = mpsc::channel(WANTED_REPLICAS);
+    let (node, dispatcher) =
+        Node::assemble(config, identity, local.clone(), own_runs, wanted_replicas);
     let serve = transport
-        .serve(move |peer, request, stream| server.clone().dispatch(peer, request, stream));
-    let live = async {
-        node.join(&config.seeds, config.founding.as_ref()).await;
-        let replicas = async {
-            node.admission.await_opening(&node).await;
-            node.clone().run_replicas(wanted).await
-        };
-        tokio::select! {
-            error = Admission::run(node.clone()) => Err(error),
-            () = node.clone().watch_peers() => Ok(()),
-            () = node.scrub_database() => Ok(()),
-            () = remember_nodes(&node.router, &config.data) => Ok(()),
-            () = warn_of_kept(&node.watch.problems, &config.data) => Ok(()),
-            () = node.rest_when_quiet() => Ok(()),
-            () = node.wake_those_called(&config.power) => Ok(()),
-            () = node.sleep_when_ordered(&config.power) => {
-                let _ = std::fs::write(&asleep_marker, "");
-                Ok(())
-            }
-            () = node.sweep_now_and_then() => Ok(()),
-            () = node.enrol_callers() => Ok(()),
-            error = shrink_database_when_full(&node) => Err(error.into()),
-            error = node.keep_place() => Err(error),
-            error = replicas => Err(error),
-        }
-    };
+        .serve(move |peer, request, stream| dispatcher.clone().dispatch(peer, request, stream));
     let result = tokio::select! {
         () = shutdown => Ok(()),
         () = serve => Ok(()),
         Some(error) = failed.recv() => Err(error),
-        result = live => result,
+        result = node.live(wanted) => result,
     };
     transport.close().await;
     // A replica whose storage has failed may never finish stopping.
-    let _ = timeout(STOP_PATIENCE, node.stop_replicas()).await;
+    let _ = timeout(STOP_PATIENCE, local.replicas().stop()).await;
     if let Err(NodeError::Database(DatabaseError::Outdated(how))) = result {
-        records::mark_outdated(&node.database, how)?;
+        runs::mark_outdated(local.database(), how)?;
     }
     result
 }
@@ -281,86 +128,163 @@ async fn listen_address(address: &Address) -> Result<std::net::SocketAddr, NodeE
         .ok_or_else(|| failed("the name has no address".into()))
 }
 
+/// The components that work in the background.
+struct Node {
+    config: NodeConfig,
+    local: Arc<Local>,
+    consensus: Consensus,
+    admission: Arc<Admission>,
+    gossip: Arc<Gossip>,
+    sleeper: Arc<Sleeper>,
+    jobs: Arc<Jobs>,
+    shards: Arc<Shards>,
+    map_leader: Arc<MapLeader>,
+    map_service: Arc<WhileLeading<MapService>>,
+}
+
 impl Node {
-    /// Stops the node: its stored state can no longer be trusted.
-    pub fn fail(&self, error: impl Into<NodeError>) {
-        // If the channel is full, an earlier failure is stopping it already.
-        let _ = self.failures.try_send(error.into());
-    }
-
-    pub fn want_replica(&self, group: GroupId) {
-        // If the channel is full, the group's leader will ask again.
-        let _ = self.wanted_replicas.try_send(group);
-    }
-
-    async fn stop_replicas(&self) {
-        let replicas = std::mem::take(&mut *self.replicas.write());
-        let map_group = self.map_group.write().take();
-        for replica in replicas.into_values() {
-            replica.group.shutdown().await;
-        }
-        if let Some(group) = map_group {
-            group.shutdown().await;
-        }
-    }
-
-    pub fn replica(&self, shard: ShardId) -> Option<Arc<Replica>> {
-        self.replicas.read().get(&shard).cloned()
-    }
-
-    /// Who leads a group: as our replica knows, or else as the others have said.
-    pub fn leader_of(&self, id: GroupId) -> Option<NodeId> {
-        fn known<M: Machine>(group: &Group<M>, disk: DiskId) -> Option<Option<DiskId>> {
-            group
-                .members()
-                .voters
-                .contains(&disk)
-                .then(|| group.leadership().borrow().leader)
-        }
-        let as_voter = match id {
-            GroupId::Map => self
-                .map_group
-                .read()
-                .as_ref()
-                .and_then(|group| known(group, self.disk)),
-            GroupId::Shard(shard) => self
-                .replica(shard)
-                .and_then(|replica| known(&replica.group, self.disk)),
-        };
-        let leader = as_voter.map_or_else(
-            || self.peers.claimant(id),
-            |leader| leader.map(DiskId::node),
+    /// Each component is given only those that were made before it.
+    fn assemble(
+        config: NodeConfig,
+        identity: Identity,
+        local: Arc<Local>,
+        own_runs: Own,
+        wanted_replicas: mpsc::Sender<GroupId>,
+    ) -> (Arc<Self>, Arc<Dispatcher>) {
+        let maps = Arc::new(MapStore::new(local.clone(), identity.clone()));
+        let admission = Arc::new(Admission::new(local.clone(), maps.clone(), own_runs));
+        let consensus = Consensus::gated(
+            local.database().clone(),
+            local.disk(),
+            local.router().transport().clone(),
+            addresses(local.router()),
+            Arc::new(admission.gate()),
         );
-        leader.filter(|leader| *leader == self.disk.node() || !self.peers.is_down(*leader))
+        let sleeper = Arc::new(Sleeper::new(local.clone(), maps.clone()));
+        let sweeper = Arc::new(Sweeper::new(local.clone()));
+        let database_scrub = Arc::new(DatabaseScrub::new(local.clone()));
+        let metrics = Arc::new(Metrics::new(&config));
+        let shards = Arc::new(Shards::new(local.clone()));
+        let map_service = Arc::new(WhileLeading::default());
+        let jobs = Jobs::default()
+            .with::<Sweeper>(sweeper.clone())
+            .with::<DatabaseScrub>(database_scrub.clone());
+        let jobs = Arc::new(jobs);
+        let reporter = Arc::new(Reporter {
+            local: local.clone(),
+            shards: shards.clone(),
+            map_service: map_service.clone(),
+            node_jobs: jobs.clone(),
+            sleeper: sleeper.clone(),
+            sweeper: sweeper.clone(),
+            metrics: metrics.clone(),
+        });
+        let own_reporter = reporter.clone();
+        let own_report = Box::new(move || own_reporter.report());
+        let gossip = Arc::new(Gossip::new(local.clone(), maps.clone(), own_report));
+        let map_leader = Arc::new(MapLeader::new(local.clone(), maps.clone(), gossip.clone()));
+        let dispatcher = Dispatcher {
+            local: local.clone(),
+            identity,
+            consensus: consensus.clone(),
+            wanted_replicas,
+            admission: admission.clone(),
+            gossip: gossip.clone(),
+            sleeper: sleeper.clone(),
+            sweeper: sweeper.clone(),
+            database_scrub,
+            metrics,
+            usage: UsageCache::default(),
+            shards: shards.clone(),
+            map_leader: map_leader.clone(),
+            reporter,
+            recovery: Recovery::new(local.clone(), maps, sweeper.clone()),
+        };
+        let node = Self {
+            config,
+            local,
+            consensus,
+            admission,
+            gossip,
+            sleeper,
+            jobs,
+            shards,
+            map_leader,
+            map_service,
+        };
+        (Arc::new(node), Arc::new(dispatcher))
     }
 
-    /// Our tenure as the shard's leader, or the way to whoever has it.
-    pub async fn tenure(&self, shard: ShardId) -> Result<Arc<Tenure>, Refusal> {
-        if let Some(replica) = self.replica(shard) {
-            if let Some(tenure) = replica.tenure.borrow().clone() {
-                return Ok(tenure);
+    /// Joins the cluster, and works until the node is to sleep or cannot go on.
+    async fn live(self: &Arc<Self>, wanted: mpsc::Receiver<GroupId>) -> Result<(), NodeError> {
+        let (config, local) = (&self.config, &*self.local);
+        self.gossip
+            .join(&config.seeds, config.founding.as_ref())
+            .await;
+        let replicas = async {
+            self.admission.await_opening().await;
+            self.clone().run_replicas(wanted).await
+        };
+        let shed_leases = || {
+            for service in self.shards.all_led() {
+                service.leader().leases().shed_memory();
             }
-            if replica.group.leadership().borrow().leader == Some(self.disk) {
-                let mut office = replica.tenure.subscribe();
-                let _ = timeout(OFFICE_PATIENCE, office.wait_for(Option::is_some)).await;
-                return office.borrow().clone().ok_or(Refusal::NotReady);
+        };
+        tokio::select! {
+            error = self.admission.clone().run() => Err(error),
+            () = self.gossip.clone().watch_peers() => Ok(()),
+            _ = self.jobs.run() => Ok(()),
+            () = remember_nodes(local.router(), &config.data) => Ok(()),
+            () = warn_of_kept(local.problems(), &config.data) => Ok(()),
+            () = shed_memory_when_idle(local, shed_leases) => Ok(()),
+            () = wake_those_called(local, &config.power) => Ok(()),
+            () = self.sleeper.sleep_when_ordered(&config.power) => {
+                let _ = std::fs::write(config.data.join(ASLEEP_MARKER), "");
+                Ok(())
+            }
+            () = enrol_callers(local) => Ok(()),
+            error = shrink_database_when_full(local) => Err(error.into()),
+            error = self.gossip.keep_place() => Err(error),
+            error = replicas => Err(error),
+        }
+    }
+
+    /// Opens the groups that have state here, that we are a founder of, or that ask for us.
+    async fn run_replicas(self: Arc<Self>, mut wanted: mpsc::Receiver<GroupId>) -> NodeError {
+        let mut due = match self.local.database().groups() {
+            Ok(groups) => groups,
+            Err(error) => return error.into(),
+        };
+        let mut maps = self.local.router().watch_map();
+        maps.mark_changed();
+        let mut opened = HashSet::new();
+        let mut replicas = JoinSet::new();
+        loop {
+            for id in due.drain(..).filter(|id| opened.insert(*id)) {
+                replicas.spawn(self.clone().run_replica(id));
+            }
+            tokio::select! {
+                Some(id) = wanted.recv() => due.extend(self.local.map().founders_of(id).map(|_| id)),
+                Ok(()) = maps.changed() => {
+                    let map = self.local.map();
+                    let groups = map.shards.iter().map(|shard| GroupId::Shard(shard.id)).chain([GroupId::Map]);
+                    due.extend(groups.filter(|id| map.founders_of(*id).is_some_and(|disks| disks.contains(&self.local.disk()))));
+                }
+                Some(ended) = replicas.join_next() => {
+                    return ended.unwrap_or_else(|error| NodeError::Crashed(error.to_string()));
+                }
             }
         }
-        Err(Refusal::NotLeader(self.leader_of(GroupId::Shard(shard))))
     }
 
-    pub fn tenures(&self) -> Vec<Arc<Tenure>> {
-        self.replicas
-            .read()
-            .values()
-            .filter_map(|replica| replica.tenure.borrow().clone())
-            .collect()
-    }
-
-    /// The map's group if we lead it, or the way to whoever does.
-    pub fn led_map(&self) -> Result<Group<MapMachine>, Refusal> {
-        let group = self.map_group.read().clone();
-        let led = group.filter(|group| group.leadership().borrow().leader == Some(self.disk));
-        led.ok_or_else(|| Refusal::NotLeader(self.leader_of(GroupId::Map)))
+    async fn run_replica(self: Arc<Self>, id: GroupId) -> NodeError {
+        let result = match id {
+            GroupId::Map => run_map(&self.map_leader, &self.consensus, &self.map_service).await,
+            GroupId::Shard(shard) => self.shards.run(&self.consensus, shard).await,
+        };
+        result.map_or_else(
+            |error| error,
+            |cause| NodeError::Replica { group: id, cause },
+        )
     }
 }

@@ -57,6 +57,12 @@ impl Wait {
         if done {
             if status.health == Health::Degraded {
                 output::warn(describe(&status));
+            } else {
+                status
+                    .backlogs
+                    .iter()
+                    .filter_map(|job| job.warning())
+                    .for_each(output::warn);
             }
             return Ok(());
         }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::backlogs::Heard;
 use crate::ids::{NodeId, ShardId};
 use crate::map::{NodeInfo, Power};
 use crate::router::{RouteError, Router};
@@ -17,6 +18,7 @@ pub(super) struct Known {
     /// `None` for a shard with no blocks.
     pub least_copies: BTreeMap<ShardId, Option<usize>>,
     pub behind: BTreeSet<NodeId>,
+    pub jobs: Vec<Heard>,
     /// The nodes of a release that has no facts.
     pub older: BTreeSet<NodeId>,
 }
@@ -29,7 +31,10 @@ pub(super) struct BlockSpace {
 
 impl Known {
     pub async fn ask(router: &Router, nodes: &[&NodeInfo], down: Vec<NodeId>) -> Self {
-        let call = GetFacts { down };
+        let call = GetFacts {
+            down,
+            ..GetFacts::default()
+        };
         let answers = nodes.iter().map(|node| router.ask_node(node, call.clone()));
         let answers = futures_util::future::join_all(answers).await;
         let mut known = Self::default();
@@ -71,6 +76,11 @@ impl Known {
                 let copies = copies.map(|copies| copies as usize);
                 self.least_copies.insert(shard, copies);
             }
+            Fact::Job { shard, report } => self.jobs.push(Heard {
+                node: from,
+                shard,
+                report,
+            }),
             Fact::Behind(node) => {
                 self.behind.insert(node);
             }

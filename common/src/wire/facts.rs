@@ -14,6 +14,8 @@ pub struct GetFacts {
     /// The nodes that do not answer the caller. Their copies are not counted, even if this node has
     /// yet to miss them.
     pub down: Vec<NodeId>,
+    /// For `df`, which asks often: leaves out all but [`Fact::SmallFiles`].
+    pub only_small_files: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +39,58 @@ pub enum Fact {
     },
     /// That voter of a group which it leads is not up to date.
     Behind(NodeId),
+    /// A background job of a shard which it leads, or else of the node itself or of the map's leader.
+    Job {
+        shard: Option<ShardId>,
+        report: JobReport,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobReport {
+    pub name: String,
+    pub backlog: JobBacklog,
+    pub last_error: Option<JobError>,
+}
+
+/// The items that a job has left: files, blocks or whatever it works on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobBacklog {
+    /// Being done now. `rdfs wait` waits for these alone.
+    pub pending: u64,
+    /// Put off on purpose, for instance until a node wakes or a file is closed.
+    pub waiting: u64,
+    /// Due, but impossible for now. The job's last error says why.
+    pub stuck: u64,
+}
+
+impl JobBacklog {
+    pub fn pending(pending: u64) -> Self {
+        Self {
+            pending,
+            ..Self::default()
+        }
+    }
+
+    pub fn waiting(waiting: u64) -> Self {
+        Self {
+            waiting,
+            ..Self::default()
+        }
+    }
+
+    pub fn stuck(stuck: u64) -> Self {
+        Self {
+            stuck,
+            ..Self::default()
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobError {
+    pub text: String,
+    pub age_seconds: u64,
 }
 
 /// Something that a node has found wrong with itself.

@@ -12,7 +12,7 @@ use super::formats::Formats;
 use super::schema::{Comparison, words};
 use super::trace::Tracer;
 use crate::consensus::wire::Hello;
-use crate::service::peer_wire::PeerRequest;
+use crate::peer_wire::PeerRequest;
 
 fn check<T: Serialize + DeserializeOwned>(root: &str, version: impl Fn(&T) -> u32) {
     let (golden, mut tracer) = (Formats::parse(LEVEL_1), Tracer::default());

@@ -6,8 +6,7 @@ use rdfs_common::tier::Want;
 
 use super::data::is_well_formed;
 use super::state::State;
-use super::{CopyId, StoredBlock, keys};
-use crate::policy::stripes::Layout;
+use super::{CopyId, Layout, StoredBlock, keys};
 use crate::table::TableError;
 
 /// The `live_bytes` of a block whose count has proved too low. Nobody knows how much of it is still

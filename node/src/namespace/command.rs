@@ -8,8 +8,7 @@ use rdfs_common::wire::{
 use serde::{Deserialize, Serialize};
 
 use super::fat_btree::Reshape;
-use super::{CopyId, Cut, Misfit, Scrub, Step, TransactionId};
-use crate::policy::heat::Turn;
+use super::{CopyId, Cut, HeatChange, Misfit, Scrub, Step, TransactionId};
 
 /// A command with the leader's clock reading, so that every replica stamps the same times.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -127,7 +126,7 @@ pub enum Command {
     /// Part of the end of this heat interval.
     Temper {
         interval: u64,
-        turns: Vec<(Ino, Turn)>,
+        turns: Vec<(Ino, HeatChange)>,
     },
     /// Gives the blocks the count of copies that their files now want, and then takes these files
     /// off the queue of misfits.
@@ -188,6 +187,30 @@ pub enum Applied {
     Generation(u64),
     /// Empty once the shard has used up its inode numbers.
     Numbers(std::ops::Range<u64>),
+}
+
+/// Lets a caller name the kind of result that it expects. Any other kind comes back as the error.
+macro_rules! applied_as {
+    ($($variant:ident => $result:ty,)*) => {$(
+        impl TryFrom<Applied> for $result {
+            type Error = Applied;
+
+            fn try_from(applied: Applied) -> Result<Self, Applied> {
+                match applied {
+                    Applied::$variant(result) => Ok(result),
+                    other => Err(other),
+                }
+            }
+        }
+    )*};
+}
+
+applied_as! {
+    Session => Option<Session>,
+    Answer => Answer,
+    Verdict => Verdict,
+    Generation => u64,
+    Numbers => std::ops::Range<u64>,
 }
 
 /// How a numbered batch stands.

@@ -4,10 +4,14 @@ use std::ops::Range;
 
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Block, Extent};
+use rdfs_common::limits::KIB;
 
 use super::state::State;
 use super::{keys, query};
 use crate::table::{TableError, View};
+
+/// An extent shorter than this costs more in requests than in bytes.
+pub const FRAGMENT_BYTES: u32 = 256 * KIB as u32;
 
 impl State<'_> {
     pub fn queue_compaction(&mut self, ino: Ino) -> Result<(), TableError> {

@@ -11,9 +11,7 @@ use rdfs_common::wire::{FsError, Position, Write};
 
 use super::blocks::holders;
 use super::state::{State, ensure};
-use super::{Failure, keys, query};
-use crate::policy::compaction::FRAGMENT_BYTES;
-use crate::policy::heat::Rest;
+use super::{FRAGMENT_BYTES, Failure, Rest, keys, query};
 use crate::table::TableError;
 
 /// Most writes fall in one extent, and the next may lie beyond very many deleted rows.

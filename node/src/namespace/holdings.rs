@@ -4,9 +4,7 @@ use rdfs_common::inode::Location;
 use rdfs_common::tier::Tier;
 
 use super::state::State;
-use super::{StoredBlock, keys};
-use crate::policy::repair::Class;
-use crate::policy::stripes::StripeClass;
+use super::{Class, StoredBlock, StripeClass, keys};
 use crate::table::TableError;
 
 fn step(count: u64, by: u64, up: bool) -> u64 {

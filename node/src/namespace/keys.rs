@@ -11,13 +11,11 @@ use rdfs_common::wire::GearRecord;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::Answer;
 use super::records::{
     Claim, CopyId, Header, Inode, Intent, Lock, Misfit, Part, StoredBlock, StoredEntry,
     StoredSession, TransactionId,
 };
-use crate::policy::repair::Class;
-use crate::policy::stripes::{Layout, StripeClass};
+use super::{Answer, Class, Layout, StripeClass};
 use crate::table::{TableError, View, Visit};
 
 /// The key of a record of type `T`, or a prefix that such keys share.

@@ -7,6 +7,7 @@ mod attributes;
 pub mod audit;
 mod blocks;
 mod claims;
+mod classes;
 pub mod clocks;
 mod command;
 mod compaction;
@@ -15,6 +16,7 @@ mod copies;
 mod data;
 pub mod fat_btree;
 mod gear_log;
+mod heat;
 mod holdings;
 pub(crate) mod keys;
 mod locks;
@@ -27,11 +29,14 @@ mod sessions;
 pub mod small_files;
 pub mod splitting;
 mod state;
-pub mod strays;
+
 mod tiers;
 mod transactions;
 
+pub use self::classes::{Class, Layout, StripeClass};
 pub use self::command::{Answer, Applied, Birthplace, Command, Logged, Planned, Verdict};
+pub use self::compaction::FRAGMENT_BYTES;
+pub use self::heat::{Heat, HeatChange, Rest};
 pub use self::names::{Step, steps_of, touched_by, touched_by_steps};
 pub use self::records::{
     Claim, CopyId, Cut, Header, Inode, Intent, Misfit, Scrub, StoredBlock, TransactionId,

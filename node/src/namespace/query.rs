@@ -12,10 +12,9 @@ use rdfs_common::wire::{Caller, FsError, GearRecord, NameHashes};
 use super::records::Part;
 use super::sessions::MAX_SESSIONS;
 use super::{
-    Answer, Claim, CopyId, Failure, Header, Inode, Intent, Misfit, StoredBlock, TransactionId, keys,
+    Answer, Claim, Class, CopyId, Failure, Header, Inode, Intent, Layout, Misfit, StoredBlock,
+    StripeClass, TransactionId, keys,
 };
-use crate::policy::repair::Class;
-use crate::policy::stripes::{Layout, StripeClass};
 use crate::table::{TableError, View};
 
 const EXTENTS_PER_WINDOW: usize = 512;
@@ -465,4 +464,9 @@ pub fn remnants(
         }
     }
     Ok(Vec::from_iter(disks))
+}
+
+/// Read both from one view, or a block that is being coded could be in neither list.
+pub fn all_classes(view: &dyn View) -> Result<(Vec<Class>, Vec<StripeClass>), TableError> {
+    Ok((classes(view)?, stripe_classes(view)?))
 }

@@ -6,8 +6,7 @@ use rdfs_common::tier::{Policy, Want};
 use rdfs_common::wire::{Caller, FIRST_COOKIE, Placing, TierSpace};
 use serde::{Deserialize, Serialize};
 
-use super::{Planned, Step, Verdict};
-use crate::policy::heat::Heat;
+use super::{Heat, Planned, Step, Verdict};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {

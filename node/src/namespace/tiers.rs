@@ -4,8 +4,7 @@ use rdfs_common::ids::{BlockId, Ino};
 use rdfs_common::wire::PolicyChange;
 
 use super::state::State;
-use super::{Inode, Misfit, keys, query};
-use crate::policy::heat::{Heat, Rest, Turn};
+use super::{Heat, HeatChange, Inode, Misfit, Rest, keys, query};
 use crate::table::TableError;
 
 impl State<'_> {
@@ -108,7 +107,7 @@ impl State<'_> {
         })
     }
 
-    pub fn temper(&mut self, interval: u64, turns: &[(Ino, Turn)]) -> Result<(), TableError> {
+    pub fn temper(&mut self, interval: u64, turns: &[(Ino, HeatChange)]) -> Result<(), TableError> {
         if interval > self.header.interval.0 {
             self.header.interval = (interval, self.now);
         }

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use rdfs_common::inode::Extent;
-use rdfs_common::limits::{KIB, MAX_BLOCK_BYTES, MAX_PIECES_PER_WRITE};
+use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_PIECES_PER_WRITE};
 
-/// An extent shorter than this costs more in requests than in bytes.
-pub const FRAGMENT_BYTES: u32 = 256 * KIB as u32;
+pub use crate::namespace::FRAGMENT_BYTES;
+
 /// Fragments in fewer blocks than this are left alone, or a growing log would be rewritten for ever.
 pub const MIN_FRAGMENTED_BLOCKS: usize = 16;
 

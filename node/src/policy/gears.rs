@@ -1,11 +1,11 @@
 //! Shifting gears: the edits to the map, the reasons to refuse them, and the reasons to wake.
 
-use rdfs_common::ids::DiskId;
 use rdfs_common::inode::Timestamp;
 use rdfs_common::map::{ClusterMap, NodeInfo, Power, Standing};
 use rdfs_common::wire::{AssignGear, Refusal};
 
 use super::map::rejected;
+use super::redundancy::lost_with_only;
 use super::repair::Class;
 use super::stripes::StripeClass;
 use super::{ClusterView, NodeView};
@@ -50,24 +50,9 @@ pub fn uncovered(
     stripes: &[StripeClass],
     gear: u8,
 ) -> u64 {
-    let is_uncovered = |holders: &[DiskId], needed: usize| {
-        let nodes = holders.iter().filter_map(|disk| cluster.holder(*disk));
-        nodes.clone().count() >= needed
-            && nodes
-                .filter(|node| node.gear <= gear && node.is_up())
-                .count()
-                < needed
-    };
-    let plain = classes
-        .iter()
-        .filter(|class| is_uncovered(&class.holders, 1));
-    let coded = stripes
-        .iter()
-        .filter(|StripeClass { layout, .. }| is_uncovered(&layout.sound, layout.code.data.into()));
-    plain
-        .map(|class| class.blocks)
-        .chain(coded.map(|class| class.blocks))
-        .sum()
+    lost_with_only(cluster, classes, stripes, |node| {
+        node.gear <= gear && node.is_up()
+    })
 }
 
 pub fn is_filling(node: &NodeView) -> bool {
@@ -190,6 +175,7 @@ pub fn assign(
 
 #[cfg(test)]
 mod tests {
+    use rdfs_common::ids::DiskId;
     use rdfs_common::ids::NodeId;
     use rdfs_common::map::FoundingNode;
 

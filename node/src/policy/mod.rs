@@ -2,6 +2,7 @@
 
 pub mod compaction;
 pub mod deletion;
+pub mod drain;
 pub mod gears;
 pub mod governor;
 pub mod heat;
@@ -19,6 +20,8 @@ mod samples;
 pub mod space;
 pub mod spreading;
 pub mod stripes;
+pub mod sweep;
+pub mod trim;
 mod view;
 pub mod voters;
 

@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use rdfs_common::ids::{DiskId, NodeId};
+use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino, NodeId, SessionId, ShardId};
+use rdfs_common::inode::{Block, Location};
 use rdfs_common::limits::MAX_BLOCK_BYTES;
 use rdfs_common::map::Standing;
+use rdfs_common::tier::Want;
 
 use super::placement::{self, NoPlace, Turns, Wish};
 use super::repair::Class;
 use super::{ClusterView, Liveness};
+use crate::namespace::StoredBlock;
 
 /// The disk of that node in [`ClusterView::uniform`].
 pub fn disk(node: u16) -> DiskId {
@@ -90,4 +93,33 @@ pub fn classes(census: &Census) -> Vec<Class> {
         blocks: *blocks,
     };
     census.iter().map(class).collect()
+}
+
+pub const BLOCK: BlockId = BlockId {
+    shard: ShardId::ROOT,
+    incarnation: 0,
+    session: SessionId::SHARD,
+    sequence: 1,
+};
+
+pub fn stored(location: Location) -> StoredBlock {
+    StoredBlock {
+        block: Block {
+            id: BLOCK,
+            length: 1 << 20,
+            location,
+        },
+        owner: Ino(2),
+        live_bytes: 1 << 20,
+        damaged: Vec::new(),
+        owed_to: Vec::new(),
+        want: Want::default(),
+    }
+}
+
+pub fn copies_on(cluster: &ClusterView, count: usize) -> impl Iterator<Item = BlockCopy> {
+    cluster.nodes[..count].iter().map(|node| BlockCopy {
+        disk: node.disk,
+        generation: 0,
+    })
 }

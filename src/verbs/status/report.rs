@@ -1,8 +1,12 @@
 //! The status as people read it.
 
+use std::time::Duration;
+
 use anyhow::Result;
-use rdfs_common::status::{Job, MountStatus, NodeState, NodeStatus, ShardStatus, SpaceUse, Status};
-use rdfs_common::units::format_size;
+use rdfs_common::status::{
+    BacklogStatus, Job, MountStatus, NodeState, NodeStatus, ShardStatus, SpaceUse, Status,
+};
+use rdfs_common::units::{format_duration, format_size};
 
 use super::advice::Step;
 use crate::output;
@@ -22,7 +26,12 @@ pub fn print(status: &Status) -> Result<()> {
         ["MOUNT", "FROM", "ACCESS"],
         status.mounts.iter().map(mount_row),
     )?;
-    section(["JOB", "PROGRESS", ""], status.jobs.iter().map(job_row))
+    section(["JOB", "PROGRESS", ""], status.jobs.iter().map(job_row))?;
+    let backlogs = status.backlogs.iter().filter(|job| !job.is_empty());
+    section(
+        ["BACKLOG", "PENDING", "WAITING", "STUCK", "LAST ERROR"],
+        backlogs.map(backlog_row),
+    )
 }
 
 pub fn print_shards(shards: &[ShardStatus]) -> Result<()> {
@@ -192,4 +201,24 @@ fn job_row(job: &Job) -> [String; 3] {
         None => "-".into(),
     };
     [job.kind.name().into(), progress, job.detail.clone()]
+}
+
+fn backlog_row(
+    BacklogStatus {
+        job,
+        items,
+        last_error,
+    }: &BacklogStatus,
+) -> [String; 5] {
+    let error = last_error.as_ref().map_or("-".into(), |error| {
+        let age = format_duration(Duration::from_secs(error.age_seconds));
+        format!("{} (on {}, {age} ago)", error.text, error.node)
+    });
+    [
+        job.clone(),
+        items.pending.to_string(),
+        items.waiting.to_string(),
+        items.stuck.to_string(),
+        error,
+    ]
 }

@@ -14,27 +14,19 @@ mod jobs;
 mod receivers;
 mod ring;
 mod senders;
+
 #[cfg(test)]
 mod tests;
 
 use fastrand::Rng;
 use rdfs_common::ids::DiskId;
 use rdfs_common::settings::RepairPolicy;
-use rdfs_common::tier::Want;
-use serde::{Deserialize, Serialize};
 
 use self::assignment::Share;
 use self::jobs::Job;
 use self::ring::Ring;
 use super::ClusterView;
-
-/// Blocks of one shard that have the same holders, and should have the same number.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Class {
-    pub want: Want,
-    pub holders: Vec<DiskId>,
-    pub blocks: u64,
-}
+pub use crate::namespace::Class;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Transfer {

@@ -120,6 +120,10 @@ impl<'a> Rule<'a> {
         }
     }
 
+    pub fn cluster(&self) -> &'a ClusterView {
+        self.cluster
+    }
+
     fn needs_two_racks(&self) -> bool {
         self.copies > 1 && self.has_racks
     }

@@ -4,38 +4,23 @@
 //! of its own. The loss of one rack leaves enough. The lowest gear alone holds enough.
 
 mod code;
+
 #[cfg(test)]
 mod tests;
 
 use fastrand::Rng;
 use rdfs_common::ids::DiskId;
 use rdfs_common::tier::{Code, Coding, Want};
-use serde::{Deserialize, Serialize};
 
 pub use self::code::{NoCode, choose_code, saves_space};
 
 use super::safety::{Rule, Safety};
 use super::{ClusterView, NodeView};
+pub use crate::namespace::{Layout, StripeClass};
 
 /// A shard uses about this many sets of nodes. So its counts stay short, and few of the possible
 /// groups of failures lose anything.
 const LAYOUTS_PER_SHARD: u64 = 32;
-
-/// The disks of a stripe's fragments, sorted.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Layout {
-    pub code: Code,
-    /// The file's own count of copies, which says how many losses it must survive.
-    pub copies: Option<u8>,
-    pub sound: Vec<DiskId>,
-    pub damaged: Vec<DiskId>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct StripeClass {
-    pub layout: Layout,
-    pub blocks: u64,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Mend {

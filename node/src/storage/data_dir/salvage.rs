@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use super::{DataDir, DataDirError, Owner};
-use crate::admission::records;
 use crate::storage::database::{Database, DatabaseError, Outdated};
+use crate::storage::runs;
 
 const AWAITS_RESTORE: &str = "awaits-restore";
 
@@ -39,7 +39,7 @@ impl Salvage {
         let directory = DataDir::open_salvaged(path, owner)?;
         let contents = Database::open(&directory).and_then(|database| {
             database.verify()?;
-            Ok((records::outdated(&database)?, database.groups()?))
+            Ok((runs::outdated(&database)?, database.groups()?))
         });
         let condition = match contents {
             Ok((Some(how), _)) => Condition::Outdated(how),
@@ -64,7 +64,7 @@ impl Salvage {
 
     /// Lets an outdated database serve as it is.
     pub fn keep(self) -> Result<(), DataDirError> {
-        Ok(records::keep(&Database::open(&self.directory)?)?)
+        Ok(runs::keep(&Database::open(&self.directory)?)?)
     }
 }
 

@@ -5,8 +5,8 @@ use tempfile::tempdir;
 use super::identity::FILE;
 use super::salvage::Salvage;
 use super::*;
-use crate::admission::records::mark_outdated;
 use crate::storage::database::{Database, Outdated};
+use crate::storage::runs::mark_outdated;
 
 fn owner() -> Owner {
     Owner {

@@ -1,0 +1,87 @@
+//! Takes in newer cluster maps, and stores them.
+
+use std::sync::Arc;
+
+use rdfs_common::identity::Identity;
+use rdfs_common::map::ClusterMap;
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::task::spawn_blocking;
+
+use super::context::Local;
+use super::founding::{complete_founding, is_founding};
+use crate::error::NodeError;
+use crate::policy::history::missed_recovery;
+use crate::storage::database::Outdated;
+use crate::storage::{Database, DatabaseError};
+
+const STORED_MAP: &str = "map";
+
+/// The last map that this node knew; version 0 if it has known none.
+pub fn stored_map(database: &Database) -> Result<ClusterMap, NodeError> {
+    let Some(bytes) = database.get_local(STORED_MAP)? else {
+        return Ok(ClusterMap::default());
+    };
+    postcard::from_bytes(&bytes)
+        .map_err(|_| crate::table::TableError::Damaged(STORED_MAP.into()).into())
+}
+
+/// It blocks until the map is synced.
+pub fn store_map(database: &Database, map: &ClusterMap) -> Result<(), DatabaseError> {
+    let bytes =
+        postcard::to_stdvec(map).map_err(|error| DatabaseError::Failed(error.to_string()))?;
+    database.put_local(STORED_MAP, &bytes)
+}
+
+pub struct MapStore {
+    local: Arc<Local>,
+    identity: Identity,
+    adopting: Mutex<()>,
+}
+
+impl MapStore {
+    pub fn new(local: Arc<Local>, identity: Identity) -> Self {
+        Self {
+            local,
+            identity,
+            adopting: Mutex::default(),
+        }
+    }
+
+    /// No map is adopted until the guard is dropped.
+    pub async fn freeze(&self) -> MutexGuard<'_, ()> {
+        self.adopting.lock().await
+    }
+
+    /// Stores a newer map before acting on it, so that a restart never goes back to an older one.
+    pub async fn adopt(&self, mut map: ClusterMap) {
+        if is_founding(&self.local, &map)
+            && !complete_founding(&self.local, &self.identity, &mut map).await
+        {
+            return;
+        }
+        let _one_at_a_time = self.adopting.lock().await;
+        let ours = self.local.map();
+        if map.version <= ours.version {
+            return;
+        }
+        if ours.version > 0 && map.founders != ours.founders {
+            // Greeting its sender shows which of the two has to stop.
+            return;
+        }
+        // The map is not stored, so that the next start can find the same.
+        if missed_recovery(&ours, &map, self.local.disk()) {
+            return self
+                .local
+                .fail(DatabaseError::Outdated(Outdated::MissedRecovery));
+        }
+        let database = self.local.database().clone();
+        match spawn_blocking(move || store_map(&database, &map).map(|()| map)).await {
+            Ok(Ok(map)) => {
+                self.local.router().offer_map(map);
+                self.local.peers().refresh(&self.local.map());
+            }
+            Ok(Err(error)) => self.local.fail(error),
+            Err(_) => {}
+        }
+    }
+}

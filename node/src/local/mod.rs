@@ -1,0 +1,30 @@
+//! What every node does, whether or not it leads a group.
+
+pub mod admission;
+pub mod blocks;
+pub mod calls;
+pub mod comparing;
+pub mod context;
+pub mod copies;
+pub mod database_scrub;
+pub mod enrolment;
+pub mod founding;
+pub mod gossip;
+pub mod idle;
+pub mod kept;
+pub mod leading;
+pub mod maps;
+pub mod metrics;
+pub mod opening;
+pub mod peers;
+pub mod permissions;
+pub mod power;
+pub mod probes;
+pub mod problems;
+pub mod replicas;
+pub mod reply;
+pub mod shrinking;
+pub mod sweep;
+pub mod throttle;
+pub mod usage;
+pub mod voters;

@@ -1,0 +1,63 @@
+//! Which requests each role may make.
+
+use rdfs_common::identity::Role;
+use rdfs_common::wire::{NodeRequest, Operation, Order, Request, ShardRequest};
+
+pub fn may_ask(role: Role, request: &Request) -> bool {
+    let is_mount = matches!(role, Role::Mount | Role::ReadOnlyMount);
+    match request {
+        Request::Node(
+            NodeRequest::CheckDatabase(_)
+            | NodeRequest::Sweep(_)
+            | NodeRequest::GetReplicas(_)
+            | NodeRequest::Recover(_),
+        ) => role == Role::Admin,
+        Request::Node(NodeRequest::GetFacts(_)) => matches!(role, Role::Admin | Role::Node),
+        Request::Node(_) | Request::GetBlocks | Request::Custody => true,
+        Request::Raft | Request::Peer => role == Role::Node,
+        Request::Map(_) => role == Role::Admin,
+        Request::PutBlocks => matches!(role, Role::Node | Role::Mount),
+        Request::Shard(_, request) => match request {
+            ShardRequest::GetAttr(_)
+            | ShardRequest::Lookup(_)
+            | ShardRequest::ReadDirectory(_)
+            | ShardRequest::ReadExtents(_)
+            | ShardRequest::ReadLink(_)
+            | ShardRequest::GetXattr(_)
+            | ShardRequest::GetTiering(_)
+            | ShardRequest::ReadPath(_)
+            | ShardRequest::ReadPart(_)
+            | ShardRequest::ReadRange(_)
+            | ShardRequest::ListXattrs(_) => true,
+            ShardRequest::OpenSession(_)
+            | ShardRequest::CloseSession(_)
+            | ShardRequest::Attach(_)
+            | ShardRequest::Heartbeat(_)
+            | ShardRequest::GiveBack(_)
+            | ShardRequest::ReadSmallFiles(_)
+            | ShardRequest::ReadSmallDirectories(_)
+            | ShardRequest::ReadNames(_)
+            | ShardRequest::TestLock(_)
+            | ShardRequest::DoubtCopy(_) => is_mount,
+            ShardRequest::PlaceBlock(_) | ShardRequest::FoldTree(_) => role == Role::Mount,
+            ShardRequest::ReserveNumbers(_) => matches!(role, Role::Mount | Role::Node),
+            ShardRequest::Batch(batch) => {
+                let is_lock = |order: &Order| matches!(order.operation, Operation::SetLock { .. });
+                role == Role::Mount || is_mount && batch.operations.iter().all(is_lock)
+            }
+            ShardRequest::SetPlacing(_)
+            | ShardRequest::CheckBlocks(_)
+            | ShardRequest::StartScrub(_)
+            | ShardRequest::Audit(_)
+            | ShardRequest::ReadGearLog(_)
+            | ShardRequest::RecallClaims(_)
+            | ShardRequest::SetPolicy(_)
+            | ShardRequest::ReadPages(_)
+            | ShardRequest::ListSpread(_)
+            | ShardRequest::Reconcile(_) => role == Role::Admin,
+            ShardRequest::GetShardReport(_)
+            | ShardRequest::WeighHeat(_)
+            | ShardRequest::CloseInterval(_) => !is_mount,
+        },
+    }
+}

@@ -1,0 +1,5 @@
+//! Real power control.
+
+mod command;
+pub mod sleeping;
+pub mod waking;

@@ -1,0 +1,12 @@
+//! The background work of a shard's leader.
+
+pub mod compaction;
+pub mod fencing;
+pub mod reclaim;
+pub mod reflection;
+pub mod reshaping;
+pub mod resuming;
+pub mod scrub;
+mod stall;
+pub mod stripe_repair;
+pub mod tiering;

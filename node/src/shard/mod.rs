@@ -1,0 +1,13 @@
+//! What a shard's leader does.
+
+pub mod blocks;
+pub mod census;
+pub mod jobs;
+pub mod leader;
+pub mod leases;
+pub mod report;
+pub mod requests;
+pub mod running;
+pub mod service;
+pub mod small_files;
+pub mod suspend;
