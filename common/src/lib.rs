@@ -10,6 +10,7 @@ pub mod heat_interval;
 pub mod identity;
 pub mod ids;
 pub mod inode;
+pub mod level;
 pub mod limits;
 pub mod locate;
 pub mod map;

@@ -12,12 +12,15 @@ use serde::{Deserialize, Serialize};
 use thiserror::Error;
 
 pub use self::choices::{DeletionPolicy, PlacementPolicy, ReflectMode, RepairPolicy};
+use crate::level::Level;
 use crate::limits::MAX_COPIES;
 use crate::schedule::{Schedule, ScheduleError};
 use crate::spelling::suggest;
 use crate::tier::{Coding, NotCode};
 use crate::units::{UnitError, format_duration, parse_deadline, parse_duration, parse_size};
 
+/// Not a setting that an operator can change. It is kept here since release 1 carries unknown keys.
+const LEVEL: &str = "level";
 const COPIES: &str = "copies";
 const FENCE_AFTER: &str = "mount.fence_after";
 const REPAIR_AFTER: &str = "repair.after";
@@ -328,6 +331,18 @@ impl Setting {
 pub struct Settings(BTreeMap<String, String>);
 
 impl Settings {
+    pub fn level(&self) -> Level {
+        let stored = self.0.get(LEVEL).and_then(|text| text.parse().ok());
+        stored.map_or(Level::ONE, Level)
+    }
+
+    /// A level never falls.
+    pub fn raise_level(&mut self, level: Level) {
+        if level > self.level() {
+            self.0.insert(LEVEL.into(), level.to_string());
+        }
+    }
+
     pub fn copies(&self) -> usize {
         self.count(COPIES)
     }
@@ -451,7 +466,8 @@ impl Settings {
 
     /// The keys and values that have been set.
     pub fn given(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(key, value)| (&**key, &**value))
+        let all = self.0.iter().map(|(key, value)| (&**key, &**value));
+        all.filter(|(key, _)| *key != LEVEL)
     }
 
     fn text(&self, setting: &Setting) -> &str {

@@ -8,6 +8,7 @@ mod power;
 mod space;
 #[cfg(test)]
 mod tests;
+mod upgrade;
 mod verdict;
 
 use std::time::{Duration, SystemTime};
@@ -22,8 +23,10 @@ pub use self::jobs::{Job, JobKind};
 pub use self::mounts::MountStatus;
 pub use self::power::PowerUse;
 pub use self::space::SpaceUse;
+pub use self::upgrade::UpgradeStatus;
 use crate::address::Address;
 use crate::ids::ShardId;
+use crate::level::Level;
 use crate::limits::MAX_BLOCK_BYTES;
 use crate::map::{ClusterMap, Holdings, NodeInfo, ShardInfo, Standing};
 use crate::policy_status::PolicyStatus;
@@ -68,6 +71,9 @@ pub struct Status {
     #[serde(flatten)]
     pub policies: PolicyStatus,
     pub map_version: u64,
+    /// Which formats the cluster uses.
+    pub level: Level,
+    pub upgrade: UpgradeStatus,
     pub warnings: Vec<String>,
 }
 
@@ -138,6 +144,8 @@ pub struct NodeStatus {
     pub name: String,
     pub address: String,
     pub state: NodeState,
+    /// The highest level that its build knows. `None` unless it answers.
+    pub version: Option<u32>,
     pub rack: String,
     pub gear: u8,
     pub capacity: Option<u32>,
@@ -180,6 +188,8 @@ pub struct ShardStatus {
     pub scrubbing: bool,
     pub reflection: Reflection,
     pub unreconciled: bool,
+    /// It follows the cluster's within seconds. `None` unless its leader can tell.
+    pub level: Option<Level>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -248,7 +258,10 @@ impl Status {
         let mut policies = PolicyStatus::new(map, &nodes, &shards);
         let jobs = jobs::running(map, &nodes, &shards);
         let details = nodes.iter().flatten();
-        let mounts = mounts::list(details.filter_map(|report| report.vitals.details.as_deref()));
+        let mounts = mounts::list(
+            details.filter_map(|report| report.vitals.details.as_deref()),
+            &known.versions,
+        );
         let total = |count: fn(&ShardReport) -> u64| {
             let counts = shards.iter().flatten().map(count);
             counts.fold(0, u64::saturating_add)
@@ -324,6 +337,8 @@ impl Status {
             copies: map.settings.copies(),
             policies,
             map_version: map.version,
+            level: map.settings.level(),
+            upgrade: known.versions.judge(map),
             warnings: Vec::new(),
         };
         status.judge(map, known);
@@ -401,6 +416,7 @@ impl NodeStatus {
             name: node.name.clone(),
             address: node.address.to_string(),
             state,
+            version: known.versions.nodes.get(&node.id).copied(),
             rack: node.rack.clone(),
             gear: node.gear,
             capacity: node.capacity,
@@ -448,6 +464,7 @@ impl ShardStatus {
             scrubbing: report.scrubbing,
             reflection: report.reflection,
             unreconciled: report.unreconciled,
+            level: known.versions.shards.get(&shard.id).copied(),
         }
     }
 }

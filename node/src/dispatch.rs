@@ -22,6 +22,7 @@ use crate::cluster::credentials::{enrol, revoke};
 use crate::cluster::leader::MapLeader;
 use crate::cluster::members::{drain_node, remove_node};
 use crate::cluster::shifting::set_gear;
+use crate::cluster::upgrade::{finish_upgrade, follow_level};
 use crate::consensus::Consensus;
 use crate::local::admission::Admission;
 use crate::local::comparing::compare_afresh;
@@ -142,6 +143,9 @@ impl Dispatcher {
             MapRequest::RecoverMap(call) => {
                 answer(stream, call, |call| recover_map(&self.map_leader, call)).await
             }
+            MapRequest::FinishUpgrade(call) => {
+                answer(stream, call, |call| finish_upgrade(&self.map_leader, call)).await
+            }
             MapRequest::SetGear(call) => {
                 answer(stream, call, |call| set_gear(&self.map_leader, call)).await
             }
@@ -242,6 +246,9 @@ impl Dispatcher {
                         .edit_map(move |map| replace_disk(map, old, new))
                 };
                 answer(stream, call, replace).await;
+            }
+            PeerRequest::Map(ToMap::FollowLevel(call)) => {
+                answer(stream, call, |call| follow_level(&self.map_leader, call)).await
             }
             PeerRequest::Relay(to) => self.local.calls().relay(to, stream).await,
             PeerRequest::Probe => answer_probe(stream).await,

@@ -3,6 +3,7 @@
 use rdfs_common::address::Address;
 use rdfs_common::identity::IdentityError;
 use rdfs_common::ids::GroupId;
+use rdfs_common::level::Level;
 use rdfs_common::transport::TransportError;
 use thiserror::Error;
 
@@ -44,6 +45,8 @@ pub enum NodeError {
          mount each one's own disk, and start them again"
     )]
     OtherFileSystem(String),
+    #[error("the cluster is at level {0}, which this build does not know: upgrade this node")]
+    TooOld(Level),
     #[error("this node is to recover groups from its own state")]
     Recovering,
     #[error("this node has been removed from the cluster")]

@@ -13,6 +13,9 @@ pub const NO_DIRECTORY_SYNC: &str = "no-directory-sync";
 /// Frees a silent mount's locks, but goes on accepting its writes.
 pub const NO_FENCING: &str = "no-fencing";
 
+/// Founds the cluster as release 1 would.
+pub const FOUND_AT_LEVEL_1: &str = "found-at-level-1";
+
 #[cfg(debug_assertions)]
 pub fn is_on(switch: &str) -> bool {
     static CHOSEN: std::sync::LazyLock<Option<String>> =

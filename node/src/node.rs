@@ -31,7 +31,7 @@ use crate::local::gossip::Gossip;
 use crate::local::idle::shed_memory_when_idle;
 use crate::local::kept::warn_of_kept;
 use crate::local::leading::WhileLeading;
-use crate::local::maps::{MapStore, stored_map};
+use crate::local::maps::{MapStore, enforce_level, stored_map};
 use crate::local::metrics::Metrics;
 use crate::local::opening::{open_database, remember_nodes};
 use crate::local::power::sleeping::Sleeper;
@@ -88,6 +88,7 @@ pub async fn run(
     // A hint for whoever starts nodes. If it is wrong, the cluster wakes the node or sends it back.
     let _ = std::fs::remove_file(config.data.join(ASLEEP_MARKER));
     let router = Router::new(transport.clone(), stored_map(&database)?);
+    enforce_level(&config.data, &transport, &router.map())?;
     router.screen_maps(move |ours, theirs| may_adopt(ours, theirs, disk));
     let (failures, mut failed) = mpsc::channel(1);
     let local = Arc::new(Local::new(disk, router, database, store, failures));
@@ -151,7 +152,11 @@ impl Node {
         own_runs: Own,
         wanted_replicas: mpsc::Sender<GroupId>,
     ) -> (Arc<Self>, Arc<Dispatcher>) {
-        let maps = Arc::new(MapStore::new(local.clone(), identity.clone()));
+        let maps = Arc::new(MapStore::new(
+            local.clone(),
+            identity.clone(),
+            config.data.clone(),
+        ));
         let admission = Arc::new(Admission::new(local.clone(), maps.clone(), own_runs));
         let consensus = Consensus::gated(
             local.database().clone(),

@@ -2,6 +2,7 @@
 
 use rdfs_common::calls;
 use rdfs_common::ids::{BlockId, DiskId, GroupId, Ino, MountId, NodeId, ShardId};
+use rdfs_common::level::Level;
 use rdfs_common::map::ClusterMap;
 use rdfs_common::wire::NodeReport;
 use serde::{Deserialize, Serialize};
@@ -53,6 +54,8 @@ calls! {
 calls! {
     ToMap {
         ReplaceDisk => ClusterMap,
+        #[version(2)]
+        FollowLevel => ClusterMap,
     }
 }
 
@@ -211,3 +214,7 @@ pub struct Finish {
 pub struct GetParent {
     pub directory: Ino,
 }
+
+/// A shard has logged this level, and the map has been recovered from a time before that.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FollowLevel(pub Level);

@@ -18,6 +18,7 @@ mod shard;
 mod simulate;
 mod status;
 mod umount;
+mod upgrade;
 mod wait;
 
 use std::ffi::OsString;
@@ -74,6 +75,9 @@ pub enum Verb {
     /// Save the metadata, and restore a shard from it
     #[command(subcommand)]
     Backup(backup::Backup),
+    /// Show the nodes' and mounts' versions, and finish an upgrade
+    #[command(subcommand)]
+    Upgrade(upgrade::Upgrade),
     /// Time small files, big files and synced writes on a mount
     Bench(bench::Bench),
     /// Write the manual pages and the shell completions
@@ -95,6 +99,7 @@ impl Verb {
             Self::Policies(policies) => block_on(policies.run(globals)),
             Self::Credential(credential) => block_on(credential.run(globals)),
             Self::Backup(backup) => block_on(backup.run(globals)),
+            Self::Upgrade(upgrade) => block_on(upgrade.run(globals)),
             Self::Bench(bench) => block_on(bench.run(globals)),
             Self::Manual(manual) => manual.run(),
             Self::Locate(locate) => block_on(locate.run(globals)),

@@ -34,5 +34,6 @@ mod strays;
 mod tiers;
 mod tools;
 mod unmounting;
+mod upgrading;
 mod waiting;
 mod write_behind;

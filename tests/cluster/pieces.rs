@@ -7,7 +7,7 @@ use std::path::Path;
 use rdfs_common::wire::{AttrChange, Batch, Operation};
 use rustix::fs::{FallocateFlags, fallocate};
 
-use crate::harness::{Cluster, Mount, Run, assert_holds, blob};
+use crate::harness::{Cluster, Mount, Run, assert_holds, blob, eventually};
 use crate::requests::Client;
 
 const PIECES: usize = 7000;
@@ -32,9 +32,34 @@ fn scatter(path: &Path) -> (File, Vec<u8>) {
 
 #[test]
 fn many_pieces_are_truncated_punched_and_overwritten_in_steps_and_only_once() {
-    let cluster = Cluster::up("--nodes 1");
+    change_many_pieces(&Cluster::up("--nodes 1"));
+}
+
+#[test]
+fn many_pieces_are_changed_in_steps_at_level_1_too() {
+    change_many_pieces(&Cluster::up_at_level_1("--nodes 1"));
+}
+
+#[test]
+fn a_large_truncation_is_finished_by_the_next_leader_and_never_seen_half_done() {
+    let cluster = Cluster::up_with_fault("--nodes 1", "crash-during-edit");
+    let mount = cluster.mount();
+    let (file, bytes) = scatter(&mount.join("file"));
+    std::thread::scope(|scope| {
+        let cut = scope.spawn(|| file.set_len(1000).unwrap());
+        eventually("the node dies after one step", || {
+            cluster.process("n1").is_gone()
+        });
+        cluster.start("n1");
+        assert_holds(cluster.mount().join("file"), &bytes[..1000]);
+        cut.join().unwrap();
+    });
+    cluster.admin("fsck").succeeds();
+}
+
+fn change_many_pieces(cluster: &Cluster) {
     let (mount, other) = (cluster.mount(), cluster.mount());
-    let client = Client::new(&cluster, "client.toml");
+    let client = Client::new(cluster, "client.toml");
     let attr_of = |path: &str| {
         let resolving = client.router.resolve(path.as_bytes());
         client.runtime.block_on(resolving).unwrap()
@@ -43,10 +68,10 @@ fn many_pieces_are_truncated_punched_and_overwritten_in_steps_and_only_once() {
     std::fs::create_dir(mount.join("d")).unwrap();
     let check = |path: &str, change: &dyn Fn(&File, &mut Vec<u8>)| {
         let (file, mut bytes) = scatter(&mount.join(path));
-        let before = attr_of(path).data_version;
+        let before = attr_of(path).version;
         change(&file, &mut bytes);
         file.sync_all().unwrap();
-        let commands = attr_of(path).data_version - before;
+        let commands = attr_of(path).version - before;
         assert!(commands >= LEAST_COMMANDS, "{path} took {commands}");
         assert_holds(other.join(path), &bytes);
         assert_holds(mount.join(path), &bytes);
@@ -92,7 +117,8 @@ fn many_pieces_are_truncated_punched_and_overwritten_in_steps_and_only_once() {
 
 #[test]
 fn a_file_that_two_mounts_truncate_at_once_never_grows() {
-    let cluster = Cluster::up("--nodes 1");
+    // Only at level 1 can the steps of two truncations meet.
+    let cluster = Cluster::up_at_level_1("--nodes 1");
     let mounts = [cluster.mount(), cluster.mount()];
     let client = Client::new(&cluster, "client.toml");
     let size = || {

@@ -18,6 +18,7 @@ use crate::harness::{Cluster, MIB, PATIENCE, assert_holds, blob, write_synced};
 
 /// Talks to the root's shard.
 pub struct Client {
+    pub identity: Identity,
     pub router: Router,
     pub runtime: Runtime,
 }
@@ -29,7 +30,11 @@ impl Client {
         let runtime = Runtime::new().unwrap();
         let router = runtime.block_on(Router::connect(&identity, &config.nodes));
         let router = router.unwrap();
-        Self { router, runtime }
+        Self {
+            identity,
+            router,
+            runtime,
+        }
     }
 
     pub fn ask<C: Call<ShardRequest>>(&self, call: C) -> Result<C::Reply, Refusal> {

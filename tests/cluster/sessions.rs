@@ -84,8 +84,8 @@ fn no_other_credential_acts_in_a_session_even_after_a_failover() {
 
     let report = Client::new(&cluster, "admin.toml").ask(GetShardReport);
     cluster.kill(&format!("n{}", report.unwrap().leader));
-    // A reader is refused even if it reaches the new leader first.
-    assert_kept_out(&strangers[0], caller);
+    // They are refused even if they reach the new leader first.
+    strangers.iter().for_each(|it| assert_kept_out(it, caller));
     owner.ask(attach(caller, 1)).unwrap();
     strangers.iter().for_each(|it| assert_kept_out(it, caller));
 

@@ -26,9 +26,21 @@ impl Cluster {
     /// calling thread, and what it starts later, can reach the cluster.
     #[track_caller]
     pub fn up(flags: &str) -> Self {
+        Self::up_with_fault(flags, "")
+    }
+
+    /// As release 1 would have founded it.
+    #[track_caller]
+    pub fn up_at_level_1(flags: &str) -> Self {
+        Self::up_with_fault(flags, "found-at-level-1")
+    }
+
+    /// The nodes have that switch of `RDFS_FAULT` on until they are started again.
+    #[track_caller]
+    pub fn up_with_fault(flags: &str, fault: &str) -> Self {
         let cluster = Self::unstarted();
-        cluster
-            .local("up")
+        let mut up = cluster.local("up");
+        up.env("RDFS_FAULT", fault)
             .args(flags.split_whitespace())
             .succeeds();
         cluster

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::backlogs::Heard;
+use super::upgrade::Versions;
 use crate::ids::{NodeId, ShardId};
 use crate::map::{NodeInfo, Power};
 use crate::router::{RouteError, Router};
-use crate::transport::TransportError;
+use crate::transport::{OLDEST_VERSION, TransportError};
 use crate::wire::{Fact, GetFacts, Problem, Severity};
 
 /// What is absent here is unknown.
@@ -19,6 +20,7 @@ pub(super) struct Known {
     pub least_copies: BTreeMap<ShardId, Option<usize>>,
     pub behind: BTreeSet<NodeId>,
     pub jobs: Vec<Heard>,
+    pub versions: Versions,
     /// The nodes of a release that has no facts.
     pub older: BTreeSet<NodeId>,
 }
@@ -43,6 +45,7 @@ impl Known {
                 Ok(facts) => facts.known().for_each(|fact| known.add(node.id, fact)),
                 Err(RouteError::Transport(TransportError::RequestTooNew { .. })) => {
                     known.older.insert(node.id);
+                    known.add(node.id, Fact::Version(OLDEST_VERSION));
                 }
                 // It may have just gone to sleep.
                 Err(_) if node.power != Power::Awake => {}
@@ -81,6 +84,10 @@ impl Known {
                 shard,
                 report,
             }),
+            Fact::Version(version) => drop(self.versions.nodes.insert(from, version)),
+            Fact::Mount { mount, version } => self.versions.add_mount(mount, version),
+            Fact::ShardLevel { shard, level } => drop(self.versions.shards.insert(shard, level)),
+            Fact::Session { mount, credential } => self.versions.add_session(mount, credential),
             Fact::Behind(node) => {
                 self.behind.insert(node);
             }

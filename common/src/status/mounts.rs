@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use super::upgrade::Versions;
 use crate::wire::Details;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -12,10 +13,15 @@ pub struct MountStatus {
     pub address: String,
     /// By its credential.
     pub read_only: bool,
+    /// `None` while it uses only shards that nodes of release 1 lead.
+    pub version: Option<u32>,
 }
 
 /// A mount is known to the leader of each shard that it uses, and is listed once.
-pub(super) fn list<'a>(nodes: impl Iterator<Item = &'a Details>) -> Vec<MountStatus> {
+pub(super) fn list<'a>(
+    nodes: impl Iterator<Item = &'a Details>,
+    versions: &Versions,
+) -> Vec<MountStatus> {
     let seen: BTreeMap<_, _> = (nodes.flat_map(|details| &details.mounts))
         .map(|mount| (mount.id, mount))
         .collect();
@@ -24,6 +30,7 @@ pub(super) fn list<'a>(nodes: impl Iterator<Item = &'a Details>) -> Vec<MountSta
             credential: mount.credential.clone(),
             address: mount.address.to_string(),
             read_only: mount.read_only,
+            version: versions.of_mount(mount.id),
         })
         .collect();
     mounts.sort();

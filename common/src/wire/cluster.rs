@@ -8,6 +8,7 @@ use super::{
 };
 use crate::address::Address;
 use crate::ids::{DiskId, GroupId, NodeId};
+use crate::level::Level;
 use crate::map::{ClusterMap, Partition};
 
 crate::calls! {
@@ -36,6 +37,8 @@ crate::calls! {
         SetGear => ClusterMap,
         AssignGear => ClusterMap,
         RecoverMap => ClusterMap,
+        #[version(2)]
+        FinishUpgrade => ClusterMap,
     }
 }
 
@@ -123,3 +126,7 @@ pub struct RemoveNode {
     /// Even if it has the only copy of some blocks.
     pub accept_loss: bool,
 }
+
+/// Raises the cluster to this level, unless any node or mount is older or does not answer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FinishUpgrade(pub Level);

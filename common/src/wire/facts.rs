@@ -6,7 +6,9 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::ids::{NodeId, ShardId};
+use super::SeenMount;
+use crate::ids::{MountId, NodeId, ShardId};
+use crate::level::Level;
 
 /// Admins and nodes only.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -43,6 +45,23 @@ pub enum Fact {
     Job {
         shard: Option<ShardId>,
         report: JobReport,
+    },
+    /// The highest level that the node's build knows.
+    Version(u32),
+    /// A mount whose heartbeats reach the node, and the wire version that they come in.
+    Mount {
+        mount: SeenMount,
+        version: u32,
+    },
+    /// The level that a shard which it leads has logged.
+    ShardLevel {
+        shard: ShardId,
+        level: Level,
+    },
+    /// A mount with a session in a shard which it leads. Only while the cluster can be upgraded.
+    Session {
+        mount: MountId,
+        credential: Option<String>,
     },
 }
 

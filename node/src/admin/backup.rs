@@ -1,5 +1,6 @@
 //! Sends a shard's table out for a backup.
 
+use rdfs_common::level::Level;
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::Refusal;
 use rdfs_common::wire::custody::{SaveShard, SavedShard, TablePart};
@@ -11,7 +12,6 @@ use crate::local::reply::{FRAME_PATIENCE, send};
 use crate::namespace::{Header, query};
 use crate::policy::map::rejected;
 use crate::shard::running::Shards;
-use crate::storage::data_dir::FORMAT;
 
 pub const GO_ON: Result<(), Refusal> = Ok(());
 
@@ -25,7 +25,7 @@ pub async fn tell(stream: &mut Stream, frame: &(impl Serialize + Sync)) -> Resul
 /// Once it is confirmed, the table is read to its end whoever leads.
 async fn send_table(
     stream: &mut Stream,
-    header: Header,
+    (header, level): (Header, Level),
     mut export: Export,
 ) -> Result<(), Refusal> {
     tell(stream, &GO_ON).await?;
@@ -35,7 +35,7 @@ async fn send_table(
             Exported::End(end, digest) => {
                 let saved = SavedShard {
                     shard: header.shard,
-                    format: FORMAT,
+                    format: level.0,
                     end,
                     incarnation: header.incarnation,
                     inodes: header.inodes,
@@ -52,7 +52,9 @@ pub async fn save_shard(shards: &Shards, SaveShard(shard): SaveShard, mut stream
     let opening = async {
         let leader = shards.led(shard).await?.leader().clone();
         leader.confirm().await?;
-        Ok((leader.read(query::header)?, leader.group().export()))
+        let (header, export) = (leader.read(query::header)?, leader.group().export());
+        // Read after the export has begun, so that it is not below the level of any row.
+        Ok(((header, leader.read(query::extras)?.level), export))
     };
     let (header, export) = match opening.await {
         Ok(opened) => opened,

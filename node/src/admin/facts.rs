@@ -2,6 +2,7 @@
 
 use futures_util::future::join_all;
 use rdfs_common::ids::{NodeId, ShardId};
+use rdfs_common::level::Level;
 use rdfs_common::limits::MIB;
 use rdfs_common::transport::Transport;
 use rdfs_common::units::format_size;
@@ -40,6 +41,9 @@ pub async fn gather(
     if only_small_files {
         return facts.into_iter().collect();
     }
+    facts.push(Fact::Version(Level::TOP.0));
+    let mounts = reporter.metrics.mounts().into_iter();
+    facts.extend(mounts.map(|(mount, version)| Fact::Mount { mount, version }));
     check_socket_buffer(local.router().transport(), local.problems());
     facts.extend(local.problems().list().into_iter().map(Fact::Problem));
     // Until every node has been tried, their copies and their space are not known.
@@ -75,6 +79,14 @@ fn of_shard(service: &ShardService, cluster: &ClusterView, down: &[NodeId]) -> V
     if let Ok((classes, stripes)) = leader.read(query::all_classes) {
         let copies = least_copies(cluster, down, &classes, &stripes).map(|least| least as u32);
         facts.push(Fact::LeastCopies { shard, copies });
+    }
+    facts.push(Fact::ShardLevel {
+        shard,
+        level: leader.level(),
+    });
+    if leader.local().map().settings.level() < Level::TOP {
+        let mounts = service.sessions().credentials().into_iter();
+        facts.extend(mounts.map(|(mount, credential)| Fact::Session { mount, credential }));
     }
     // The caller has just had the shard's report, for which the jobs were surveyed.
     facts.extend(of_jobs(Some(shard), service.jobs().last_reports()));

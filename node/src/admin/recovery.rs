@@ -23,7 +23,7 @@ use crate::local::reply::{FRAME_PATIENCE, send};
 use crate::local::sweep::Sweeper;
 use crate::namespace::{Command, Logged, query};
 use crate::policy::map::rejected;
-use crate::storage::data_dir::FORMAT;
+use crate::storage::data_dir::{FORMAT, NEWEST_FORMAT};
 use crate::storage::{Database, DatabaseError};
 
 const ORDER: &str = "recover";
@@ -84,11 +84,13 @@ pub async fn recover_map(
             }
             if recovered.version > map.version {
                 // A revocation may have come since the recovery was planned.
-                let credentials = std::mem::take(&mut map.credentials);
+                let (credentials, level) =
+                    (std::mem::take(&mut map.credentials), map.settings.level());
                 *map = ClusterMap {
                     credentials,
                     ..(*recovered).clone()
                 };
+                map.settings.raise_level(level);
             }
             Ok(())
         })
@@ -202,9 +204,9 @@ impl Recovery {
     }
 
     async fn take_table(&self, saved: SavedShard, stream: &mut Stream) -> Result<(), Refusal> {
-        if saved.format != FORMAT {
+        if !(FORMAT..=NEWEST_FORMAT).contains(&saved.format) {
             return Err(rejected(format!(
-                "the backup has records of format {}, and the node keeps format {FORMAT}",
+                "the backup has records of format {}, which this build does not know: upgrade this node",
                 saved.format
             )));
         }

@@ -7,3 +7,4 @@ pub mod members;
 pub mod planning;
 pub mod running;
 pub mod shifting;
+pub mod upgrade;

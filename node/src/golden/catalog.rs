@@ -21,8 +21,8 @@ use super::trace::Tracer;
 use crate::consensus::{SnapshotPart, records as raft_records, wire as raft};
 use crate::namespace::keys::{self, Key};
 use crate::namespace::{Logged, TransactionId};
-use crate::policy::stripes::Layout;
 use crate::peer_wire::{self, PeerRequest, ToMap, ToNode, ToShard};
+use crate::policy::stripes::Layout;
 use crate::storage::{blocks, keys as database_keys};
 
 const SHARD: ShardId = ShardId(0x0102);

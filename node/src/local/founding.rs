@@ -6,10 +6,12 @@ use std::time::{Duration, SystemTime};
 
 use rdfs_common::identity::{Credentials, Identity};
 use rdfs_common::ids::NodeId;
+use rdfs_common::level::Level;
 use rdfs_common::map::ClusterMap;
 use tokio::time::sleep;
 
 use super::context::Local;
+use crate::fault;
 use crate::storage::data_dir::salvage::awaits_restore;
 
 const REFUSAL_PAUSE: Duration = Duration::from_millis(500);
@@ -21,7 +23,7 @@ pub fn is_founding(local: &Local, map: &ClusterMap) -> bool {
         && map.holder(local.disk()).is_some()
 }
 
-/// Adds the credentials that the cluster starts with. False if it must not be founded.
+/// Adds the level and the credentials that the cluster starts with. False if it must not be founded.
 pub async fn complete_founding(local: &Local, identity: &Identity, map: &mut ClusterMap) -> bool {
     let has_blocks = |id| {
         local
@@ -42,6 +44,9 @@ pub async fn complete_founding(local: &Local, identity: &Identity, map: &mut Clu
         });
         sleep(REFUSAL_PAUSE).await;
         return false;
+    }
+    if !fault::is_on(fault::FOUND_AT_LEVEL_1) {
+        map.settings.raise_level(Level::TOP);
     }
     map.credentials.authority_expires = Some(identity.authority_expires());
     for holder in identity

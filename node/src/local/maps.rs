@@ -1,9 +1,12 @@
 //! Takes in newer cluster maps, and stores them.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rdfs_common::identity::Identity;
+use rdfs_common::level::Level;
 use rdfs_common::map::ClusterMap;
+use rdfs_common::transport::Transport;
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::task::spawn_blocking;
 
@@ -11,6 +14,7 @@ use super::context::Local;
 use super::founding::{complete_founding, is_founding};
 use crate::error::NodeError;
 use crate::policy::history::missed_recovery;
+use crate::storage::data_dir::mark_level;
 use crate::storage::database::Outdated;
 use crate::storage::{Database, DatabaseError};
 
@@ -32,17 +36,34 @@ pub fn store_map(database: &Database, map: &ClusterMap) -> Result<(), DatabaseEr
     database.put_local(STORED_MAP, &bytes)
 }
 
+/// Shuts out the builds that are too old for the map: from the data directory, and from the network.
+pub fn enforce_level(
+    data: &Path,
+    transport: &Transport,
+    map: &ClusterMap,
+) -> Result<(), NodeError> {
+    let level = map.settings.level();
+    if level > Level::TOP {
+        return Err(NodeError::TooOld(level));
+    }
+    mark_level(data, level)?;
+    transport.require_version(level.0);
+    Ok(())
+}
+
 pub struct MapStore {
     local: Arc<Local>,
     identity: Identity,
+    data: PathBuf,
     adopting: Mutex<()>,
 }
 
 impl MapStore {
-    pub fn new(local: Arc<Local>, identity: Identity) -> Self {
+    pub fn new(local: Arc<Local>, identity: Identity, data: PathBuf) -> Self {
         Self {
             local,
             identity,
+            data,
             adopting: Mutex::default(),
         }
     }
@@ -74,8 +95,15 @@ impl MapStore {
                 .local
                 .fail(DatabaseError::Outdated(Outdated::MissedRecovery));
         }
-        let database = self.local.database().clone();
-        match spawn_blocking(move || store_map(&database, &map).map(|()| map)).await {
+        let (local, data) = (self.local.clone(), self.data.clone());
+        let store = move || -> Result<ClusterMap, NodeError> {
+            if map.settings.level() > ours.settings.level() {
+                enforce_level(&data, local.router().transport(), &map)?;
+            }
+            store_map(local.database(), &map)?;
+            Ok(map)
+        };
+        match spawn_blocking(store).await {
             Ok(Ok(map)) => {
                 self.local.router().offer_map(map);
                 self.local.peers().refresh(&self.local.map());

@@ -32,7 +32,9 @@ pub fn flaws(
         {
             flaws.push(Flaw::Entries)
         }
-        Kind::File => check_data(view, inode, judge, &mut flaws)?,
+        Kind::File if !query::is_being_edited(view, inode)? => {
+            check_data(view, inode, judge, &mut flaws)?
+        }
         _ => {}
     }
     flaws.sort_unstable();

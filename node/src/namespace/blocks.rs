@@ -94,6 +94,7 @@ impl StoredBlock {
 impl State<'_> {
     pub fn add_block(&mut self, owner: Ino, want: Want, block: Block) -> Result<(), TableError> {
         let stored = StoredBlock::new(owner, want, block);
+        self.extras.small_files.note(&stored, true);
         self.index_holders(&stored, true)?;
         self.put(keys::blocks().block(stored.block.id), &stored)
     }
@@ -104,7 +105,9 @@ impl State<'_> {
         let mut stored = key.require(self.view())?;
         let left =
             (stored.live_bytes.checked_sub(bytes)).filter(|_| stored.live_bytes != MISCOUNTED);
+        self.extras.small_files.note(&stored, false);
         stored.live_bytes = left.unwrap_or(MISCOUNTED);
+        self.extras.small_files.note(&stored, true);
         if stored.live_bytes > 0 {
             if stored.is_wasteful() {
                 self.queue_compaction(stored.owner)?;

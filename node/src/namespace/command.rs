@@ -2,12 +2,14 @@
 
 use rdfs_common::ids::{BlockId, DiskId, Ino, MountId, SessionId, ShardId};
 use rdfs_common::inode::{Attr, Block, Extent, Timestamp};
+use rdfs_common::level::Level;
 use rdfs_common::wire::{
     BatchOutcome, Caller, Done, FsError, Offload, Operation, Placing, PolicyChange, Session,
 };
 use serde::{Deserialize, Serialize};
 
 use super::fat_btree::Reshape;
+use super::owners::Owner;
 use super::{CopyId, Cut, HeatChange, Misfit, Scrub, Step, TransactionId};
 
 /// A command with the leader's clock reading, so that every replica stamps the same times.
@@ -137,6 +139,76 @@ pub enum Command {
     ReserveNumbers,
     /// Changes a spread directory's tree, by a transaction if other shards hold any of the pages.
     Reshape(Reshape),
+    /// From here on, the commands need level 2. This one starts a level in the shard.
+    RaiseLevel(Level),
+    /// Says whose a session is, unless that is known.
+    SetOwner {
+        session: SessionId,
+        owner: Owner,
+    },
+    /// Frees some of the locks that ended sessions have left.
+    FreeLocks,
+    /// Counts some more of the small files that were written before level 2.
+    CountSmallFiles,
+    /// A batch of one truncation, hole or write that removes more extents than a command may.
+    BeginEdit {
+        caller: Caller,
+        number: u64,
+        operation: Planned,
+    },
+    ContinueEdit(TransactionId),
+}
+
+impl Command {
+    /// The lowest level at which it may be logged. Every new command must be named here.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::Found { .. }
+            | Self::OpenSession { .. }
+            | Self::EndSession { .. }
+            | Self::Batch { .. }
+            | Self::Begin { .. }
+            | Self::Prepare { .. }
+            | Self::Decide { .. }
+            | Self::Finish { .. }
+            | Self::Forget { .. }
+            | Self::SetPlacing { .. }
+            | Self::Reclaim { .. }
+            | Self::Dropped { .. }
+            | Self::IntendCopies { .. }
+            | Self::SettleCopies { .. }
+            | Self::Trim { .. }
+            | Self::MarkCopies { .. }
+            | Self::SettleStrays { .. }
+            | Self::Rewrite { .. }
+            | Self::Compacted { .. }
+            | Self::SetScrub { .. }
+            | Self::ForgiveOffloads { .. }
+            | Self::Recovered
+            | Self::Reconciled
+            | Self::SetPolicy { .. }
+            | Self::Temper { .. }
+            | Self::Refit { .. }
+            | Self::ReserveNumbers
+            | Self::Reshape(_) => Level::ONE,
+            Self::RaiseLevel(level) => Level::TWO.max(*level),
+            Self::SetOwner { .. }
+            | Self::FreeLocks
+            | Self::CountSmallFiles
+            | Self::BeginEdit { .. }
+            | Self::ContinueEdit(_) => Level::TWO,
+        }
+    }
+
+    /// Whether a shard at one level, in a cluster at another, may log it.
+    pub fn is_allowed(&self, shard: Level, cluster: Level) -> bool {
+        self.level()
+            <= if matches!(self, Self::RaiseLevel(_)) {
+                cluster
+            } else {
+                shard
+            }
+    }
 }
 
 /// An operation with the leader's choices made.

@@ -48,7 +48,14 @@ impl State<'_> {
         if query::block(self.view(), id)?.is_some() {
             return Ok(());
         }
-        let inode = query::inode_as_is(self.view(), ino)?;
+        let mut inode = query::inode_as_is(self.view(), ino)?;
+        // Its extents are half changed, so the new block is given up, and the work is queued again.
+        if let Some(file) = &inode
+            && query::is_being_edited(self.view(), file)?
+        {
+            self.queue_misfit(ino)?;
+            inode = None;
+        }
         let (heat, policy) = inode
             .as_ref()
             .map(|inode| (inode.heat, inode.policy))

@@ -10,6 +10,7 @@ use rdfs_common::limits::{
 use rdfs_common::wire::{FsError, Position, Write};
 
 use super::blocks::holders;
+use super::edits::Splice;
 use super::state::{State, ensure};
 use super::{FRAGMENT_BYTES, Failure, Rest, keys, query};
 use crate::table::TableError;
@@ -133,6 +134,14 @@ impl State<'_> {
         let mut hole = 0..0;
         for extent in extents {
             let (start, end) = (extent.offset, extent.end());
+            if let Some(deferred) = &mut self.deferred {
+                deferred.push(Splice {
+                    range: start..end,
+                    fill: Some(extent),
+                });
+                attr.size = attr.size.max(end);
+                continue;
+            }
             hole = if hole.start <= start && end <= hole.end {
                 end..hole.end
             } else if start < attr.size {
@@ -140,11 +149,16 @@ impl State<'_> {
             } else {
                 end..end
             };
-            attr.size = attr.size.max(end);
-            attr.stored_bytes += u64::from(extent.length);
-            self.put(keys::extents(attr.ino).number(end), &extent)?;
+            self.put_extent(attr, extent)?;
         }
         Ok(())
+    }
+
+    /// Its range must be a hole.
+    pub fn put_extent(&mut self, attr: &mut Attr, extent: Extent) -> Result<(), TableError> {
+        attr.size = attr.size.max(extent.end());
+        attr.stored_bytes += u64::from(extent.length);
+        self.put(keys::extents(attr.ino).number(extent.end()), &extent)
     }
 
     /// Blocks are written once and never in place, so there is nothing to set aside: allocating
@@ -178,6 +192,13 @@ impl State<'_> {
 
     /// Makes a hole of `start..end`. Returns how far that hole is known to reach.
     pub fn punch(&mut self, attr: &mut Attr, start: u64, end: u64) -> Result<u64, TableError> {
+        if let Some(deferred) = &mut self.deferred {
+            deferred.push(Splice {
+                range: start..end,
+                fill: None,
+            });
+            return Ok(end);
+        }
         let (mut next, mut page) = (start, FIRST_PAGE_EXTENTS);
         while next < end {
             let extents = query::extents_from(self.view(), attr.ino, next, page)?;

@@ -11,8 +11,10 @@ use rdfs_common::wire::GearRecord;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::edits::Edit;
+use super::owners::Owner;
 use super::records::{
-    Claim, CopyId, Header, Inode, Intent, Lock, Misfit, Part, StoredBlock, StoredEntry,
+    Claim, CopyId, Extras, Header, Inode, Intent, Lock, Misfit, Part, StoredBlock, StoredEntry,
     StoredSession, TransactionId,
 };
 use super::{Answer, Class, Layout, StripeClass};
@@ -370,4 +372,24 @@ pub fn unshapely() -> Key<(Ino, Name)> {
 /// Directories that an operator has spread, by number.
 pub fn spread() -> Key<Ino> {
     Key::tagged(b'z')
+}
+
+// The rows from here on exist only from level 2.
+
+pub fn extras() -> Key<Extras> {
+    Key::tagged(b'e')
+}
+
+pub fn owner(session: SessionId) -> Key<Owner> {
+    Key::tagged(b'o').number(session.0)
+}
+
+/// Sessions that have ended and still have locks, by id.
+pub fn ended_sessions() -> Key<SessionId> {
+    Key::tagged(b's')
+}
+
+/// By number.
+pub fn edits() -> Key<Edit> {
+    Key::tagged(b't')
 }

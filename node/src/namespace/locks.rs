@@ -91,11 +91,30 @@ impl State<'_> {
         Ok(self.store_locks(ino, &locks)?)
     }
 
-    pub fn free_locks(&mut self, session: SessionId) -> Result<(), TableError> {
-        for ino in keys::locked_by(session).list(self.view(), usize::MAX)? {
+    /// Says whether it freed them all. The rest stay, and go on blocking, until `FreeLocks`.
+    pub fn free_locks(&mut self, session: SessionId) -> Result<bool, TableError> {
+        let mut files =
+            keys::locked_by(session).list(self.view(), self.lock_budget.saturating_add(1))?;
+        let is_all = files.len() <= self.lock_budget;
+        files.truncate(self.lock_budget);
+        self.lock_budget -= files.len();
+        for ino in files {
             let mut locks = keys::locks(ino).require(self.view())?;
             locks.retain(|lock| lock.session != session);
             self.store_locks(ino, &locks)?;
+        }
+        if !is_all {
+            self.put(keys::ended_sessions().number(session.0), &session)?;
+        }
+        Ok(is_all)
+    }
+
+    pub fn free_left_locks(&mut self) -> Result<(), TableError> {
+        for session in keys::ended_sessions().list(self.view(), self.lock_budget)? {
+            if !self.free_locks(session)? {
+                break;
+            }
+            self.delete(keys::ended_sessions().number(session.0));
         }
         Ok(())
     }

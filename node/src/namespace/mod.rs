@@ -14,6 +14,7 @@ mod compaction;
 pub mod coordinator;
 mod copies;
 mod data;
+mod edits;
 pub mod fat_btree;
 mod gear_log;
 mod heat;
@@ -39,7 +40,7 @@ pub use self::compaction::FRAGMENT_BYTES;
 pub use self::heat::{Heat, HeatChange, Rest};
 pub use self::names::{Step, steps_of, touched_by, touched_by_steps};
 pub use self::records::{
-    Claim, CopyId, Cut, Header, Inode, Intent, Misfit, Scrub, StoredBlock, TransactionId,
+    Claim, CopyId, Cut, Extras, Header, Inode, Intent, Misfit, Scrub, StoredBlock, TransactionId,
 };
 pub use self::state::Failure;
 use self::state::State;
@@ -121,6 +122,21 @@ impl State<'_> {
             } => self.refit(&blocks, &files).map(done),
             Command::ReserveNumbers => Ok(Applied::Numbers(self.reserve_numbers())),
             Command::Reshape(order) => self.reshape(&order).map(Applied::Answer),
+            Command::RaiseLevel(level) => {
+                self.extras.level = self.extras.level.max(level);
+                self.count_small_files().map(done)
+            }
+            Command::SetOwner { session, owner } => self.set_owner(session, &owner).map(done),
+            Command::FreeLocks => self.free_left_locks().map(done),
+            Command::CountSmallFiles => self.count_small_files().map(done),
+            Command::BeginEdit {
+                caller,
+                number,
+                operation,
+            } => self
+                .begin_edit(caller, number, operation)
+                .map(Applied::Answer),
+            Command::ContinueEdit(id) => self.continue_edit(id).map(done),
             Command::Recovered => self.recovered().map(done),
             Command::Reconciled => {
                 self.header.unreconciled = false;

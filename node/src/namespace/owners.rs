@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use rdfs_common::identity::{Peer, Role};
 use rdfs_common::ids::{MountId, SessionId};
+use serde::{Deserialize, Serialize};
 use thiserror::Error;
 
 use super::sessions::MAX_SESSIONS;
@@ -14,7 +15,7 @@ pub const MAX_SESSIONS_PER_OWNER: usize = MAX_SESSIONS - 256;
 pub const MAX_READ_ONLY_SESSIONS: usize = MAX_SESSIONS - 1024;
 
 /// What a credential keeps when it is renewed.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Owner {
     role: Role,
     name: String,
@@ -30,6 +31,10 @@ impl Owner {
 
     pub fn is(&self, peer: &Peer) -> bool {
         self.role == peer.role && self.name == peer.name
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
     fn is_read_only(&self) -> bool {
@@ -59,6 +64,11 @@ pub fn check_room(
         return Err(Crowded::ReadOnly);
     }
     Ok(())
+}
+
+/// `None` for a session that was opened at level 1, until a leader has heard from its mount.
+pub fn stored(view: &dyn View, session: SessionId) -> Result<Option<Owner>, TableError> {
+    keys::owner(session).get(view)
 }
 
 /// Whether the shard's records show that the session has done more than take locks.

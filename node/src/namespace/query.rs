@@ -12,8 +12,8 @@ use rdfs_common::wire::{Caller, FsError, GearRecord, NameHashes};
 use super::records::Part;
 use super::sessions::MAX_SESSIONS;
 use super::{
-    Answer, Claim, Class, CopyId, Failure, Header, Inode, Intent, Layout, Misfit, StoredBlock,
-    StripeClass, TransactionId, keys,
+    Answer, Claim, Class, CopyId, Extras, Failure, Header, Inode, Intent, Layout, Misfit,
+    StoredBlock, StripeClass, TransactionId, keys,
 };
 use crate::table::{TableError, View};
 
@@ -22,6 +22,31 @@ const INLINE_BYTES_PER_WINDOW: usize = 256 * KIB;
 
 pub fn header(view: &dyn View) -> Result<Header, TableError> {
     Ok(keys::header().get(view)?.unwrap_or_default())
+}
+
+pub fn extras(view: &dyn View) -> Result<Extras, TableError> {
+    Ok(keys::extras().get(view)?.unwrap_or_default())
+}
+
+/// Whether sessions that have ended have left locks.
+pub fn has_left_locks(view: &dyn View) -> Result<bool, TableError> {
+    Ok(!keys::ended_sessions().list(view, 1)?.is_empty())
+}
+
+/// The large edits that are under way.
+pub fn edits(view: &dyn View) -> Result<Vec<TransactionId>, TableError> {
+    let edits = keys::edits().list(view, usize::MAX)?;
+    Ok(edits.into_iter().map(|edit| edit.id).collect())
+}
+
+pub fn is_edit(view: &dyn View, id: TransactionId) -> Result<bool, TableError> {
+    let edit = keys::edits().number(id.number).get(view)?;
+    Ok(edit.is_some_and(|edit| edit.id == id))
+}
+
+/// If so, its extents are half changed.
+pub fn is_being_edited(view: &dyn View, inode: &Inode) -> Result<bool, TableError> {
+    inode.reserved_by.map_or(Ok(false), |id| is_edit(view, id))
 }
 
 /// Fails as busy while a transaction has the inode reserved.

@@ -2,10 +2,12 @@
 
 use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino, MountId, SessionId, ShardId};
 use rdfs_common::inode::{Attr, Block, Entry, LockMode, LockRange, Name, Timestamp};
+use rdfs_common::level::Level;
 use rdfs_common::tier::{Policy, Want};
 use rdfs_common::wire::{Caller, FIRST_COOKIE, Placing, TierSpace};
 use serde::{Deserialize, Serialize};
 
+use super::small_files::SmallFileTally;
 use super::{Heat, Planned, Step, Verdict};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,6 +46,13 @@ pub struct Header {
     pub space: TierSpace,
     /// Leaves that may have to be split or merged.
     pub unshapely: u64,
+}
+
+/// What the header of level 1 has no room for. A shard has no such row until its level is raised.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extras {
+    pub level: Level,
+    pub small_files: SmallFileTally,
 }
 
 /// Where the background scrub stands.

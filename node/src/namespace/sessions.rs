@@ -2,8 +2,10 @@
 
 use rdfs_common::ids::{MountId, SessionId};
 use rdfs_common::inode::Attr;
+use rdfs_common::level::Level;
 use rdfs_common::wire::{Caller, Operation, Session};
 
+use super::owners::Owner;
 use super::records::StoredSession;
 use super::state::State;
 use super::{Answer, Failure, Planned, keys, query};
@@ -40,8 +42,19 @@ impl State<'_> {
             self.delete(keys::sessions().number(session.0));
             self.delete(keys::answer(session));
         }
+        if self.extras.level >= Level::TWO {
+            self.delete(keys::owner(session));
+        }
         self.release(session);
-        self.free_locks(session)
+        self.free_locks(session).map(drop)
+    }
+
+    pub fn set_owner(&mut self, session: SessionId, owner: &Owner) -> Result<(), TableError> {
+        let is_open = query::session(self.view(), session)?.is_some();
+        if is_open && keys::owner(session).get(self.view())?.is_none() {
+            self.put(keys::owner(session), owner)?;
+        }
+        Ok(())
     }
 
     /// Nothing that the lost history may have named is named again, and no mount of it goes on.
@@ -99,7 +112,7 @@ impl State<'_> {
         Ok(record.1)
     }
 
-    fn run(&mut self, session: SessionId, planned: Planned) -> Result<Vec<Attr>, Failure> {
+    pub fn run(&mut self, session: SessionId, planned: Planned) -> Result<Vec<Attr>, Failure> {
         planned.refusal.map_or(Ok(()), Err)?;
         if !matches!(planned.operation, Operation::Claim { .. }) {
             self.ensure_unclaimed(planned.operation.subjects(), Some(session))?;

@@ -1,6 +1,6 @@
-//! How many bytes of files a shard keeps in its own table. No record holds that sum.
+//! How many bytes of files a shard keeps in its own table.
 //!
-//! The blocks' rows hold the data itself, so reading them would take as long as reading every small
+//! From level 2 the shard keeps that sum. At level 1 it must be counted afresh. The blocks' rows hold the data itself, so reading them would take as long as reading every small
 //! file. The extents are hundreds of times shorter, and show which blocks are small enough to be
 //! there. A larger block that has been cut down to its first few bytes is taken for a small one
 //! until it is compacted.
@@ -8,13 +8,62 @@
 use std::collections::HashMap;
 
 use rdfs_common::ids::{BlockId, Ino};
-use rdfs_common::inode::Extent;
+use rdfs_common::inode::{Extent, Location};
 use rdfs_common::limits::MAX_INLINE_BYTES;
+use serde::{Deserialize, Serialize};
 
-use super::keys;
+use super::state::State;
+use super::{StoredBlock, keys, query};
 use crate::table::{TableError, View};
 
-/// A count that is under way. It reads a page at a time, each from any view.
+/// Each row may hold a small file's data.
+const BLOCKS_PER_COUNT: usize = 256;
+
+/// The sum of level 2. The blocks from before are added to it a few at a time, in order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SmallFileTally {
+    bytes: u64,
+    counted_through: Option<BlockId>,
+    is_complete: bool,
+}
+
+impl SmallFileTally {
+    /// `None` until every block has been counted.
+    pub fn bytes(&self) -> Option<u64> {
+        self.is_complete.then_some(self.bytes)
+    }
+
+    /// Call it with `false` before a block's record changes or goes, and with `true` after.
+    pub(super) fn note(&mut self, stored: &StoredBlock, present: bool) {
+        let key = stored.block.id.to_bytes();
+        if self.is_complete || (self.counted_through).is_some_and(|last| key <= last.to_bytes()) {
+            self.add(stored, present);
+        }
+    }
+
+    fn add(&mut self, stored: &StoredBlock, present: bool) {
+        if matches!(stored.block.location, Location::Inline { .. }) {
+            let bytes = i64::from(stored.live_bytes.min(stored.block.length));
+            self.bytes = (self.bytes).saturating_add_signed(if present { bytes } else { -bytes });
+        }
+    }
+}
+
+impl State<'_> {
+    pub fn count_small_files(&mut self) -> Result<(), TableError> {
+        let mut tally = self.extras.small_files;
+        if !tally.is_complete {
+            let blocks = query::blocks(self.view(), tally.counted_through, BLOCKS_PER_COUNT)?;
+            blocks.iter().for_each(|stored| tally.add(stored, true));
+            tally.counted_through = blocks.get(BLOCKS_PER_COUNT - 1).map(|last| last.block.id);
+            tally.is_complete = tally.counted_through.is_none();
+        }
+        self.extras.small_files = tally;
+        Ok(())
+    }
+}
+
+/// A count of level 1 that is under way. It reads a page at a time, each from any view.
 pub struct SmallFileCount {
     pub bytes: u64,
     /// The first key that has not been read.

@@ -15,7 +15,7 @@ use crate::table::{TableError, View};
 /// The extents that one operation may remove, and the rows at which a batch ends.
 pub const ROWS_PER_COMMAND: usize = 2048;
 /// Each takes several rows.
-const LOCKS_PER_COMMAND: usize = 512;
+pub const LOCKS_PER_COMMAND: usize = 512;
 /// Batches from this number on free the locks of a session that is ending. Any that its mount
 /// sends later is outdated, so the mount changes nothing once the first lock has gone.
 const FIRST_ENDING_BATCH: u64 = 1 << 63;

@@ -2,11 +2,14 @@
 
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Timestamp};
+use rdfs_common::level::Level;
 use rdfs_common::wire::FsError;
 use serde::Serialize;
 
+use super::edits::Splice;
 use super::keys::{self, Key};
-use super::{Header, Inode, query};
+use super::splitting::LOCKS_PER_COMMAND;
+use super::{Extras, Header, Inode, query};
 use crate::table::{Table, TableError, View};
 
 /// Holds an inode without growing.
@@ -40,22 +43,39 @@ pub struct State<'a> {
     pub now: Timestamp,
     pub header: Header,
     stored_header: Header,
+    pub extras: Extras,
+    stored_extras: Extras,
+    /// While it is `Some`, changes to extents are listed here instead of being made.
+    pub deferred: Option<Vec<Splice>>,
+    /// How many more files' locks this command may free.
+    pub lock_budget: usize,
     has_written: bool,
 }
 
 impl<'a> State<'a> {
     pub fn open(table: &'a mut dyn Table, now: Timestamp) -> Result<Self, TableError> {
-        let header = query::header(table)?;
+        let (header, extras) = (query::header(table)?, query::extras(table)?);
         Ok(Self {
             table,
             now,
             header,
             stored_header: header,
+            extras,
+            stored_extras: extras,
+            deferred: None,
+            lock_budget: if extras.level >= Level::TWO {
+                LOCKS_PER_COMMAND
+            } else {
+                usize::MAX
+            },
             has_written: false,
         })
     }
 
     pub fn close(mut self) -> Result<(), TableError> {
+        if self.extras != self.stored_extras {
+            self.put(keys::extras(), &{ self.extras })?;
+        }
         if !self.has_written && self.header == self.stored_header {
             return Ok(());
         }

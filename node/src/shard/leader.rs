@@ -1,10 +1,12 @@
 //! One term as a shard's leader: reading the shard, and committing commands to it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Instant, SystemTime};
 
 use parking_lot::{Mutex, MutexGuard};
 use rdfs_common::ids::{GroupId, Ino, MountId, SessionId, ShardId};
+use rdfs_common::level::Level;
 use rdfs_common::wire::{Caller, RecallReason, Refusal, Severity};
 use tokio::sync::futures::Notified;
 use tokio::sync::{Notify, OwnedMutexGuard, watch};
@@ -23,6 +25,8 @@ pub struct ShardLeader {
     shard: ShardId,
     group: Group<Namespace>,
     term: u64,
+    /// As far as this leader has seen it committed.
+    level: AtomicU32,
     suspend: SuspendWatch,
     leases: Mutex<Leases>,
     /// Notified when a recall is queued.
@@ -77,7 +81,10 @@ impl ShardLeader {
             let end = logged(Command::EndSession { session });
             group.propose_in(term, &end).await.ok()?;
         }
+        let extras = query::extras(&group.view());
+        let Level(level) = extras.map_err(|error| local.fail(error)).ok()?.level;
         Some(Arc::new(Self {
+            level: AtomicU32::new(level),
             local,
             shard,
             group,
@@ -109,6 +116,10 @@ impl ShardLeader {
 
     pub fn leases(&self) -> MutexGuard<'_, Leases> {
         self.leases.lock()
+    }
+
+    pub fn level(&self) -> Level {
+        Level(self.level.load(Ordering::Relaxed))
     }
 
     pub fn id(&self) -> GroupId {
@@ -170,9 +181,25 @@ impl ShardLeader {
 
     /// A proposal that fails may still be applied later, behind the back of the leases. So it
     /// ends the term.
+    ///
+    /// This is the one gate that keeps a command above the shard's level out of its log.
     pub async fn commit(&self, command: Command) -> Result<Applied, Refusal> {
         self.end_if_suspended()?;
+        let level = command.level();
+        if level > Level::ONE
+            && !command.is_allowed(self.level(), self.local.map().settings.level())
+        {
+            return Err(Refusal::Rejected(format!(
+                "this needs level {level}, and shard {} is at level {}: run `rdfs upgrade finish`",
+                self.shard,
+                self.level()
+            )));
+        }
         let applied = self.group.propose_in(self.term, &logged(command)).await;
+        if applied.is_ok() {
+            // Only the command that raises the level can be above it.
+            self.level.fetch_max(level.0, Ordering::Relaxed);
+        }
         self.committed.notify_waiters();
         applied.map_err(|error| {
             tracing::debug!(shard = %self.shard, %error, "a proposal failed");

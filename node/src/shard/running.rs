@@ -8,6 +8,7 @@ use parking_lot::RwLock;
 use rdfs_common::ids::{GroupId, ShardId};
 use rdfs_common::wire::Refusal;
 
+use super::jobs::upgrading::raise_level_if_known;
 use super::leader::ShardLeader;
 use super::requests::recovery::skip_lost_numbers;
 use super::service::ShardService;
@@ -93,7 +94,8 @@ impl Shards {
         else {
             return;
         };
-        if skip_lost_numbers(&leader).await.is_err() {
+        if skip_lost_numbers(&leader).await.is_err() || raise_level_if_known(&leader).await.is_err()
+        {
             return;
         }
         let _ending = EndOnDrop(&leader);

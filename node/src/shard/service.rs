@@ -22,6 +22,7 @@ use super::jobs::resuming::Resumer;
 use super::jobs::scrub::{Scrubber, start_scrub};
 use super::jobs::stripe_repair::StripeRepairer;
 use super::jobs::tiering::Tierer;
+use super::jobs::upgrading::Upgrader;
 use super::leader::ShardLeader;
 use super::report::report;
 use super::requests::batches::Batches;
@@ -72,6 +73,7 @@ impl ShardService {
         let reflector = Arc::new(Reflector::new(share(), mover.clone()));
         let tierer = Arc::new(Tierer::new(share(), mover.clone()));
         let jobs = Jobs::default()
+            .with(Upgrader::new(share()))
             .with(Reshaper::new(share(), transactions.clone()))
             .with(Resumer::new(share(), transactions.clone()))
             .with(Voters::new(leader.shared_local(), leader.group().clone()))
@@ -104,6 +106,10 @@ impl ShardService {
 
     pub fn transactions(&self) -> &Transactions {
         &self.transactions
+    }
+
+    pub fn sessions(&self) -> &Sessions {
+        &self.sessions
     }
 
     pub fn jobs(&self) -> &Jobs {

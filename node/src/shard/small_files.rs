@@ -1,5 +1,5 @@
-//! Counts the bytes of small files in the shards that this node leads: only when somebody asks, only
-//! if the shard has changed, and for a small share of the time.
+//! The bytes of small files in the shards that this node leads. A shard of level 1 keeps no such sum,
+//! so it is counted: only when somebody asks, only after a change, and for a small share of the time.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -42,7 +42,7 @@ struct Count {
 
 impl Counter {
     /// True if the caller is to count.
-    fn take_turn(&mut self, changed: Timestamp, now: Instant) -> bool {
+    fn start_if_due(&mut self, changed: Timestamp, now: Instant) -> bool {
         let is_due = (self.last).is_none_or(|it| it.changed != changed && now >= it.rest_until);
         is_due && !std::mem::replace(&mut self.is_counting, true)
     }
@@ -51,9 +51,12 @@ impl Counter {
 impl SmallFiles {
     /// `None` until the first count has ended.
     pub async fn bytes(&self, leader: &Arc<ShardLeader>) -> Option<u64> {
+        if let Some(bytes) = leader.read(query::extras).ok()?.small_files.bytes() {
+            return Some(bytes);
+        }
         let changed = leader.read(query::header).ok()?.changed;
         let counter = self.0.lock().entry(leader.shard()).or_default().clone();
-        if counter.send_if_modified(|counter| counter.take_turn(changed, Instant::now())) {
+        if counter.send_if_modified(|counter| counter.start_if_due(changed, Instant::now())) {
             let (leader, sender) = (leader.clone(), counter.clone());
             tokio::spawn(async move {
                 let counted = leader.during(count(&leader, changed)).await;
@@ -104,9 +107,9 @@ mod tests {
             }),
             is_counting: false,
         };
-        assert!(!counter.take_turn(old, now + rest));
-        assert!(!counter.take_turn(new, now));
-        assert!(counter.take_turn(new, now + rest));
-        assert!(!counter.take_turn(new, now + rest));
+        assert!(!counter.start_if_due(old, now + rest));
+        assert!(!counter.start_if_due(new, now));
+        assert!(counter.start_if_due(new, now + rest));
+        assert!(!counter.start_if_due(new, now + rest));
     }
 }

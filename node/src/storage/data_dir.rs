@@ -8,6 +8,7 @@ pub mod salvage;
 #[cfg(test)]
 mod tests;
 
+use rdfs_common::level::Level;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::DirBuilderExt;
@@ -19,8 +20,8 @@ use rustix::io::Errno;
 use rustix::rand::{GetRandomFlags, getrandom};
 use thiserror::Error;
 
-pub use self::identity::FORMAT;
 use self::identity::{DRAFT_FILE, Identity};
+pub use self::identity::{FORMAT, NEWEST_FORMAT};
 pub use self::kept::Kept;
 pub use self::known_nodes::KnownNodes;
 pub use self::mount_point::MountNotes;
@@ -49,7 +50,7 @@ pub enum DataDirError {
     #[error("the data directory {0} belongs to another cluster")]
     OtherCluster(PathBuf),
     #[error(
-        "the data directory {path} has format {format}, and this rdfs knows only {FORMAT}: \
+        "the data directory {path} has format {format}, and this rdfs knows none above {NEWEST_FORMAT}: \
          upgrade rdfs"
     )]
     NewerFormat { path: PathBuf, format: u32 },
@@ -171,10 +172,21 @@ impl DataDir {
     }
 }
 
+/// Makes builds that do not know this level refuse the directory untouched. They would take its new
+/// records for damage. The caller has the directory open.
+pub fn mark_level(path: &Path, Level(format): Level) -> Result<(), DataDirError> {
+    match Identity::read(path)? {
+        Some(identity) if identity.format < format => Identity { format, ..identity }.write(path),
+        Some(_) => Ok(()),
+        None => Err(DataDirError::DamagedIdentity(path.join(identity::FILE))),
+    }
+}
+
 fn new_identity(path: &Path, owner: &Owner) -> Result<Identity, DataDirError> {
     let mut random = [0; 8];
     getrandom(&mut random, GetRandomFlags::empty()).map_err(|errno| at(path)(errno.into()))?;
     Ok(Identity {
+        format: FORMAT,
         owner: owner.clone(),
         disk: DiskId::new(owner.node, u64::from_le_bytes(random)),
         has_database: false,

@@ -10,6 +10,7 @@ mod workload;
 mod bounds;
 mod deleted_rows;
 mod faults;
+mod levels;
 mod nonsense;
 mod posix;
 mod sessions;

@@ -88,6 +88,7 @@ fn print_health(status: &Status) -> Result<()> {
         status.survives_failures
     ));
     lines.push(space_line(&status.space));
+    lines.extend(crate::verbs::upgrade::summary(status));
     if *top_gear > 1 {
         let mode = if status.auto_gear {
             ", shifting automatically"

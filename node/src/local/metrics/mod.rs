@@ -16,7 +16,8 @@ use rdfs_common::inode::Location;
 use rdfs_common::map::Standing;
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::{
-    Backlog, Batch, Details, NodeReport, Operation, Order, Request, ShardRequest, Traffic, Vitals,
+    Backlog, Batch, Details, NodeReport, Operation, Order, Request, SeenMount, ShardRequest,
+    Traffic, Vitals,
 };
 
 use self::history::History;
@@ -76,11 +77,18 @@ impl Metrics {
         }
     }
 
+    /// The mounts that have been heard lately, each with its wire version.
+    pub fn mounts(&self) -> Vec<(SeenMount, u32)> {
+        self.mounts.lock().present(Instant::now())
+    }
+
     fn observe_mount(&self, peer: &Peer, request: &ShardRequest, stream: &Stream) -> Observed<'_> {
         let now = Instant::now();
         let hear = |mount| {
             let address = stream.receive.remote_address();
-            self.mounts.lock().hear(mount, peer, address, now);
+            self.mounts
+                .lock()
+                .hear(mount, peer, address, stream.version(), now);
         };
         match request {
             ShardRequest::Attach(attach) => hear(attach.caller.mount),
@@ -168,7 +176,7 @@ impl Metrics {
             return None;
         }
         let with_history = peer.role == Role::Node && peer.name == self.name;
-        let mounts = self.mounts.lock().present(Instant::now());
+        let mounts = self.mounts().into_iter().map(|(mount, _)| mount).collect();
         let history = self.history.lock();
         Some(Box::new(Details {
             http: self.http,

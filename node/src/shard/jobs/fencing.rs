@@ -1,16 +1,25 @@
-//! Ends the sessions of mounts that have gone silent.
+//! Ends the sessions of mounts that have gone silent, and frees the locks that ended sessions left.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdfs_common::beat::nap;
+use rdfs_common::level::Level;
 use rdfs_common::wire::Refusal;
 
 use crate::job::{Backlog, Job, Outcome};
+use crate::namespace::query;
 use crate::shard::leader::ShardLeader;
 use crate::shard::requests::sessions::Sessions;
 
 const INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Notes {
+    /// Since when this leader could have heard from every mount.
+    watching_since: Option<Instant>,
+    has_stored_owners: bool,
+}
 
 pub struct Fencer {
     leader: Arc<ShardLeader>,
@@ -25,17 +34,22 @@ impl Fencer {
 
 impl Job for Fencer {
     const NAME: &'static str = "fencing";
-    /// Since when this leader could have heard from every mount.
-    type Notes = Option<Instant>;
+    type Notes = Notes;
 
-    /// A silent mount may yet come back, so there is never work to wait for.
+    /// A silent mount may yet come back, so it is nothing to wait for.
     async fn backlog(&self) -> Result<Backlog, Refusal> {
-        Ok(Backlog::default())
+        Ok(Backlog::pending(
+            self.leader.read(query::has_left_locks)?.into(),
+        ))
     }
 
-    async fn step(&self, watching_since: &mut Self::Notes) -> Result<Outcome, Refusal> {
+    async fn step(&self, notes: &mut Notes) -> Result<Outcome, Refusal> {
+        self.sessions.free_left_locks().await?;
+        if !notes.has_stored_owners && self.leader.level() >= Level::TWO {
+            notes.has_stored_owners = self.sessions.store_owners().await?;
+        }
         let (leader, before) = (&self.leader, Instant::now());
-        let watching_since = watching_since.get_or_insert(before);
+        let watching_since = notes.watching_since.get_or_insert(before);
         nap(INTERVAL).await;
         leader.end_if_suspended()?;
         self.sessions.forget_departed().await;

@@ -10,3 +10,4 @@ pub mod scrub;
 mod stall;
 pub mod stripe_repair;
 pub mod tiering;
+pub mod upgrading;

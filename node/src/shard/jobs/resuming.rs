@@ -33,6 +33,9 @@ impl Resumer {
         for intent in self.leader.read(|view| query::intents(view, usize::MAX))? {
             self.transactions.drive(intent.id);
         }
+        for id in self.leader.read(query::edits)? {
+            self.transactions.drive(id);
+        }
         // A fix ends with the leader that began it.
         for id in self.prepared_for(FSCK_COORDINATOR)? {
             self.abort(id).await?;
@@ -79,7 +82,10 @@ impl Job for Resumer {
     type Notes = Option<watch::Receiver<Arc<ClusterMap>>>;
 
     async fn backlog(&self) -> Result<Backlog, Refusal> {
-        Ok(Backlog::pending(self.leader.read(query::header)?.intents))
+        let edits = self.leader.read(query::edits)?.len() as u64;
+        Ok(Backlog::pending(
+            edits + self.leader.read(query::header)?.intents,
+        ))
     }
 
     async fn step(&self, maps: &mut Self::Notes) -> Result<Outcome, Refusal> {

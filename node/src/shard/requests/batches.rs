@@ -8,6 +8,7 @@ use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use rdfs_common::ids::SessionId;
 use rdfs_common::inode::{Block, Location};
+use rdfs_common::level::Level;
 use rdfs_common::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS};
 use rdfs_common::wire::{
     Batch, BatchOutcome, Caller, FsError, Held, Operation, Order, Placing, RecallReason, Refusal,
@@ -91,9 +92,14 @@ impl Batches {
 
         *self.last_batch.lock() = Some(Instant::now());
         let now = SystemTime::now().into();
-        let preparation = self
+        let mut preparation = self
             .leader
             .read(|view| preparation::fit(view, &mut operations, now))?;
+        let is_edit = self.leader.level() >= Level::TWO
+            && preparation.as_mut().is_some_and(Preparation::skip_steps);
+        if is_edit {
+            operations.truncate(1);
+        }
         let delay = self
             .prepare_first(preparation, caller, number, &operations)
             .await?;
@@ -117,21 +123,26 @@ impl Batches {
         });
         let placing = self.mover.hold_off_drains().await;
         let (command, touched) = match self.plan(caller.session, operations, delay).await? {
-            Plan::Local(operations) => {
+            Plan::Local(mut operations) => {
                 let touched = operations
                     .iter()
                     .filter(|planned| planned.refusal.is_none() && planned.done.is_none());
                 let touched: Vec<_> = touched
                     .flat_map(|planned| touched_by(planned, self.leader.shard()))
                     .collect();
-                (
-                    Command::Batch {
+                let command = match operations.pop_if(|_| is_edit) {
+                    Some(operation) => Command::BeginEdit {
+                        caller,
+                        number,
+                        operation,
+                    },
+                    None => Command::Batch {
                         caller,
                         number,
                         operations,
                     },
-                    touched,
-                )
+                };
+                (command, touched)
             }
             Plan::Spanning(operation) => {
                 let touched = touched_by(&operation, self.leader.shard());

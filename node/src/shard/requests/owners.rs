@@ -1,7 +1,8 @@
 //! Keeps each session to the credential that opened it.
 //!
-//! Only the leader's memory has the owners. A session that a leader inherits goes to the first
-//! credential that shows its mount's id, which is random, and which nodes tell nobody.
+//! From level 2 the shard stores the owners. At level 1 only the leader's memory has them, and a
+//! session that a leader inherits goes to the first credential that shows its mount's id. That id is
+//! random, and nodes tell it to no other mount.
 
 use std::collections::HashMap;
 
@@ -12,8 +13,7 @@ use rdfs_common::wire::{Caller, Refusal, ShardRequest};
 use tokio::sync::{RwLock, RwLockReadGuard};
 
 use crate::namespace::owners::{self, Owner};
-use crate::shard::leader::OWN_MOUNT;
-use crate::shard::leader::ShardLeader;
+use crate::shard::leader::{OWN_MOUNT, ShardLeader};
 
 #[derive(Default)]
 pub struct Owners {
@@ -118,14 +118,22 @@ impl Owners {
         if let Some(owner) = self.by_mount.lock().get(&caller.mount) {
             return Ok(owner.is(peer));
         }
-        if peer.role == Role::ReadOnlyMount
+        let stored = leader.read(|view| owners::stored(view, caller.session))?;
+        if stored.is_none()
+            && peer.role == Role::ReadOnlyMount
             && leader.read(|view| owners::shows_writing(view, caller.session))?
         {
             return Ok(false);
         }
         let mut by_mount = self.by_mount.lock();
         let owner = by_mount.entry(caller.mount);
-        Ok(owner.or_insert_with(|| Owner::of(peer)).is(peer))
+        Ok(owner
+            .or_insert_with(|| stored.unwrap_or_else(|| Owner::of(peer)))
+            .is(peer))
+    }
+
+    pub fn of(&self, mount: MountId) -> Option<Owner> {
+        self.by_mount.lock().get(&mount).cloned()
     }
 
     /// Forgets the owners of mounts whose sessions have ended.

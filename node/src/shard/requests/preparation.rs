@@ -1,8 +1,9 @@
 //! What a leader does before it logs a batch: it cuts the batch to a bounded count of rows, and
-//! does in steps most of an operation that is too large for one command.
+//! finds an operation that is too large for one command.
 //!
-//! Mounts can see the steps, and a mount that dies can leave them. So each leaves a state that
-//! the operation passes through: a truncation works from the end, and a hole or a write from the start.
+//! From level 2 the shard makes such an operation an edit, which is atomic. At level 1 the leader
+//! does most of it first, in steps. Mounts can see those, and a mount that dies can leave them. So a
+//! truncation works from the end, and a hole or a write from the start.
 
 use std::ops::Range;
 use std::time::SystemTime;
@@ -112,6 +113,11 @@ pub async fn reset_ctime(own: &OwnSession, ino: Ino) -> Result<Result<(), FsErro
 }
 
 impl Preparation {
+    /// Says whether the operation is too large for one command, and leaves that to the caller.
+    pub fn skip_steps(&mut self) -> bool {
+        self.crowded.take().is_some()
+    }
+
     /// Returns the reason to refuse the operation for now, if there is one.
     pub async fn carry_out(
         self,

@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use rdfs_common::beat;
 use rdfs_common::identity::Peer;
-use rdfs_common::ids::SessionId;
+use rdfs_common::ids::{MountId, SessionId};
+use rdfs_common::level::Level;
 use rdfs_common::limits::HEARTBEAT_HOLD;
 use rdfs_common::wire::{
     Attach, Attachment, Caller, CloseSession, GiveBack, Heartbeat, OpenSession, Pulse, Refusal,
@@ -16,7 +17,7 @@ use tokio::time::timeout_at;
 use super::heat::HeatCounter;
 use super::owners::Owners;
 use crate::fault;
-use crate::namespace::{Answer, Command, Planned, query, splitting};
+use crate::namespace::{Answer, Command, Planned, owners, query, splitting};
 use crate::shard::leader::ShardLeader;
 
 pub struct Sessions {
@@ -37,6 +38,50 @@ impl Sessions {
     /// Refuses a request in a session that is not `peer`'s.
     pub fn check_owner(&self, peer: &Peer, caller: Caller) -> Result<(), Refusal> {
         self.owners.check(&self.leader, peer, caller)
+    }
+
+    /// Each mount that has a session, with the name of its credential if that is known.
+    pub fn credentials(&self) -> Vec<(MountId, Option<String>)> {
+        let mounts = self.leader.leases().mounts().into_keys();
+        mounts
+            .map(|mount| (mount, self.owners.of(mount).map(|it| it.name().into())))
+            .collect()
+    }
+
+    /// Does nothing at level 1, or if the owner is stored already or not known.
+    async fn store_owner(&self, Caller { mount, session }: Caller) -> Result<(), Refusal> {
+        if self.leader.level() >= Level::TWO
+            && let Some(owner) = self.owners.of(mount)
+            && self
+                .leader
+                .read(|view| owners::stored(view, session))?
+                .is_none()
+        {
+            self.leader
+                .commit(Command::SetOwner { session, owner })
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// For sessions that were opened at level 1. Says whether every session now has a stored owner.
+    pub async fn store_owners(&self) -> Result<bool, Refusal> {
+        let (mounts, mut is_all) = (self.leader.leases().mounts(), true);
+        for (mount, session) in mounts {
+            self.store_owner(Caller { mount, session }).await?;
+            is_all &= self
+                .leader
+                .read(|view| owners::stored(view, session))?
+                .is_some();
+        }
+        Ok(is_all)
+    }
+
+    pub async fn free_left_locks(&self) -> Result<(), Refusal> {
+        while self.leader.level() >= Level::TWO && self.leader.read(query::has_left_locks)? {
+            self.leader.commit(Command::FreeLocks).await?;
+        }
+        Ok(())
     }
 
     pub async fn forget_departed(&self) {
@@ -63,6 +108,7 @@ impl Sessions {
             mount,
             session: session.id,
         };
+        self.store_owner(caller).await?;
         // Checked under the lock, in case the session was fenced since that commit.
         let mut leases = self.leader.leases();
         if self
@@ -87,7 +133,9 @@ impl Sessions {
     pub async fn end_session(&self, session: SessionId) -> Result<(), Refusal> {
         self.leader.leases().condemn(session);
         let _logging = self.leader.lock_session(session).await;
-        if let Some(caller) = self.leader.read(|view| query::session(view, session))? {
+        if self.leader.level() == Level::ONE
+            && let Some(caller) = self.leader.read(|view| query::session(view, session))?
+        {
             free_most_locks(&self.leader, caller).await?;
         }
         self.leader.commit(Command::EndSession { session }).await?;
@@ -98,7 +146,7 @@ impl Sessions {
         self.leader.leases().dismiss(session);
         self.heat.forget(session);
         self.leader.announce_answers();
-        Ok(())
+        self.free_left_locks().await
     }
 
     pub async fn attach(&self, attach: Attach) -> Result<Attachment, Refusal> {
@@ -162,7 +210,7 @@ impl Sessions {
     }
 }
 
-/// Frees all but the last few locks of a session that is about to end.
+/// At level 1, ending a session frees all its locks in one command. So most are freed before.
 async fn free_most_locks(leader: &ShardLeader, caller: Caller) -> Result<(), Refusal> {
     while let Some((number, unlocks)) =
         leader.read(|view| splitting::next_unlocks(view, caller.session))?

@@ -75,7 +75,7 @@ impl Transactions {
         self.tree_changed.notified().await;
     }
 
-    /// Makes sure that a task is driving the transaction.
+    /// Makes sure that a task is driving the transaction, or the large edit.
     pub fn drive(self: &Arc<Self>, id: TransactionId) {
         if self.driving.lock().insert(id.number) {
             let this = self.clone();
@@ -88,6 +88,10 @@ impl Transactions {
     }
 
     async fn conclude(&self, id: TransactionId) -> Result<(), Refusal> {
+        while self.leader.read(|view| query::is_edit(view, id))? {
+            self.leader.commit(Command::ContinueEdit(id)).await?;
+            crash_point("crash-during-edit");
+        }
         while let Some(coordinator) = self.leader.read(|view| Coordinator::resume(view, id))? {
             let command = self.run_phase(id, coordinator).await;
             crash_point(match command {

@@ -5,16 +5,20 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::path::Path;
 
 use rdfs_common::ids::{DiskId, NodeId};
+use rdfs_common::level::Level;
 
 use super::{DataDirError, Owner, at};
 
+/// That of a new data directory, until its node hears of the cluster's level.
 pub const FORMAT: u32 = 1;
+pub const NEWEST_FORMAT: u32 = Level::TOP.0;
 pub const FILE: &str = "rdfs-identity";
 pub const DRAFT_FILE: &str = "rdfs-identity.new";
 const MAX_FILE_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Debug)]
 pub struct Identity {
+    pub format: u32,
     pub owner: Owner,
     pub disk: DiskId,
     /// False while the database is being made.
@@ -31,11 +35,11 @@ impl Identity {
         };
         let text = String::from_utf8_lossy(&bytes);
         match field(&text, "format").and_then(|format| format.parse().ok()) {
-            Some(format) if format > FORMAT => {
+            Some(format) if format > NEWEST_FORMAT => {
                 let path = directory.to_owned();
                 return Err(DataDirError::NewerFormat { path, format });
             }
-            Some(FORMAT) => {}
+            Some(FORMAT..) => {}
             _ => return Err(DataDirError::DamagedIdentity(path)),
         }
         let identity = Self::parse(&text).ok_or(DataDirError::DamagedIdentity(path))?;
@@ -45,6 +49,7 @@ impl Identity {
     fn parse(text: &str) -> Option<Self> {
         let cluster = u128::from_str_radix(field(text, "cluster")?, 16).ok()?;
         let identity = Self {
+            format: field(text, "format")?.parse().ok()?,
             owner: Owner {
                 cluster_id: cluster.to_be_bytes(),
                 node: NodeId(field(text, "node")?.parse().ok()?),
@@ -76,12 +81,13 @@ impl Identity {
     pub fn write(&self, directory: &Path) -> Result<(), DataDirError> {
         let text = format!(
             "# Whose rdfs data directory this is. Do not edit or copy it.\n\
-             format = {FORMAT}\n\
+             format = {}\n\
              cluster = {:032x}\n\
              node = {}\n\
              name = {}\n\
              disk = {}\n\
              database = {}\n",
+            self.format,
             u128::from_be_bytes(self.owner.cluster_id),
             self.owner.node,
             self.owner.name.replace(char::is_control, " "),

@@ -80,9 +80,9 @@ fn a_newer_or_damaged_identity_is_refused() {
     edit_identity(path.path(), "ready", "reedy");
     let error = refusal(path.path(), &owner());
     assert!(matches!(error, DataDirError::DamagedIdentity(_)));
-    edit_identity(path.path(), "format = 1", "format = 2");
+    edit_identity(path.path(), "format = 1", "format = 3");
     let error = refusal(path.path(), &owner());
-    assert!(matches!(error, DataDirError::NewerFormat { format: 2, .. }));
+    assert!(matches!(error, DataDirError::NewerFormat { format: 3, .. }));
 }
 
 #[test]

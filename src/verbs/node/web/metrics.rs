@@ -311,6 +311,22 @@ impl Writer<'_> {
                 whole(status.pending),
             ),
             (
+                "cluster_stuck_work",
+                "Background work that is due and cannot be done.",
+                whole(
+                    status
+                        .backlogs
+                        .iter()
+                        .map(|job| job.items.stuck)
+                        .fold(0, u64::saturating_add),
+                ),
+            ),
+            (
+                "cluster_level",
+                "The formats that it uses; see `rdfs upgrade`.",
+                Some(status.level.0.into()),
+            ),
+            (
                 "cluster_used_bytes",
                 "Used space as `df` shows it, without copies.",
                 space.used_bytes,
