@@ -7,7 +7,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 RDFS := $(TARGET)/release/rdfs
 QUICK := $(TARGET)/quick/rdfs
 
-.PHONY: build quick deb test vagrant-test chaos bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
+.PHONY: build quick deb test test-upgrade vagrant-test chaos bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
 .NOTPARALLEL:
 
 build:
@@ -26,12 +26,16 @@ deb: $(if $(RDFS_BINARY),,build)
 test:
 	@scripts/test
 
+# RDFS_RELEASE_1_BINARY names a debug build of release 1 that is built already.
+test-upgrade:
+	@old=$$(scripts/build-release-1) && RDFS_RELEASE_1_BINARY="$$old" scripts/test --test chaos -- --ignored upgrade::
+
 # RDFS_PACKAGE names a package that is built already.
 vagrant-test: $(if $(RDFS_PACKAGE),,deb)
 	@vagrant/test vagrant $(STEPS)
 
 chaos:
-	@FAULTS="$(FAULTS)" KINDS="$(KINDS)" SEED="$(SEED)" scripts/test --test chaos -- --ignored --nocapture
+	@FAULTS="$(FAULTS)" KINDS="$(KINDS)" SEED="$(SEED)" scripts/test --test chaos -- --ignored --nocapture runs::
 
 # RUNS is how often each system does the work. Both need root.
 bench: $(if $(RDFS_TEST_BINARY),,build)

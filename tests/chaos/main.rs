@@ -18,3 +18,4 @@ mod runs;
 mod sabotage;
 mod splitting;
 mod tiering;
+mod upgrade;

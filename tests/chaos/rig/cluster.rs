@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::directory;
-use super::launcher::{attempt, attempt_allowing, run};
+use super::launcher::{Daemon, attempt, attempt_allowing, run};
 use super::mount::{Mount, Root};
 use super::network::{Host, Network};
 use super::node::Node;
+use super::{Build, directory};
 use crate::harness::{PATIENCE, Sandbox, eventually};
 
 /// So long that neither a fault of nodes nor a busy machine gets a mount fenced.
@@ -48,12 +48,18 @@ pub struct Cluster {
     pub nodes: Vec<Node>,
     pub network: Network,
     pub sandbox: Sandbox,
+    /// The one that the operator's commands run.
+    pub admin_build: Build,
     /// Every node that has ever joined has brought one.
     shards: usize,
 }
 
 impl Cluster {
     pub fn start(shape: Shape) -> Self {
+        Self::start_of(Build::New, shape)
+    }
+
+    pub fn start_of(build: Build, shape: Shape) -> Self {
         let sandbox = Sandbox::new();
         let hosts = (0..shape.nodes).map(Host::Node).chain([Host::Admin]);
         let hosts = hosts.chain((0..shape.mounts).map(Host::Mount));
@@ -63,8 +69,11 @@ impl Cluster {
             nodes: (0..shape.nodes).map(node).collect(),
             network: Network::new(&sandbox, hosts),
             sandbox,
+            admin_build: build,
             shards: shape.nodes,
         };
+        cluster.nodes.iter_mut().for_each(|node| node.build = build);
+        (cluster.mounts.iter_mut()).for_each(|mount| mount.build = build);
         cluster.init();
         if shape.own_disks {
             cluster.nodes.iter().for_each(|node| node.disk.format());
@@ -90,7 +99,8 @@ impl Cluster {
             writeln!(text, "[[node]]\nname = {name:?}\naddress = {address:?}").unwrap();
         }
         fs::write(self.sandbox.path("cluster.toml"), text).unwrap();
-        let mut init = self.sandbox.rdfs("init cluster.toml bundles --data");
+        let mut init = self.sandbox.command(self.admin_build.binary(&self.sandbox));
+        init.args(["init", "cluster.toml", "bundles", "--data"]);
         init.arg(self.sandbox.path("data"));
         run(init);
     }
@@ -159,6 +169,12 @@ impl Cluster {
         self.start_mount(mount);
     }
 
+    /// By `-o replace`. Returns the old daemon.
+    pub fn replace_mount(&mut self, mount: usize, build: Build) -> Daemon {
+        self.mounts[mount].build = build;
+        self.mounts[mount].replace(&self.sandbox, &self.network, Host::Mount(mount))
+    }
+
     /// Mends the network, and starts or thaws the nodes that were killed or frozen.
     pub fn heal(&mut self) {
         self.network.heal();
@@ -185,7 +201,8 @@ impl Cluster {
     }
 
     fn admin(&self, words: &str) -> Command {
-        let mut command = self.network.command(Host::Admin, self.sandbox.binary());
+        let binary = self.admin_build.binary(&self.sandbox);
+        let mut command = self.network.command(Host::Admin, binary);
         command.current_dir(self.sandbox.path("")).arg("-c");
         command.arg(self.sandbox.path("bundles/admin/admin.toml"));
         command.args(words.split_whitespace());

@@ -1,5 +1,6 @@
 //! Nodes and mounts on hosts of their own, with the means to break each of them.
 
+mod build;
 mod cluster;
 mod disk;
 mod launcher;
@@ -7,6 +8,7 @@ mod mount;
 mod network;
 mod node;
 
+pub use build::Build;
 pub use cluster::{Cluster, Shape};
 pub use disk::{Disk, Harm};
 pub use mount::Root;

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::process::Signal;
 
+use super::Build;
 use super::launcher::Daemon;
 use super::network::{Host, Network};
 use crate::harness::{Sandbox, eventually};
@@ -24,6 +25,8 @@ impl Root {
 #[derive(Default)]
 pub struct Mount {
     pub root: Root,
+    /// The one that it starts with.
+    pub build: Build,
     daemon: Option<Daemon>,
 }
 
@@ -31,17 +34,40 @@ impl Mount {
     /// Always on a new directory. A dead mount stays where it was, since the bare directory under
     /// it would look like a file system that has lost everything.
     pub fn start(&mut self, sandbox: &Sandbox, network: &Network, host: Host) {
-        let path = sandbox.mountpoint();
+        self.mount(sandbox, network, host, sandbox.mountpoint(), "foreground");
+    }
+
+    /// Returns the daemon that was replaced, which serves the files that are still open.
+    pub fn replace(&mut self, sandbox: &Sandbox, network: &Network, host: Host) -> Daemon {
+        let old = self.daemon.take().unwrap();
+        self.mount(
+            sandbox,
+            network,
+            host,
+            self.root.path(),
+            "foreground,replace",
+        );
+        old
+    }
+
+    fn mount(
+        &mut self,
+        sandbox: &Sandbox,
+        network: &Network,
+        host: Host,
+        path: PathBuf,
+        options: &str,
+    ) {
         let device = || fs::metadata(&path).unwrap().dev();
-        let bare = device();
-        let mut command = network.command(host, sandbox.binary());
+        let before = device();
+        let mut command = network.command(host, self.build.binary(sandbox));
         let config = sandbox.path("bundles/client/client.toml");
         command.arg("mount").arg(config).arg(&path);
-        command.args(["-o", "foreground"]);
+        command.args(["-o", options]);
         let mut daemon = Daemon::start(command, path.with_extension("log"));
         eventually("a mount answers", || {
             assert_eq!(daemon.exit(), None, "{host:?} did not mount");
-            device() != bare
+            device() != before
         });
         *self.root.0.lock().unwrap() = path;
         self.daemon = Some(daemon);

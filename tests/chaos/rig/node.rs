@@ -4,16 +4,19 @@ use std::process::ExitStatus;
 
 use rustix::process::Signal;
 
+use super::Build;
 use super::disk::Disk;
 use super::launcher::Daemon;
 use super::network::{Host, Network};
-use crate::harness::Sandbox;
+use crate::harness::{Sandbox, eventually};
 
 pub struct Node {
     pub name: String,
     pub disk: Disk,
     /// The switch of `node/src/fault.rs` that it starts with.
     pub switch: Option<&'static str>,
+    /// The one that it starts with.
+    pub build: Build,
     pub host: Host,
     daemon: Option<Daemon>,
 }
@@ -26,6 +29,7 @@ impl Node {
             name,
             disk: Disk { path },
             switch,
+            build: Build::New,
             host: Host::Node(index),
             daemon: None,
         }
@@ -45,11 +49,21 @@ impl Node {
             return;
         }
         let config = sandbox.path(self.config());
-        let mut command = network.command(self.host, sandbox.binary());
+        let mut command = network.command(self.host, self.build.binary(sandbox));
         command.args(["node", "run"]).arg(config);
         command.env("RDFS_FAULT", self.switch.unwrap_or_default());
         let log = sandbox.path(format!("{}.log", self.name));
         self.daemon = Some(Daemon::start(command, log));
+    }
+
+    /// As its service manager would.
+    pub fn stop(&mut self) {
+        if let Some(mut daemon) = self.daemon.take() {
+            daemon.process().signal(Signal::TERM);
+            eventually("a node has ended", || daemon.exit().is_some());
+            let exit = daemon.exit().unwrap();
+            assert!(exit.success(), "{} stopped: {exit}", self.name);
+        }
     }
 
     pub fn kill(&mut self) {
