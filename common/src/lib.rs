@@ -17,6 +17,7 @@ pub mod map;
 pub mod partition;
 pub mod policy_status;
 pub mod router;
+pub mod rules;
 pub mod schedule;
 pub mod settings;
 pub mod spelling;

@@ -14,6 +14,7 @@ use rdfs_common::wire::{Done, Held, Operation};
 
 use super::Metadata;
 use super::inode::Cached;
+use super::predict::predict;
 use crate::error::Error;
 
 /// How long after asking for an inode we do not ask again. It doubles while that is in vain.
@@ -154,8 +155,7 @@ impl Metadata {
             _ => None,
         };
         let done = Done { when, made };
-        let changed: Vec<Held> = self
-            .forecast(operation, done)?
+        let changed: Vec<Held> = predict(self, operation, done)?
             .into_iter()
             .map(|attr| Held { attr, grant: None })
             .collect();

@@ -2,13 +2,13 @@
 
 mod claims;
 pub mod dirty;
-mod forecast;
 mod inode;
 mod kernel;
 mod listings;
 mod losses;
 mod metadata;
 mod outcomes;
+mod predict;
 pub mod read_ahead;
 mod window;
 

@@ -9,8 +9,8 @@ use rdfs_common::clock::Instant;
 use rdfs_common::fat_btree::Search;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
-use rdfs_common::limits::MAX_NAME_BYTES;
 use rdfs_common::router::Backoff;
+use rdfs_common::rules::names::check_name_length;
 use rdfs_common::wire::{FsError, Lookup, NewInode, Operation, Rename};
 
 use super::Fs;
@@ -26,14 +26,6 @@ pub enum RenameMode {
     Exchange,
 }
 
-fn check_length(name: &[u8]) -> Result<()> {
-    if name.len() > MAX_NAME_BYTES {
-        Err(FsError::NameTooLong.into())
-    } else {
-        Ok(())
-    }
-}
-
 impl Fs {
     /// With the inode that holds the name: the directory, or one of its parts.
     pub(super) async fn entry(
@@ -42,7 +34,7 @@ impl Fs {
         name: &Name,
         cached: bool,
     ) -> Result<(Ino, Option<Entry>)> {
-        check_length(name)?;
+        check_name_length(name)?;
         let mut search = Search::new(&self.remote.router, directory, name);
         loop {
             match self.entry_in(search.holder, name, cached).await {
@@ -105,7 +97,7 @@ impl Fs {
         name: Option<Name>,
         inode: NewInode,
     ) -> Result<Attr> {
-        name.as_deref().map_or(Ok(()), check_length)?;
+        name.as_deref().map_or(Ok(()), check_name_length)?;
         let operation = |directory| Operation::Create {
             directory,
             name: name.clone(),
@@ -125,7 +117,7 @@ impl Fs {
     }
 
     pub async fn link(self: &Arc<Self>, ino: Ino, directory: Ino, name: Name) -> Result<Attr> {
-        check_length(&name)?;
+        check_name_length(&name)?;
         let target = self.stored_attr(ino).await?.entry();
         if let Some(file) = self.open_file(ino) {
             self.settle(&file).await;

@@ -5,8 +5,9 @@ use std::time::SystemTime;
 
 use rdfs_common::block::Sealed;
 use rdfs_common::clock::Instant;
-use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_FILE_BYTES, MAX_QUEUED_WRITE_BYTES};
+use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_QUEUED_WRITE_BYTES};
 use rdfs_common::router::Backoff;
+use rdfs_common::rules::files::check_range;
 use rdfs_common::wire::{FsError, Operation, Write};
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -20,14 +21,6 @@ use crate::error::{Error, Result};
 pub const MAX_WRITE_BYTES: usize = MAX_BLOCK_BYTES;
 /// What an open chunk costs beyond its bytes.
 const CHUNK_OVERHEAD_BYTES: usize = 4096;
-
-fn check_range(offset: u64, length: u64) -> Result<()> {
-    offset
-        .checked_add(length)
-        .filter(|end| *end <= MAX_FILE_BYTES)
-        .map(drop)
-        .ok_or(FsError::FileTooLarge.into())
-}
 
 impl Fs {
     /// Takes a write if that needs no waiting, and says whether it did. `offset` is where the

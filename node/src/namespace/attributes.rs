@@ -4,12 +4,10 @@ use bytes::Bytes;
 use rdfs_common::fat_btree::FAN_OUTS;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, Name};
-use rdfs_common::limits::{
-    MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_XATTR_LIST_BYTES, MAX_XATTR_VALUE_BYTES,
-};
+use rdfs_common::limits::{MAX_NAME_BYTES, MAX_XATTR_LIST_BYTES, MAX_XATTR_VALUE_BYTES};
+use rdfs_common::rules::files;
 use rdfs_common::wire::{AttrChange, FsError, Placing};
 
-use super::data::ensure_file;
 use super::state::{State, ensure};
 use super::{Failure, keys};
 
@@ -18,8 +16,7 @@ impl State<'_> {
         let mut inode = self.inode(ino)?;
         let attr = &mut inode.attr;
         if let Some(size) = change.size {
-            ensure_file(attr)?;
-            ensure(size <= MAX_FILE_BYTES, FsError::FileTooLarge)?;
+            files::check_resize(attr, size)?;
             if size < attr.size {
                 self.punch(attr, size, u64::MAX)?;
             }

@@ -2,12 +2,10 @@
 
 use rdfs_common::block::checksums;
 use rdfs_common::ids::{Ino, SessionId};
-use rdfs_common::inode::{Attr, Block, Extent, Kind, Location};
-use rdfs_common::limits::{
-    MAX_BLOCK_BYTES, MAX_COPIES, MAX_FILE_BYTES, MAX_INLINE_BYTES, MAX_PIECES_PER_WRITE,
-    MAX_QUEUED_WRITE_BYTES,
-};
-use rdfs_common::wire::{FsError, Position, Write};
+use rdfs_common::inode::{Attr, Block, Extent, Location};
+use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_COPIES, MAX_INLINE_BYTES, MAX_QUEUED_WRITE_BYTES};
+use rdfs_common::rules::files;
+use rdfs_common::wire::{FsError, Write};
 
 use super::blocks::holders;
 use super::edits::Splice;
@@ -19,21 +17,6 @@ use crate::table::TableError;
 const FIRST_PAGE_EXTENTS: usize = 1;
 const MAX_PAGE_EXTENTS: usize = 1024;
 const FRAGMENTS_PER_COMPACTION: u32 = 64;
-
-pub fn ensure_file(attr: &Attr) -> Result<(), FsError> {
-    match attr.kind {
-        Kind::File => Ok(()),
-        Kind::Directory => Err(FsError::IsDirectory),
-        _ => Err(FsError::Invalid),
-    }
-}
-
-fn range_end(offset: u64, length: u64) -> Result<u64, FsError> {
-    offset
-        .checked_add(length)
-        .filter(|end| *end <= MAX_FILE_BYTES)
-        .ok_or(FsError::FileTooLarge)
-}
 
 pub fn is_well_formed(block: &Block) -> bool {
     let length = block.length as usize;
@@ -58,26 +41,6 @@ pub fn is_well_formed(block: &Block) -> bool {
         }
 }
 
-/// Cuts a block into the extents that it fills.
-fn cut(block: &Block, pieces: &[(u64, u32)]) -> Result<Vec<Extent>, FsError> {
-    ensure(pieces.len() <= MAX_PIECES_PER_WRITE, FsError::Invalid)?;
-    let mut extents = Vec::with_capacity(pieces.len());
-    let mut block_offset: u32 = 0;
-    for &(offset, length) in pieces {
-        ensure(length > 0, FsError::Invalid)?;
-        range_end(offset, length.into())?;
-        extents.push(Extent {
-            offset,
-            length,
-            block: block.id,
-            block_offset,
-        });
-        block_offset = block_offset.checked_add(length).ok_or(FsError::Invalid)?;
-    }
-    ensure(block_offset == block.length, FsError::Invalid)?;
-    Ok(extents)
-}
-
 impl State<'_> {
     pub fn write(&mut self, session: SessionId, write: Write) -> Result<Attr, Failure> {
         let Write {
@@ -89,7 +52,7 @@ impl State<'_> {
         let mut inode = self.inode(ino)?;
         let want = inode.heat.want(inode.policy);
         let attr = &mut inode.attr;
-        ensure_file(attr)?;
+        files::check_is_file(attr)?;
         // A block of an ended session may have been collected already.
         let id = block.id;
         let ours = (self.header.shard, self.header.incarnation, session);
@@ -103,10 +66,7 @@ impl State<'_> {
                 && query::block(self.view(), id)?.is_none(),
             FsError::Invalid,
         )?;
-        let extents = match &position {
-            Position::Append => cut(&block, &[(attr.size, block.length)])?,
-            Position::Pieces(pieces) => cut(&block, pieces)?,
-        };
+        let extents = files::check_write(attr, &block, &position)?;
 
         inode.fragments += u32::from(extents.iter().any(|extent| extent.length < FRAGMENT_BYTES));
         if inode.fragments >= FRAGMENTS_PER_COMPACTION || block.is_oversized() {
@@ -116,10 +76,7 @@ impl State<'_> {
         let has_files = !block.files().is_empty();
         self.add_block(ino, want, block)?;
         self.map_extents(attr, extents)?;
-        // The writer has already shown these times to its programs.
-        attr.mtime = mtime;
-        attr.ctime = attr.ctime.max(mtime);
-        attr.data_version += 1;
+        files::touch_written(attr, mtime);
         if has_files
             || attr.stored_bytes > MAX_INLINE_BYTES as u64
             || inode.heat.rest != Rest::Untiered
@@ -156,8 +113,7 @@ impl State<'_> {
 
     /// Its range must be a hole.
     pub fn put_extent(&mut self, attr: &mut Attr, extent: Extent) -> Result<(), TableError> {
-        attr.size = attr.size.max(extent.end());
-        attr.stored_bytes += u64::from(extent.length);
+        files::add_extent(attr, &extent);
         self.put(keys::extents(attr.ino).number(extent.end()), &extent)
     }
 
@@ -173,8 +129,8 @@ impl State<'_> {
     ) -> Result<Attr, Failure> {
         let mut inode = self.inode(ino)?;
         let attr = &mut inode.attr;
-        ensure_file(attr)?;
-        let end = range_end(offset, length)?;
+        files::check_is_file(attr)?;
+        let end = files::check_range(offset, length)?;
         let grows = !keep_size && end > attr.size;
         if punch {
             self.punch(attr, offset, end)?;

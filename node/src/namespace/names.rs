@@ -3,7 +3,8 @@
 
 use rdfs_common::ids::{Ino, SessionId, ShardId};
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
-use rdfs_common::limits::{MAX_LINKS, MAX_NAME_BYTES, MAX_SYMLINK_BYTES};
+use rdfs_common::limits::MAX_LINKS;
+use rdfs_common::rules::names as rules;
 use rdfs_common::tier::Policy;
 use rdfs_common::wire::{FsError, NewInode, Operation, Placing, RecallReason, Rename};
 use serde::{Deserialize, Serialize};
@@ -207,44 +208,6 @@ pub fn touched_by(planned: &Planned, shard: ShardId) -> Vec<(Ino, RecallReason)>
     }
 }
 
-/// What can be refused without looking at any shard.
-fn check_shape(operation: &Operation) -> Result<(), FsError> {
-    match operation {
-        Operation::Create { name, inode, .. } => {
-            let target = &inode.link_target;
-            ensure(target.len() <= MAX_SYMLINK_BYTES, FsError::NameTooLong)?;
-            ensure(
-                target.is_empty() != (inode.kind == Kind::Symlink),
-                FsError::Invalid,
-            )?;
-            ensure(name.is_some() || inode.kind == Kind::File, FsError::Invalid)
-        }
-        Operation::Link { target, .. } => {
-            ensure(target.kind != Kind::Directory, FsError::NotPermitted)
-        }
-        Operation::Rename(rename) => {
-            let is_directory = |entry: Entry| entry.kind == Kind::Directory;
-            match (
-                rename.exchange,
-                is_directory(rename.moved),
-                rename.displaced.map(is_directory),
-            ) {
-                (true, _, None) => Err(FsError::NotFound),
-                (false, true, Some(false)) => Err(FsError::NotDirectory),
-                (false, false, Some(true)) => Err(FsError::IsDirectory),
-                _ => Ok(()),
-            }
-        }
-        _ => Ok(()),
-    }
-}
-
-fn check_name(name: &[u8]) -> Result<(), FsError> {
-    ensure(name.len() <= MAX_NAME_BYTES, FsError::NameTooLong)?;
-    let special = matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0);
-    ensure(!special, FsError::Invalid)
-}
-
 impl State<'_> {
     pub fn found(&mut self, shard: ShardId) -> Result<(), TableError> {
         if self.header.founded {
@@ -276,7 +239,7 @@ impl State<'_> {
 
     /// The steps of an operation sent to this shard, with what a new inode inherits filled in.
     pub fn expand(&self, planned: &Planned) -> Result<Vec<Step>, Failure> {
-        check_shape(&planned.operation)?;
+        rules::check_arguments(&planned.operation)?;
         let mut steps = steps_of(planned);
         for step in &mut steps {
             if let Step::Make {
@@ -292,7 +255,7 @@ impl State<'_> {
                     ..
                 } = self.inode(*directory)?;
                 *policy = inherited;
-                ensure(parent.kind == Kind::Directory, FsError::NotDirectory)?;
+                rules::check_is_directory(&parent)?;
                 inode.inherit(&parent);
                 *directory = parent.whole();
             }
@@ -329,21 +292,15 @@ impl State<'_> {
                 expected,
                 ..
             } => {
-                check_name(name)?;
+                rules::check_name(name)?;
                 let directory_inode = self.inode(*directory)?;
                 let attr = directory_inode.attr;
-                ensure(attr.kind == Kind::Directory, FsError::NotDirectory)?;
+                rules::check_is_directory(&attr)?;
                 fat_btree::query::ensure_holds(self.view(), &directory_inode, name)?;
-                ensure(attr.nlink > 0, FsError::NotFound)?;
                 let present = keys::entry(*directory, name)
                     .get(self.view())?
                     .map(|stored| stored.entry);
-                let differs = if expected.is_none() {
-                    FsError::Exists
-                } else {
-                    FsError::Changed
-                };
-                ensure(present == *expected, differs)?;
+                rules::check_entry(&attr, present, *expected)?;
             }
             Step::AddName(target) => {
                 let inode = self.inode(target.ino)?;
@@ -353,7 +310,7 @@ impl State<'_> {
             }
             Step::DropName(target) => {
                 let inode = self.inode(target.ino)?;
-                ensure(inode.entries == 0, FsError::NotEmpty)?;
+                rules::check_drop_name(inode.entries)?;
                 self.ensure_folded(&inode)?;
             }
             Step::MoveName { target, .. } => drop(self.inode(target.ino)?),
@@ -419,9 +376,6 @@ impl State<'_> {
                 None => keys::inode(ino).require(self.view())?,
             };
             self.perform_step(step, &mut inode, made)?;
-            if !matches!(step, Step::Reshape { .. }) {
-                inode.attr.ctime = self.now;
-            }
             inode.reserved_by = None;
             changed.push(inode);
         }
@@ -445,27 +399,24 @@ impl State<'_> {
                 inode.subdirectories_made += u64::from(*target == Target::Made(Kind::Directory));
                 let change = self.store_entry(inode, name, entry, None)?;
                 self.count_in_leaf(inode, name, change)?;
-                inode.attr.set_mtime(self.now, self.now);
+                rules::touch_directory(&mut inode.attr, self.now);
             }
             Step::AddName(target) => {
                 if std::mem::take(&mut inode.awaits_name) {
                     self.adopt(target.ino);
                 }
-                inode.attr.nlink += 1;
+                rules::add_name(&mut inode.attr, self.now);
             }
             Step::DropName(target) => {
-                let is_directory = inode.attr.kind == Kind::Directory;
-                inode.attr.nlink = if is_directory {
-                    0
-                } else {
-                    inode.attr.nlink.saturating_sub(1)
-                };
+                rules::drop_name(&mut inode.attr, self.now);
                 if inode.attr.nlink == 0 {
                     self.uproot(inode)?;
                     self.orphan(target.ino)?;
                 }
             }
-            Step::MoveName { directory, .. } => inode.attr.parent = *directory,
+            Step::MoveName { directory, .. } => {
+                rules::move_name(&mut inode.attr, *directory, self.now);
+            }
             Step::Reshape { surgery, .. } => self.operate(inode, surgery)?,
         }
         Ok(())
@@ -481,11 +432,10 @@ impl State<'_> {
     ) -> Result<i64, TableError> {
         let ino = directory.attr.ino;
         let old = keys::entry(ino, name).get(self.view())?;
+        rules::count_subdirectories(&mut directory.attr, old.map(|old| old.entry), new);
         if let Some(old) = old {
             directory.entries = directory.entries.saturating_sub(1);
             self.header.entries = self.header.entries.saturating_sub(1);
-            let subdirectories = u32::from(old.entry.kind == Kind::Directory);
-            directory.attr.nlink = directory.attr.nlink.saturating_sub(subdirectories);
             self.delete(keys::entry(ino, name));
             self.delete(keys::listing(ino).number(old.cookie));
         }
@@ -495,8 +445,6 @@ impl State<'_> {
             let cookie = old.map_or(directory.last_cookie, |old| old.cookie);
             directory.entries += 1;
             self.header.entries += 1;
-            let subdirectories = u32::from(entry.kind == Kind::Directory);
-            directory.attr.nlink = directory.attr.nlink.saturating_add(subdirectories);
             let birth = old.map_or(birth, |old| old.birth);
             self.put(
                 keys::entry(ino, name),

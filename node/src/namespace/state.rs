@@ -3,6 +3,8 @@
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Timestamp};
 use rdfs_common::level::Level;
+use rdfs_common::rules;
+pub use rdfs_common::rules::ensure;
 use rdfs_common::wire::FsError;
 use serde::Serialize;
 
@@ -32,10 +34,6 @@ impl Failure {
             Err(Self::Table(error)) => Err(error),
         }
     }
-}
-
-pub fn ensure(condition: bool, otherwise: FsError) -> Result<(), FsError> {
-    if condition { Ok(()) } else { Err(otherwise) }
 }
 
 pub struct State<'a> {
@@ -121,7 +119,7 @@ impl<'a> State<'a> {
 
     /// Stores an inode that an operation has changed.
     pub fn save(&mut self, mut inode: Inode) -> Result<Attr, TableError> {
-        inode.attr.version += 1;
+        rules::raise_version(&mut inode.attr);
         self.put(keys::inode(inode.attr.ino), &inode)?;
         Ok(inode.attr)
     }
