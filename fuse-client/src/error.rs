@@ -11,7 +11,7 @@ pub enum Error {
     ReadOnly,
     #[error("the mount was fenced, and lost its writes or locks")]
     Fenced,
-    #[error("no copy of the data is sound")]
+    #[error("every copy of the data is damaged")]
     Damaged,
     #[error("a node refused the request")]
     Refused,

@@ -51,7 +51,7 @@ pub struct MountSettings {
 pub enum MountError {
     #[error("mount point {}: {cause}", path.display())]
     Mountpoint { path: PathBuf, cause: io::Error },
-    #[error("the credential of {0} is not a mount's: use the client file")]
+    #[error("the credential of {0} is not for mounting: use a client file, such as client.toml")]
     NotAMount(String),
     #[error(transparent)]
     Route(#[from] RouteError),
@@ -203,14 +203,14 @@ impl Unmounter {
         self.mount.detach();
     }
 
-    /// Blocks until all that was written so far is stored, but for no longer than `patience`.
-    pub fn store(&self, patience: Duration) {
+    /// Blocks until all that was written so far is stored, but for no longer than `limit`.
+    pub fn store(&self, limit: Duration) {
         let (fs, (stored, done)) = (self.fs.clone(), mpsc::channel());
         let task = (self.runtime).spawn(async move {
             fs.store_all().await;
             let _ = stored.send(());
         });
-        let _ = done.recv_timeout(patience);
+        let _ = done.recv_timeout(limit);
         task.abort();
     }
 }
@@ -321,7 +321,7 @@ fn kernel_config(settings: &MountSettings, threads: usize) -> Result<Config, Mou
     Ok(config)
 }
 
-/// Larger reads mean fewer trips through the kernel. Only root may ask, and it is only a wish.
+/// Larger reads mean fewer trips through the kernel. Only root may set this, so a failure is ignored.
 fn raise_read_ahead(Device { major, minor }: Device) {
     let _ = std::fs::write(
         format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),

@@ -1,6 +1,6 @@
-//! The exclusive leases that this mount has, and the work that it has done under them.
+//! The exclusive leases that this mount has, and the operations written behind under them.
 //!
-//! An inode that we have changed by ourselves has a later version here than in its shard, so no
+//! An inode with a predicted change has a later version here than in its shard, so no
 //! reply can undo the change. It stays cached until the shard has caught up.
 
 use std::collections::HashSet;
@@ -17,18 +17,18 @@ use super::inode::Cached;
 use super::predict::predict;
 use crate::error::Error;
 
-/// How long after asking for an inode we do not ask again. It doubles while that is in vain.
+/// How long after asking for an inode we do not ask again. It doubles while claims are wasted.
 const FIRST_PAUSE: Duration = Duration::from_millis(4);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// With fewer changes than this, a claim has cost more commits than it has saved.
 pub const WORTHWHILE_CHANGES: u64 = 8;
 
-/// In one shard.
+/// The mount's claims and written-behind operations in one shard.
 #[derive(Default)]
 pub struct Claims {
     /// Counts the claims that have ended. The present one has the next number.
     ended: u64,
-    /// Operations that we have done by ourselves, and how many of those are settled.
+    /// How many operations were written behind, and how many of those are committed or lost.
     done: u64,
     shipped: u64,
     numbers: Range<u64>,
@@ -108,14 +108,14 @@ impl Metadata {
         for ino in asked.subjects() {
             self.edit(ino, |cached| {
                 let pause = FIRST_PAUSE
-                    .saturating_mul(2u32.saturating_pow(cached.vain_claims))
+                    .saturating_mul(2u32.saturating_pow(cached.wasted_claims))
                     .min(LONGEST_PAUSE);
                 // What happened long ago says nothing of this claim.
                 let is_recent = cached
                     .unclaimable_until
                     .is_some_and(|until| now < until + LONGEST_PAUSE);
-                (cached.unclaimable_until, cached.vain_claims) = match is_recent {
-                    true => (Some(now + pause), cached.vain_claims.saturating_add(1)),
+                (cached.unclaimable_until, cached.wasted_claims) = match is_recent {
+                    true => (Some(now + pause), cached.wasted_claims.saturating_add(1)),
                     false => (Some(now + FIRST_PAUSE), 1),
                 };
             });
@@ -137,8 +137,8 @@ impl Metadata {
         }
     }
 
-    /// Does the operation in the cache, if our leases allow it and we know all that it takes.
-    pub fn try_alone(
+    /// Applies the operation to the cache, if our claim covers it and its result can be predicted.
+    pub fn try_write_behind(
         &mut self,
         operation: &Operation,
         when: Timestamp,
@@ -175,7 +175,7 @@ impl Metadata {
                     cached.last_written = number;
                 }
                 if attr.version >= cached.claimed_version + WORTHWHILE_CHANGES {
-                    (cached.vain_claims, cached.unclaimable_until) = (0, None);
+                    (cached.wasted_claims, cached.unclaimable_until) = (0, None);
                 }
                 if Some(attr.ino) == made {
                     (cached.ancestor, cached.names_claim) = (ancestor, claim);
@@ -189,7 +189,7 @@ impl Metadata {
         self.inodes.get(&ino)?.ancestor
     }
 
-    /// The shard has committed the oldest operation that we did by ourselves. Returns its number.
+    /// The shard has committed the oldest operation that was written behind. Returns its number.
     pub fn absorb_shipped(&mut self, shard: ShardId, changed: &[Held]) -> u64 {
         for held in changed {
             self.absorb(held);
@@ -204,8 +204,8 @@ impl Metadata {
 
     /// The operation to wait for before the shard knows all that we know of the inode.
     pub fn unshipped(&self, ino: Ino) -> Option<u64> {
-        let (cached, standing) = (self.inodes.get(&ino)?, self.shards.get(&ino.shard())?);
-        standing
+        let (cached, state) = (self.inodes.get(&ino)?, self.shards.get(&ino.shard())?);
+        state
             .claims
             .is_unshipped(cached)
             .then_some(cached.last_done)

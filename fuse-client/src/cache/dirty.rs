@@ -30,7 +30,7 @@ pub struct Dirty {
     ranges: BTreeMap<u64, Vec<u8>>,
     open_bytes: usize,
     appending: bool,
-    /// Of all that is dirty.
+    /// Covers the open chunk and the sealed ones.
     end: u64,
     mtime: Timestamp,
 }
@@ -181,7 +181,7 @@ impl Dirty {
         self.sealed.pop_front();
     }
 
-    /// Of placed bytes only.
+    /// Counts only writes at an offset, not appends.
     pub fn growth(&self) -> Option<Growth> {
         let bytes = self
             .sealed

@@ -8,7 +8,7 @@ use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Name};
 use rdfs_common::wire::{Listed, Listing, NameHashes};
 
-use super::{KernelTrust, Window};
+use super::{KernelCache, Window};
 
 const MAX_ENTRIES: usize = 1 << 17;
 const MAX_FILTERED_NAMES: usize = 1 << 20;
@@ -24,15 +24,15 @@ pub struct Cached {
     /// The stamp to give back, if the shard counts us as a holder.
     pub hold: Option<u64>,
     pub contents: Contents,
-    pub kernel: KernelTrust,
+    pub kernel: KernelCache,
     pub last_used: u64,
-    /// The claim that it was last part of; 0 for none.
+    /// The last claim that covered it; 0 for none.
     pub claim: u64,
-    /// Its version then. Every later one is our own doing.
+    /// Its version when that claim was granted. Only this mount has changed it since.
     pub claimed_version: u64,
     /// The last claim under which no other mount's kernel had a name for it.
     pub names_claim: u64,
-    /// The number of the last operation that this mount did to it by itself.
+    /// The number of the last operation on it that was written behind.
     pub last_done: u64,
     /// The number of the last of those that was a write.
     pub last_written: u64,
@@ -40,7 +40,7 @@ pub struct Cached {
     pub ancestor: Option<Ino>,
     /// When a new claim may next be asked for, and how many in a row were refused or of little use.
     pub unclaimable_until: Option<Instant>,
-    pub vain_claims: u32,
+    pub wasted_claims: u32,
 }
 
 /// The hashes of a directory's names, up to a cookie. They outlive versions: a name that has gone
@@ -110,11 +110,11 @@ impl Cached {
             last_written: 0,
             ancestor: None,
             unclaimable_until: None,
-            vain_claims: 0,
+            wasted_claims: 0,
         }
     }
 
-    /// Moves on to a later version. The entries are the caller's to mend or forget.
+    /// Moves on to a later version. The entries are the caller's to update or forget.
     pub fn advance(&mut self, attr: Attr) {
         if attr.data_version != self.attr.data_version {
             self.contents.windows.clear();

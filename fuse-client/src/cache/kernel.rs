@@ -1,7 +1,7 @@
-//! The kernel caches too. This is the record of what it has been told to trust, and of what must
-//! be taken back before a recall is answered.
+//! The kernel caches too. This is the record of the TTLs that it has been given, and of what must
+//! be invalidated before a recall is answered.
 //!
-//! A name is lent on its *inode's* lease, since whatever removes a name recalls that inode.
+//! A name's TTL rests on its *inode's* lease, since whatever removes a name recalls that inode.
 
 use std::time::Duration;
 
@@ -14,32 +14,32 @@ use super::Metadata;
 use super::inode::Cached;
 
 /// Short, because two mounts that wait for each other's directory lock are freed only by this.
-const LOAN: Duration = Duration::from_millis(200);
+const TTL: Duration = Duration::from_millis(200);
 /// For a listed file, which a program that walks a tree comes back to a while later. Not for
 /// directories, whose names are always waited out, nor where another mount has lately been at work.
-const LONG_LOAN: Duration = Duration::from_secs(1);
+const LISTED_FILE_TTL: Duration = Duration::from_secs(1);
 /// The kernel starts counting when the caller is next scheduled, and in whole ticks.
-const LOAN_MARGIN: Duration = Duration::from_millis(50);
-/// How long a directory's names are not lent after another mount has removed one.
-const CONTENTION: Duration = Duration::from_secs(5);
+const TTL_MARGIN: Duration = Duration::from_millis(50);
+/// How long a directory's names get no TTL after another mount has removed one.
+const CONTENTION_MEMORY: Duration = Duration::from_secs(5);
 const MAX_NAMES: usize = 8;
 
 #[derive(Default)]
-pub struct KernelTrust {
+pub struct KernelCache {
     attr_until: Option<Instant>,
     names_until: Option<Instant>,
     names: Vec<(Ino, Name)>,
     contended_until: Option<Instant>,
     /// The last recall, and when it came.
     recalled: Option<(u64, Instant)>,
-    is_lent_since_recall: bool,
+    is_granted_since_recall: bool,
     /// The data version that any cached pages are from; `None` if they may be of any.
     pub pages: Option<u64>,
 }
 
-/// What the kernel must forget, or have run out of, before a recall is answered.
+/// What must be invalidated in the kernel, or expire there, before a recall is answered.
 #[derive(Debug, Default)]
-pub struct Duty {
+pub struct Invalidation {
     pub attr_until: Option<Instant>,
     pub names_until: Option<Instant>,
     /// Empty if the names must be waited out.
@@ -50,8 +50,8 @@ fn pending(until: Option<Instant>, now: Instant) -> Option<Instant> {
     until.filter(|until| now < *until)
 }
 
-impl KernelTrust {
-    pub fn trusts(&self, now: Instant) -> bool {
+impl KernelCache {
+    pub fn is_cached(&self, now: Instant) -> bool {
         pending(self.attr_until.max(self.names_until), now).is_some()
     }
 
@@ -67,44 +67,49 @@ impl KernelTrust {
 }
 
 impl Metadata {
-    /// The kernel's state for an inode, and when a loan made now would end, if the lease outlasts it.
-    fn loan(&mut self, ino: Ino, term: Duration, now: Instant) -> Option<(&mut Cached, Instant)> {
-        let end = now + term + LOAN_MARGIN;
+    /// The kernel's state for an inode, and when a TTL granted now would end, if the lease outlasts it.
+    fn reserve_ttl(
+        &mut self,
+        ino: Ino,
+        ttl: Duration,
+        now: Instant,
+    ) -> Option<(&mut Cached, Instant)> {
+        let end = now + ttl + TTL_MARGIN;
         self.leased(ino, now).filter(|(_, until)| end <= *until)?;
-        let standing = self.shards.get_mut(&ino.shard())?;
-        standing.kernel_until = standing.kernel_until.max(Some(end));
+        let state = self.shards.get_mut(&ino.shard())?;
+        state.kernel_until = state.kernel_until.max(Some(end));
         Some((self.inodes.get_mut(&ino)?, end))
     }
 
-    /// How long the kernel may trust these attributes. No one lease covers a spread directory's.
-    pub fn lend_attr(&mut self, attr: &Attr, now: Instant) -> Duration {
-        self.lend_attr_for(LOAN, attr, now)
+    /// How long the kernel may cache these attributes. No one lease covers a spread directory's.
+    pub fn grant_attr_ttl(&mut self, attr: &Attr, now: Instant) -> Duration {
+        self.grant_attr_for(TTL, attr, now)
     }
 
-    fn lend_attr_for(&mut self, term: Duration, attr: &Attr, now: Instant) -> Duration {
-        match self.loan(attr.ino, term, now) {
+    fn grant_attr_for(&mut self, ttl: Duration, attr: &Attr, now: Instant) -> Duration {
+        match self.reserve_ttl(attr.ino, ttl, now) {
             Some((cached, end)) if cached.attr.version == attr.version && attr.spread.is_none() => {
                 cached.kernel.attr_until = cached.kernel.attr_until.max(Some(end));
-                cached.kernel.is_lent_since_recall = true;
-                term
+                cached.kernel.is_granted_since_recall = true;
+                ttl
             }
             _ => Duration::ZERO,
         }
     }
 
-    /// How long the kernel may trust that this name leads to `ino`. `holder` has the entry.
-    pub fn lend_name(
+    /// How long the kernel may cache that this name leads to `ino`. `holder` has the entry.
+    pub fn grant_name_ttl(
         &mut self,
         place: (Ino, Ino),
         name: &Name,
         ino: Ino,
         now: Instant,
     ) -> Duration {
-        self.lend_name_for(LOAN, place, name, ino, now)
+        self.grant_name_for(TTL, place, name, ino, now)
     }
 
-    /// The attributes of a listed entry, and how long the kernel may trust both them and the name.
-    pub fn lend_listed(
+    /// The attributes of a listed entry, and how long the kernel may cache both them and the name.
+    pub fn grant_listed_ttl(
         &mut self,
         place: (Ino, Ino),
         name: &Name,
@@ -115,26 +120,26 @@ impl Metadata {
             .inodes
             .get(&place.1)
             .and_then(|holder| holder.kernel.recalled);
-        let is_quiet = recalled.is_none_or(|(_, when)| now >= when + CONTENTION);
+        let is_quiet = recalled.is_none_or(|(_, when)| now >= when + CONTENTION_MEMORY);
         let (cached, until) = self.leased(ino, now)?;
         let attr = Some(cached.attr).filter(|attr| attr.spread.is_none())?;
         let is_long =
-            is_quiet && attr.kind != Kind::Directory && now + LONG_LOAN + LOAN_MARGIN <= until;
-        let term = if is_long { LONG_LOAN } else { LOAN };
-        // The name comes first, since attributes that are lent and never sent must be waited out.
-        let term = self.lend_name_for(term, place, name, ino, now);
-        (!term.is_zero()).then(|| (attr, self.lend_attr_for(term, &attr, now)))
+            is_quiet && attr.kind != Kind::Directory && now + LISTED_FILE_TTL + TTL_MARGIN <= until;
+        let ttl = if is_long { LISTED_FILE_TTL } else { TTL };
+        // The name comes first, since a TTL for attributes that are never sent must be waited out.
+        let ttl = self.grant_name_for(ttl, place, name, ino, now);
+        (!ttl.is_zero()).then(|| (attr, self.grant_attr_for(ttl, &attr, now)))
     }
 
-    fn lend_name_for(
+    fn grant_name_for(
         &mut self,
-        term: Duration,
+        ttl: Duration,
         (directory, holder): (Ino, Ino),
         name: &Name,
         ino: Ino,
         now: Instant,
     ) -> Duration {
-        let stands = self
+        let may_cache = self
             .inodes
             .get(&directory)
             .is_none_or(|cached| pending(cached.kernel.contended_until, now).is_none())
@@ -142,7 +147,7 @@ impl Metadata {
                 .entry(holder, name, now)
                 .flatten()
                 .is_some_and(|entry| entry.ino == ino);
-        let Some((cached, end)) = self.loan(ino, term, now).filter(|_| stands) else {
+        let Some((cached, end)) = self.reserve_ttl(ino, ttl, now).filter(|_| may_cache) else {
             return Duration::ZERO;
         };
         let kernel = &mut cached.kernel;
@@ -154,10 +159,10 @@ impl Metadata {
         }
         kernel.add_name(directory, name);
         kernel.names_until = kernel.names_until.max(Some(end));
-        term
+        ttl
     }
 
-    /// The kernel carries its trust in a name over to the new one when we rename it.
+    /// The kernel carries the TTL of a name over to the new one when we rename it.
     pub fn follow_rename(&mut self, ino: Ino, directory: Ino, name: &Name, now: Instant) {
         if let Some(cached) = self
             .inodes
@@ -179,39 +184,39 @@ impl Metadata {
     }
 
     /// Ends the lease at once.
-    pub fn recall(&mut self, recall: &Recall, now: Instant) -> Duty {
-        let standing = self.shards.entry(recall.ino.shard()).or_default();
-        standing.void_below = standing.void_below.max(recall.stamp);
+    pub fn recall(&mut self, recall: &Recall, now: Instant) -> Invalidation {
+        let state = self.shards.entry(recall.ino.shard()).or_default();
+        state.void_below = state.void_below.max(recall.stamp);
         let Some(cached) = self.inodes.get_mut(&recall.ino) else {
-            return Duty::default();
+            return Invalidation::default();
         };
         cached.leased = false;
         cached.kernel.recalled = Some((recall.stamp, now));
-        cached.kernel.is_lent_since_recall = false;
-        let mut duty = Duty {
+        cached.kernel.is_granted_since_recall = false;
+        let mut invalidation = Invalidation {
             attr_until: pending(cached.kernel.attr_until, now),
-            ..Duty::default()
+            ..Invalidation::default()
         };
         if recall.reason == RecallReason::Unname
             && pending(cached.kernel.names_until, now).is_some()
         {
-            duty.names_until = cached.kernel.names_until;
+            invalidation.names_until = cached.kernel.names_until;
 
             let names = cached.kernel.names.clone();
             // Invalidating a directory's name would unmount what is on it, even if the rename failed.
             if cached.attr.kind != Kind::Directory {
-                duty.names.clone_from(&names);
+                invalidation.names.clone_from(&names);
             }
             for (directory, _) in names {
                 if let Some(directory) = self.inodes.get_mut(&directory) {
-                    directory.kernel.contended_until = Some(now + CONTENTION);
+                    directory.kernel.contended_until = Some(now + CONTENTION_MEMORY);
                 }
             }
         }
-        duty
+        invalidation
     }
 
-    /// For a recall whose duty is done.
+    /// The answer to a recall, once its invalidation is done.
     pub fn answer(&mut self, recall: &Recall, now: Instant) -> Return {
         let is_unshipped = self.unshipped(recall.ino).is_some();
         let mut cached = self.inodes.get_mut(&recall.ino);
@@ -220,7 +225,7 @@ impl Metadata {
             && kernel
                 .recalled
                 .is_some_and(|(stamp, _)| stamp == recall.stamp)
-            && !kernel.is_lent_since_recall
+            && !kernel.is_granted_since_recall
             && recall.reason != RecallReason::Collect
         {
             kernel.attr_until = None;

@@ -1,4 +1,4 @@
-//! The work that this mount accepted and could not store, and who has yet to hear of it.
+//! The work that this mount accepted and could not store, and which of it has yet to be reported.
 
 use std::collections::{HashMap, HashSet};
 
@@ -6,7 +6,7 @@ use rdfs_common::ids::Ino;
 
 use crate::error::{Error, Result};
 
-/// In each of the tables.
+/// The most entries in each of the tables.
 const MAX_LOSSES: usize = 1 << 17;
 
 #[derive(Default)]
@@ -18,38 +18,38 @@ pub struct Losses {
     incomplete: HashMap<Ino, Gap>,
     /// What a sync of the whole mount has to report, since no other call has. A `close` does not
     /// count: the kernel drops its result when a program exits.
-    unheard: HashSet<Ino>,
-    /// `unheard` was full, so it has something to report whatever becomes of those.
+    unreported: HashSet<Ino>,
+    /// `unreported` was full, so a loss went unrecorded, and the next sync must fail.
     has_overflowed: bool,
-    /// There has been a loss since [`Self::report_in_passing`] last failed.
-    has_news: bool,
+    /// There has been a loss since [`Self::report_without_clearing`] last failed.
+    has_new_loss: bool,
 }
 
 struct Gap {
     cause: Error,
-    /// By a call other than `close`, whose result many programs ignore.
+    /// Whether a call has reported it, other than `close`, whose result many programs ignore.
     is_reported: bool,
 }
 
 impl Losses {
-    /// A fence took operations on the inode that were done alone.
+    /// A fence took operations on the inode that were written behind.
     pub fn lose_queued_work(&mut self, ino: Ino) {
         make_room(&mut self.fenced, Option::is_some);
         self.fenced.insert(ino, None);
-        self.note_unheard(ino);
+        self.note_unreported(ino);
     }
 
     pub fn lose_writes(&mut self, ino: Ino, cause: Error) {
         make_room(&mut self.incomplete, |gap| gap.is_reported);
         let is_reported = false;
         self.incomplete.insert(ino, Gap { cause, is_reported });
-        self.note_unheard(ino);
+        self.note_unreported(ino);
     }
 
-    fn note_unheard(&mut self, ino: Ino) {
-        self.has_news = true;
-        if self.unheard.len() < MAX_LOSSES {
-            self.unheard.insert(ino);
+    fn note_unreported(&mut self, ino: Ino) {
+        self.has_new_loss = true;
+        if self.unreported.len() < MAX_LOSSES {
+            self.unreported.insert(ino);
         } else {
             self.has_overflowed = true;
         }
@@ -72,7 +72,7 @@ impl Losses {
     /// A `write` or `fsync` has failed. After a fence the file stays marked as incomplete. After
     /// any other failure it is what it would be on a local disk that ran out of space.
     pub fn note_reported(&mut self, ino: Ino) {
-        self.unheard.remove(&ino);
+        self.unreported.remove(&ino);
         match self.incomplete.get_mut(&ino) {
             Some(gap) if gap.cause == Error::Fenced => gap.is_reported = true,
             _ => drop(self.incomplete.remove(&ino)),
@@ -94,7 +94,7 @@ impl Losses {
     /// The file was emptied or deleted, so what it lacked no longer matters.
     pub fn forget_writes(&mut self, ino: Ino) {
         if self.incomplete.remove(&ino).is_some() {
-            self.unheard.remove(&ino);
+            self.unreported.remove(&ino);
         }
     }
 
@@ -106,28 +106,29 @@ impl Losses {
             result = Err(gap.cause);
         }
         if result.is_err() {
-            self.unheard.remove(&ino);
+            self.unreported.remove(&ino);
         }
         result
     }
 
-    pub fn has_unheard(&self) -> bool {
-        self.has_overflowed || !self.unheard.is_empty()
+    pub fn has_unreported(&self) -> bool {
+        self.has_overflowed || !self.unreported.is_empty()
     }
 
-    /// For a caller that may ignore the result. It fails once, and takes the news from nobody.
-    pub fn report_in_passing(&mut self) -> Result<()> {
-        match std::mem::take(&mut self.has_news) && self.has_unheard() {
+    /// For a caller that may ignore the result. It fails once, and the loss stays unreported for
+    /// other callers.
+    pub fn report_without_clearing(&mut self) -> Result<()> {
+        match std::mem::take(&mut self.has_new_loss) && self.has_unreported() {
             true => Err(Error::Lost),
             false => Ok(()),
         }
     }
 
     /// For a sync of the whole mount. Each file's own calls still report its loss.
-    pub fn report_unheard(&mut self) -> Result<()> {
-        let has_unheard = self.has_unheard();
-        (self.unheard, self.has_overflowed) = Default::default();
-        match has_unheard {
+    pub fn report_all(&mut self) -> Result<()> {
+        let has_unreported = self.has_unreported();
+        (self.unreported, self.has_overflowed) = Default::default();
+        match has_unreported {
             true => Err(Error::Lost),
             false => Ok(()),
         }
@@ -173,7 +174,7 @@ mod tests {
         let mut losses = after(Error::Fenced);
         losses.forget_writes(FILE);
         assert_eq!(losses.check_naming(FILE, 0), Ok(()));
-        assert!(!losses.has_unheard());
+        assert!(!losses.has_unreported());
     }
 
     #[test]
@@ -188,8 +189,8 @@ mod tests {
     fn a_sync_of_the_mount_reports_a_loss_once_and_hides_it_from_no_file() {
         let mut losses = after(Error::Fenced);
         losses.lose_queued_work(FILE);
-        assert_eq!(losses.report_unheard(), Err(Error::Lost));
-        assert_eq!(losses.report_unheard(), Ok(()));
+        assert_eq!(losses.report_all(), Err(Error::Lost));
+        assert_eq!(losses.report_all(), Ok(()));
         assert!(losses.report_fence(FILE, 9, 9).is_err());
         assert!(losses.accept(FILE).is_err());
     }
@@ -204,10 +205,10 @@ mod tests {
         let sizes = [
             losses.fenced.len(),
             losses.incomplete.len(),
-            losses.unheard.len(),
+            losses.unreported.len(),
         ];
         assert!(sizes.iter().all(|size| *size <= MAX_LOSSES));
         inodes.for_each(|ino| losses.note_reported(ino));
-        assert_eq!(losses.report_unheard(), Err(Error::Lost));
+        assert_eq!(losses.report_all(), Err(Error::Lost));
     }
 }

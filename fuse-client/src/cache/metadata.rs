@@ -18,13 +18,13 @@ use super::losses::Losses;
 const MAX_INODES: usize = 1 << 18;
 
 #[derive(Default)]
-pub(super) struct Standing {
+pub(super) struct ShardState {
     pub attachment: Option<Attachment>,
     pub leases_until: Option<Instant>,
     /// A grant with a lower stamp was still on its way when we gave something back, and may be
     /// the very thing we gave back.
     pub void_below: u64,
-    /// The kernel trusts nothing of this shard after then.
+    /// When the last TTL that the kernel has for this shard ends.
     pub kernel_until: Option<Instant>,
     /// Holds that eviction has let go of, and that the shard has yet to hear about.
     pub evicted: Vec<Return>,
@@ -33,7 +33,7 @@ pub(super) struct Standing {
 
 pub struct Metadata {
     pub(super) inodes: HashMap<Ino, Box<Cached>>,
-    pub(super) shards: HashMap<ShardId, Standing>,
+    pub(super) shards: HashMap<ShardId, ShardState>,
     pub(super) open: HashMap<Ino, usize>,
     pub losses: Losses,
     weight_bytes: usize,
@@ -58,13 +58,13 @@ impl Metadata {
     /// Gives up every lease in a shard. Returns the inodes that are in use there, and when the
     /// kernel's own cache of it will have run out.
     pub fn detach(&mut self, shard: ShardId) -> (Vec<Ino>, Option<Instant>) {
-        let standing = self.shards.entry(shard).or_default();
-        *standing = Standing {
-            kernel_until: standing.kernel_until,
-            claims: std::mem::take(&mut standing.claims),
-            ..Standing::default()
+        let state = self.shards.entry(shard).or_default();
+        *state = ShardState {
+            kernel_until: state.kernel_until,
+            claims: std::mem::take(&mut state.claims),
+            ..ShardState::default()
         };
-        standing.claims.end();
+        state.claims.end();
         let mut unshipped = Vec::new();
         for cached in self
             .inodes
@@ -72,12 +72,7 @@ impl Metadata {
             .filter(|cached| cached.attr.ino.shard() == shard)
         {
             (cached.leased, cached.hold) = (false, None);
-            unshipped.extend(
-                standing
-                    .claims
-                    .is_unshipped(cached)
-                    .then_some(cached.attr.ino),
-            );
+            unshipped.extend(state.claims.is_unshipped(cached).then_some(cached.attr.ino));
         }
         (
             self.open
@@ -86,11 +81,11 @@ impl Metadata {
                 .filter(|ino| ino.shard() == shard)
                 .chain(unshipped)
                 .collect(),
-            standing.kernel_until,
+            state.kernel_until,
         )
     }
 
-    /// After a fence, when even the versions we remember may be of another history.
+    /// After a fence, when the shard may have been restored, so that even versions cannot be compared.
     pub fn forget_shard(&mut self, shard: ShardId) {
         self.detach(shard);
         self.abandon_unshipped(shard);
@@ -103,15 +98,15 @@ impl Metadata {
     }
 
     pub fn renew(&mut self, shard: ShardId, attachment: Attachment, until: Instant) {
-        let standing = self.shards.entry(shard).or_default();
-        (standing.attachment, standing.leases_until) = (Some(attachment), Some(until));
+        let state = self.shards.entry(shard).or_default();
+        (state.attachment, state.leases_until) = (Some(attachment), Some(until));
     }
 
     pub fn is_current(&self, held: &Held) -> bool {
         let attachment = self
             .shards
             .get(&held.attr.ino.shard())
-            .and_then(|standing| standing.attachment);
+            .and_then(|state| state.attachment);
         held.grant
             .is_some_and(|grant| Some(grant.attachment) == attachment)
     }
@@ -210,7 +205,7 @@ impl Metadata {
         let void_below = self
             .shards
             .get(&ino.shard())
-            .map_or(0, |standing| standing.void_below);
+            .map_or(0, |state| state.void_below);
         self.inodes.entry(ino).or_insert_with(|| {
             let cached = Box::new(Cached::new(held.attr));
             self.weight_bytes += cached.weight_bytes();
@@ -295,7 +290,7 @@ impl Metadata {
         });
     }
 
-    /// For when a block was not where the map said.
+    /// Call this when a block was not where the extent map said.
     pub fn forget_windows(&mut self, ino: Ino) {
         self.edit(ino, |cached| cached.contents.windows.clear());
     }
@@ -329,7 +324,7 @@ impl Metadata {
                 || self
                     .inodes
                     .get(&ino)
-                    .is_some_and(|cached| cached.kernel.trusts(now));
+                    .is_some_and(|cached| cached.kernel.is_cached(now));
             if in_use {
                 continue;
             }
@@ -337,9 +332,9 @@ impl Metadata {
                 continue;
             };
             self.weight_bytes -= cached.weight_bytes();
-            if let Some((stamp, standing)) = cached.hold.zip(self.shards.get_mut(&ino.shard())) {
-                standing.void_below = standing.void_below.max(stamp);
-                standing.evicted.push(Return {
+            if let Some((stamp, state)) = cached.hold.zip(self.shards.get_mut(&ino.shard())) {
+                state.void_below = state.void_below.max(stamp);
+                state.evicted.push(Return {
                     ino,
                     stamp,
                     pinned: false,
@@ -351,7 +346,7 @@ impl Metadata {
     pub fn take_evicted(&mut self, shard: ShardId) -> Vec<Return> {
         self.shards
             .get_mut(&shard)
-            .map(|standing| std::mem::take(&mut standing.evicted))
+            .map(|state| std::mem::take(&mut state.evicted))
             .unwrap_or_default()
     }
 }
@@ -461,12 +456,12 @@ mod tests {
     }
 
     #[test]
-    fn a_name_that_the_kernel_trusts_keeps_its_inode_held() {
+    fn a_name_that_the_kernel_caches_keeps_its_inode_held() {
         let (mut cache, now) = attached(1 << 20);
         cache.absorb_found(&NAME, &found(1, 1));
         assert!(
             !cache
-                .lend_name((DIRECTORY, DIRECTORY), &NAME, CHILD.ino, now)
+                .grant_name_ttl((DIRECTORY, DIRECTORY), &NAME, CHILD.ino, now)
                 .is_zero()
         );
         let change = Recall {
@@ -485,50 +480,50 @@ mod tests {
     }
 
     #[test]
-    fn a_listed_file_is_lent_for_longer_but_never_past_the_lease() {
-        let lent = |kind, elapsed_millis| {
+    fn a_listed_file_gets_a_longer_ttl_but_never_past_the_lease() {
+        let ttl_millis = |kind, elapsed_millis| {
             let ((mut cache, now), mut found) = (attached(1 << 20), found(1, 1));
             found.inode.as_mut().unwrap().attr.kind = kind;
             cache.absorb_found(&NAME, &found);
             let now = now + Duration::from_millis(elapsed_millis);
-            let (_, term) = cache.lend_listed((DIRECTORY, DIRECTORY), &NAME, CHILD.ino, now)?;
+            let (_, ttl) = cache.grant_listed_ttl((DIRECTORY, DIRECTORY), &NAME, CHILD.ino, now)?;
             let unname = Recall {
                 ino: CHILD.ino,
                 stamp: 2,
                 reason: RecallReason::Unname,
             };
-            let duty = cache.recall(&unname, now);
-            assert!(duty.attr_until.min(duty.names_until) > Some(now + term));
-            Some(term.as_millis())
+            let invalidation = cache.recall(&unname, now);
+            assert!(invalidation.attr_until.min(invalidation.names_until) > Some(now + ttl));
+            Some(ttl.as_millis())
         };
-        assert_eq!(lent(Kind::File, 0), Some(1000));
-        assert_eq!(lent(Kind::Directory, 0), Some(200));
-        assert_eq!(lent(Kind::File, 1000), Some(200));
-        assert_eq!(lent(Kind::File, 1800), None);
+        assert_eq!(ttl_millis(Kind::File, 0), Some(1000));
+        assert_eq!(ttl_millis(Kind::Directory, 0), Some(200));
+        assert_eq!(ttl_millis(Kind::File, 1000), Some(200));
+        assert_eq!(ttl_millis(Kind::File, 1800), None);
     }
 
     #[test]
-    fn attributes_that_were_taken_back_are_not_waited_for_again_unless_lent_anew() {
-        for is_lent_anew in [false, true] {
+    fn invalidated_attributes_are_not_waited_for_unless_granted_again() {
+        for is_granted_again in [false, true] {
             let (mut cache, now) = attached(1 << 20);
-            let lend = |cache: &mut Metadata, stamp| {
+            let grant = |cache: &mut Metadata, stamp| {
                 let held = held(CHILD.ino, 1, stamp);
                 cache.absorb(&held);
-                assert!(!cache.lend_attr(&held.attr, now).is_zero());
+                assert!(!cache.grant_attr_ttl(&held.attr, now).is_zero());
             };
             let recall = |stamp| Recall {
                 ino: CHILD.ino,
                 stamp,
                 reason: RecallReason::Change,
             };
-            lend(&mut cache, 1);
+            grant(&mut cache, 1);
             assert!(cache.recall(&recall(2), now).attr_until.is_some());
-            if is_lent_anew {
-                lend(&mut cache, 3);
+            if is_granted_again {
+                grant(&mut cache, 3);
             }
             cache.answer(&recall(2), now);
-            let duty = cache.recall(&recall(4), now);
-            assert_eq!(duty.attr_until.is_some(), is_lent_anew);
+            let invalidation = cache.recall(&recall(4), now);
+            assert_eq!(invalidation.attr_until.is_some(), is_granted_again);
         }
     }
 

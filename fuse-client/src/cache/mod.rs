@@ -13,6 +13,6 @@ pub mod read_ahead;
 mod window;
 
 pub use self::claims::WORTHWHILE_CHANGES;
-pub use self::kernel::{Duty, KernelTrust};
+pub use self::kernel::{Invalidation, KernelCache};
 pub use self::metadata::Metadata;
 pub use self::window::Window;

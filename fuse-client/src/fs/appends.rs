@@ -18,7 +18,7 @@ use crate::caller::Thread;
 /// A longer append may be torn.
 const MAX_WHOLE_BYTES: usize = MIB;
 /// How long the first pieces of a call are kept back for the rest.
-const PATIENCE: Duration = Duration::from_millis(750);
+const HOLD_BACK_LIMIT: Duration = Duration::from_millis(750);
 const POLL: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +65,7 @@ impl OpenAppend {
     pub fn add(&mut self, length: usize, now: Instant) {
         if self.call.is_some() {
             self.bytes += length;
-            self.until.get_or_insert(now + PATIENCE);
+            self.until.get_or_insert(now + HOLD_BACK_LIMIT);
         }
     }
 
@@ -176,6 +176,6 @@ mod tests {
         assert_eq!(piece(&mut append, None, 7, now), 0);
         assert_eq!(piece(&mut append, Some(3), MIB, now), MIB);
         assert_eq!(piece(&mut append, Some(3), 9, now), 9);
-        assert_eq!(append.held_bytes(now + PATIENCE), 0);
+        assert_eq!(append.held_bytes(now + HOLD_BACK_LIMIT), 0);
     }
 }

@@ -103,7 +103,7 @@ impl Fs {
         // which does no harm, rather than not at all.
         let growth = match self.open_file(ino) {
             Some(file) => {
-                self.settle_appends(&file).await;
+                self.await_appended_writes(&file).await;
                 file.state.lock().dirty.growth()
             }
             None => None,
@@ -137,7 +137,7 @@ impl Fs {
         operation: Operation,
     ) -> Result<()> {
         if let Some(file) = self.open_file(ino) {
-            self.settle(&file).await;
+            self.await_writes(&file).await;
         }
         self.submit(operation).await.map(drop)
     }

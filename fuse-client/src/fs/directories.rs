@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 
 /// More than the kernel takes in one reply.
 pub const ENTRIES_PER_READ: usize = 1024;
-/// Listings that follow each other within this time are a program's, not a person's.
+/// Listings that follow each other within this time are taken for a program that walks a tree.
 const WALK_PACE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug)]

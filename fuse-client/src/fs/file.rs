@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use super::appends::OpenAppend;
 use super::attributes::Pin;
-use super::locks::Turns;
+use super::locks::LockQueue;
 use super::sqlite::Guard;
 use super::{Fs, HandleId};
 use crate::cache::dirty::Dirty;
@@ -48,12 +48,12 @@ pub struct FileState {
     pub failures: Option<(u64, Error)>,
     /// Owners that may hold locks, and the handles through which each took them.
     pub lock_owners: HashMap<u64, Vec<HandleId>>,
-    pub lock_turns: Turns,
+    pub lock_queue: LockQueue,
     pub guard: Option<Guard>,
     /// Handles that go through the kernel's page cache.
     pub cached_handles: usize,
     /// The first open has told the kernel to drop its pages, and it may not have done so yet.
-    pub pages_going: bool,
+    pub is_dropping_pages: bool,
     /// A fence took its locks or its writes. Its handles are of no more use.
     pub lost: bool,
 }
@@ -73,7 +73,7 @@ impl Drop for OpenFile {
 }
 
 impl OpenFile {
-    pub fn ensure_kept(&self) -> Result<()> {
+    pub fn ensure_not_fenced(&self) -> Result<()> {
         if self.state.lock().lost {
             Err(Error::Fenced)
         } else {
@@ -119,7 +119,7 @@ impl Fs {
         (file, false)
     }
 
-    /// Files that had nothing at stake carry on in the next session. The others can be opened anew.
+    /// Files with no locks and no unstored writes carry on in the next session. The others can be opened anew.
     pub(super) fn lose_files(self: &Arc<Self>, shard: ShardId) {
         let mut files = self.open_files();
         files.retain(|file| file.ino.shard() == shard);
@@ -198,7 +198,7 @@ impl Fs {
                 opened.notified().await;
                 continue;
             }
-            files.retain(|file| fs.tend(file));
+            files.retain(|file| fs.upkeep_file(file));
             // A shard that is down must not starve the same files of other shards every time.
             fastrand::shuffle(&mut files);
             let revalidate = |file: Arc<OpenFile>| {
@@ -219,8 +219,8 @@ impl Fs {
         }
     }
 
-    /// Sends data that has waited long enough, and says whether the file's pages are in doubt.
-    fn tend(self: &Arc<Self>, file: &Arc<OpenFile>) -> bool {
+    /// Sends data that has waited long enough, and says whether the kernel's pages may be stale.
+    fn upkeep_file(self: &Arc<Self>, file: &Arc<OpenFile>) -> bool {
         let mut state = file.state.lock();
         if state
             .open_chunk

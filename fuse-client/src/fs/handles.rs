@@ -17,8 +17,8 @@ use crate::error::{Error, Result};
 
 pub type HandleId = u64;
 
-/// A handle that goes on reading counts as one more access after each of these.
-const ACCESS_SPELL: Duration = Duration::from_secs(60);
+/// A handle that goes on reading counts as one more access in each such interval.
+const ACCESS_COUNT_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -72,7 +72,7 @@ impl Handle {
     }
 
     /// Whether [`Self::report_to_writer`] would fail. `state` is its file's.
-    pub fn owes_report(&self, state: &FileState) -> bool {
+    pub fn has_unreported_failure(&self, state: &FileState) -> bool {
         let seen = self.written_failures.load(Ordering::Relaxed);
         state.failures.is_some_and(|(count, _)| count > seen)
     }
@@ -93,7 +93,7 @@ impl Fs {
         self.last_handle.fetch_add(1, Ordering::Relaxed) + 1
     }
 
-    /// Also one whose file a fence has made useless.
+    /// Unlike [`Self::handle`], also returns a handle whose file was lost to a fence.
     pub(super) fn any_handle(&self, id: HandleId) -> Result<Arc<Handle>> {
         let handle = self.handles.lock().get(&id).cloned();
         handle.ok_or(Error::BadHandle)
@@ -101,7 +101,7 @@ impl Fs {
 
     pub(super) fn handle(&self, id: HandleId) -> Result<Arc<Handle>> {
         let handle = self.any_handle(id)?;
-        handle.file.ensure_kept()?;
+        handle.file.ensure_not_fenced()?;
         Ok(handle)
     }
 
@@ -109,7 +109,7 @@ impl Fs {
     pub(super) fn note_access(self: &Arc<Self>, handle: &Handle, file_size: u64) {
         let mut counted = handle.counted.lock();
         if file_size > MAX_INLINE_BYTES as u64
-            && counted.is_none_or(|when| when.elapsed() >= ACCESS_SPELL)
+            && counted.is_none_or(|when| when.elapsed() >= ACCESS_COUNT_INTERVAL)
         {
             *counted = Some(Instant::now());
             self.remote
@@ -143,13 +143,13 @@ impl Fs {
             let mut state = file.state.lock();
             let mut cache = self.remote.cache.lock();
             keep_pages = cache.pages(ino) == Some(data_version);
-            state.pages_going = !keep_pages;
+            state.is_dropping_pages = !keep_pages;
             cache.set_pages(ino, Some(data_version));
         } else if access != Access::Append {
-            self.settle_appends(&file).await;
-            let going = file.state.lock().pages_going;
-            self.revalidate(&file, going).await?;
-            file.state.lock().pages_going &= !going;
+            self.await_appended_writes(&file).await;
+            let is_dropping = file.state.lock().is_dropping_pages;
+            self.revalidate(&file, is_dropping).await?;
+            file.state.lock().is_dropping_pages &= !is_dropping;
         }
         let failures = {
             let mut state = file.state.lock();
@@ -184,7 +184,7 @@ impl Fs {
         if handle.access == Access::Read {
             return Ok(());
         }
-        self.settle(&handle.file).await;
+        self.await_writes(&handle.file).await;
         if self.sync_close {
             self.remote
                 .link(handle.file.ino.shard())
@@ -192,7 +192,7 @@ impl Fs {
                 .await;
         }
         self.report_fence(handle.file.ino, id)?;
-        handle.file.ensure_kept()?;
+        handle.file.ensure_not_fenced()?;
         let synced = handle.synced_failures.load(Ordering::Relaxed);
         (handle.failure_since(synced)).map_or(Ok(()), |(_, error)| Err(error))
     }

@@ -23,35 +23,35 @@ fn whole_file(owner: u64) -> LockRange {
 /// Keeps a file's lock changes in the order they were asked for. The kernel reuses owner ids at
 /// once, so an unlock that is still under way could otherwise free its successor's lock.
 #[derive(Default)]
-pub struct Turns {
+pub struct LockQueue {
     taken: u64,
     waiting: watch::Sender<BTreeSet<u64>>,
 }
 
-struct Turn {
+struct Ticket {
     number: u64,
     waiting: watch::Sender<BTreeSet<u64>>,
 }
 
-impl Turns {
-    fn take(&mut self) -> Turn {
+impl LockQueue {
+    fn take(&mut self) -> Ticket {
         self.taken += 1;
         self.waiting
             .send_if_modified(|waiting| !waiting.insert(self.taken));
-        Turn {
+        Ticket {
             number: self.taken,
             waiting: self.waiting.clone(),
         }
     }
 
-    fn is_last(&self, turn: &Turn) -> bool {
-        self.taken == turn.number
+    fn is_last(&self, ticket: &Ticket) -> bool {
+        self.taken == ticket.number
     }
 }
 
-impl Turn {
-    async fn arrive(&self) {
-        // The sender is ours, so this cannot fail.
+impl Ticket {
+    async fn wait_until_first(&self) {
+        // We hold the sender, so this cannot fail.
         let _ = self
             .waiting
             .subscribe()
@@ -60,7 +60,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for Ticket {
     fn drop(&mut self) {
         self.waiting
             .send_if_modified(|waiting| waiting.remove(&self.number));
@@ -102,23 +102,23 @@ impl Fs {
         let file = self.handle(id)?.file.clone();
         let link = self.remote.link(file.ino.shard());
         // Noted before asking, so that a lock granted after its caller gave up still goes at close.
-        let (is_new, turn) = {
+        let (is_new, ticket) = {
             let mut state = file.state.lock();
-            let turn = state.lock_turns.take();
+            let ticket = state.lock_queue.take();
             let handles = state.lock_owners.entry(range.owner).or_default();
             let is_new = handles.is_empty();
             if !handles.contains(&id) {
                 handles.push(id);
             }
-            (is_new, turn)
+            (is_new, ticket)
         };
-        turn.arrive().await;
+        ticket.wait_until_first().await;
         // An exclusive lock may be turning into a shared one.
-        self.settle(&file).await;
+        self.await_writes(&file).await;
         let locking = async {
             self.take_guard(&file, range).await?;
             let session = link.session().await;
-            file.ensure_kept()?;
+            file.ensure_not_fenced()?;
             let (ino, mode) = (file.ino, Some(mode));
             (link.submit(session.id, Operation::SetLock { ino, range, mode })).await
         };
@@ -126,7 +126,7 @@ impl Fs {
         if is_new && matches!(locked, Err(Error::Fs(_))) {
             let mut state = file.state.lock();
             // Unless another thread of that owner is asking behind us.
-            if state.lock_turns.is_last(&turn) {
+            if state.lock_queue.is_last(&ticket) {
                 state.lock_owners.remove(&range.owner);
             }
         }
@@ -179,18 +179,18 @@ impl Fs {
         file: &Arc<OpenFile>,
         range: LockRange,
     ) -> Option<tokio::task::JoinHandle<Result<()>>> {
-        let turn = {
+        let ticket = {
             let mut state = file.state.lock();
             state.lock_owners.get(&range.owner)?;
             if range.is_whole_file() {
                 state.lock_owners.remove(&range.owner);
             }
-            state.lock_turns.take()
+            state.lock_queue.take()
         };
         let (fs, file) = (self.clone(), file.clone());
         Some(tokio::spawn(async move {
-            turn.arrive().await;
-            fs.settle(&file).await;
+            ticket.wait_until_first().await;
+            fs.await_writes(&file).await;
             fs.submit(Operation::SetLock {
                 ino: file.ino,
                 range,

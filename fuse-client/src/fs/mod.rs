@@ -106,7 +106,7 @@ impl Fs {
                 .map(|ino| ino.shard())
                 .collect::<BTreeSet<_>>()
             {
-                self.remote.link(shard).surrender().await?;
+                self.remote.link(shard).release_and_wait().await?;
             }
         }
         self.check_naming(&operation)?;

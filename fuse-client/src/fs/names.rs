@@ -120,7 +120,7 @@ impl Fs {
         check_name_length(&name)?;
         let target = self.stored_attr(ino).await?.entry();
         if let Some(file) = self.open_file(ino) {
-            self.settle(&file).await;
+            self.await_writes(&file).await;
         }
         self.add_name(directory, &name, |directory| Operation::Link {
             directory,
@@ -197,7 +197,7 @@ impl Fs {
             // A file that is renamed into place is never there without the data written to it.
             let swapped = displaced.filter(|_| exchange);
             if let Some(file) = swapped.and_then(|entry| self.open_file(entry.ino)) {
-                self.settle(&file).await;
+                self.await_writes(&file).await;
             }
             match self
                 .submit_after_writes(moved.ino, Operation::Rename(rename.clone()))

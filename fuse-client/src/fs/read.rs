@@ -1,4 +1,4 @@
-//! Reading: the cluster's bytes, under this mount's own unwritten ones.
+//! Reading: the bytes in the cluster, overlaid with this mount's unstored writes.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -111,7 +111,7 @@ impl Fs {
         // The kernel keeps the page that it reads, so that must have every byte. Nor can we wait
         // for the rest of an append, which may be waiting for the page.
         file.state.lock().append.end();
-        self.settle_appends(file).await;
+        self.await_appended_writes(file).await;
         // The dirty bytes come first: any that are committed meanwhile are then read twice, which
         // does no harm, rather than not at all.
         let (overlay, dirty_end) = {
@@ -229,7 +229,7 @@ impl Fs {
     /// The first offset from `offset` on that is data, or hole. The end of the file is a hole.
     pub async fn seek(self: &Arc<Self>, id: HandleId, offset: u64, seek: Seek) -> Result<u64> {
         let file = self.handle(id)?.file.clone();
-        self.settle(&file).await;
+        self.await_writes(&file).await;
         let mut at = offset;
         loop {
             let window = self.window(file.ino, at).await?;

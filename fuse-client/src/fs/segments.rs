@@ -24,7 +24,7 @@ struct Segment {
     unread_bytes: u32,
 }
 
-/// Few enough to search in order.
+/// The segments that are being fetched or wait for their reader. They are few enough for a list.
 pub struct Segments {
     held: Mutex<VecDeque<Segment>>,
     capacity: usize,

@@ -12,7 +12,7 @@ use rdfs_common::wire::{AttrChange, FoldTree, FsError, Operation, PartReport, Re
 use super::Fs;
 use crate::error::{Error, Result};
 
-/// A part goes only when its directory is folded, and it is empty then.
+/// `None` for a part that no longer exists. Only empty parts are removed, along with their directory.
 pub fn unless_gone<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::Fs(FsError::Gone)) => Ok(None),

@@ -95,7 +95,7 @@ impl Fs {
         }
     }
 
-    /// Comes before each lock, in its turn. Fails as a lock does if another mount has the guard.
+    /// Runs before each lock, under its ticket. Fails as a lock does if another mount has the guard.
     pub(super) async fn take_guard(&self, file: &OpenFile, range: LockRange) -> Result<()> {
         let Some((directory, name)) = self.database_locked_by(file, range) else {
             return Ok(());
@@ -121,7 +121,7 @@ impl Fs {
         Ok(())
     }
 
-    /// Comes after each unlock or refused lock, in its turn.
+    /// Runs after each unlock or refused lock, under its ticket.
     pub(super) async fn drop_unused_guard(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
         let guard = {
             let state = file.state.lock();
@@ -132,7 +132,7 @@ impl Fs {
         };
         // sqlite closes its log only after the index, and the next mount must find all of it.
         for file in guard.files.iter().filter_map(|ino| self.open_file(*ino)) {
-            self.settle(&file).await;
+            self.await_writes(&file).await;
         }
         self.set_guard(file, None).await?;
         file.state.lock().guard = None;
@@ -142,7 +142,7 @@ impl Fs {
     async fn set_guard(&self, file: &OpenFile, mode: Option<LockMode>) -> Result<()> {
         let link = self.remote.link(file.ino.shard());
         let session = link.session().await;
-        file.ensure_kept()?;
+        file.ensure_not_fenced()?;
         let (ino, range) = (file.ino, GUARD);
         let operation = Operation::SetLock { ino, range, mode };
         link.submit(session.id, operation).await.map(drop)

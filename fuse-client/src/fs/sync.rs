@@ -20,10 +20,10 @@ impl Fs {
         let handle = self.any_handle(id)?;
         let file = &handle.file;
         let synced = async {
-            file.ensure_kept()?;
-            self.settle(file).await;
+            file.ensure_not_fenced()?;
+            self.await_writes(file).await;
             self.ensure_shipped(file.ino, id).await?;
-            file.ensure_kept()?;
+            file.ensure_not_fenced()?;
             handle.report_to_sync()?;
             self.remote.cache.lock().losses.accept(file.ino)
         };
@@ -33,13 +33,13 @@ impl Fs {
     /// Stores everything, and fails if any work was lost that no call has reported yet.
     pub async fn sync_all(self: &Arc<Self>) -> Result<()> {
         self.store_all().await;
-        self.remote.cache.lock().losses.report_unheard()
+        self.remote.cache.lock().losses.report_all()
     }
 
     /// Like [`Self::sync_all`], for a caller that may ignore the result.
-    pub(crate) async fn sync_all_in_passing(self: &Arc<Self>) -> Result<()> {
+    pub(crate) async fn sync_all_without_clearing(self: &Arc<Self>) -> Result<()> {
         self.store_all().await;
-        self.remote.cache.lock().losses.report_in_passing()
+        self.remote.cache.lock().losses.report_without_clearing()
     }
 
     /// Also stores what is written meanwhile, unless that goes on and on: then the mount is busy.
@@ -53,7 +53,7 @@ impl Fs {
         }
     }
 
-    /// The kernel's write-back of a mapping has failed, and no program is there to hear of it.
+    /// The kernel's write-back of a mapping has failed, and there is no call to report that to.
     pub(crate) fn lose_mapped_write(&self, ino: Ino, cause: Error) {
         self.remote.cache.lock().losses.lose_writes(ino, cause);
     }
@@ -61,12 +61,12 @@ impl Fs {
     /// Returns when all the work so far is stored or lost. With none, it does not need the cluster.
     pub(crate) async fn store_all(self: &Arc<Self>) {
         let (files, remote) = (self.open_files(), &self.remote);
-        join_all(files.iter().map(|file| self.settle(file))).await;
+        join_all(files.iter().map(|file| self.await_writes(file))).await;
         join_all(remote.links().iter().map(|link| link.await_all_shipped())).await;
     }
 
-    pub(crate) fn has_unheard_loss(&self) -> bool {
-        self.remote.cache.lock().losses.has_unheard()
+    pub(crate) fn has_unreported_loss(&self) -> bool {
+        self.remote.cache.lock().losses.has_unreported()
     }
 
     /// Has the kernel hand over what was written through mappings.
@@ -98,7 +98,7 @@ impl Fs {
         self.remote.cache.lock().losses.note_reported(ino);
     }
 
-    /// Nothing may be put in place as if whole, when some of it was lost.
+    /// Refuses to rename or link a file that lost writes, since it would then pass for complete.
     pub(super) fn check_naming(&self, operation: &Operation) -> Result<()> {
         let named = match operation {
             Operation::Rename(rename) => [

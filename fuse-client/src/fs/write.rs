@@ -66,7 +66,7 @@ impl Fs {
                     break;
                 }
                 self.writable(id, offset, piece)?;
-                self.settle(file).await;
+                self.await_writes(file).await;
             }
         }
         Ok(())
@@ -84,7 +84,7 @@ impl Fs {
     fn writable(&self, id: HandleId, offset: u64, data: &[u8]) -> Result<Arc<Handle>> {
         check_range(offset, data.len() as u64)?;
         let handle = self.any_handle(id)?;
-        (handle.file.ensure_kept())
+        (handle.file.ensure_not_fenced())
             .and_then(|()| handle.report_to_writer())
             .inspect_err(|_| self.note_reported(handle.file.ino))?;
         Ok(handle)
@@ -128,7 +128,8 @@ impl Fs {
             .map_err(|_| Error::Refused)
     }
 
-    /// False if writes of the other sort must be settled first, or a failure must be reported.
+    /// False if a failure must be reported first, or if the buffer must be sent first because
+    /// appends and writes at an offset cannot share it.
     fn buffer(
         self: &Arc<Self>,
         handle: &Handle,
@@ -139,7 +140,10 @@ impl Fs {
         let file = &handle.file;
         let mut state = file.state.lock();
         // A write that waited for room while an earlier one failed would leave a gap in the file.
-        if state.lost || handle.owes_report(&state) || !state.dirty.accepts(offset.is_none()) {
+        if state.lost
+            || handle.has_unreported_failure(&state)
+            || !state.dirty.accepts(offset.is_none())
+        {
             return Ok(false);
         }
         // An append must not straddle two commits, or another mount's could land inside it.
@@ -176,7 +180,7 @@ impl Fs {
         Ok(true)
     }
 
-    /// Sends the open chunk on its way, but for the start of an append whose rest may yet come.
+    /// Starts storing the open chunk, except for the start of an append whose rest may yet come.
     pub(super) fn seal(self: &Arc<Self>, file: &Arc<OpenFile>, state: &mut FileState) {
         let held_bytes = state.append.held_bytes(Instant::now());
         let Some(chunk) = state.dirty.seal_before(held_bytes) else {
@@ -227,7 +231,7 @@ impl Fs {
         });
     }
 
-    /// A small write to a file that is ours alone needs no waiting.
+    /// Queues a small write to a claimed file without waiting, and says whether it could.
     fn store_at_once(&self, file: &OpenFile, chunk: &Chunk) -> bool {
         let link = self.remote.link(file.ino.shard());
         let Some(session) = link
@@ -243,14 +247,14 @@ impl Fs {
             position: chunk.position.clone(),
             mtime: chunk.mtime,
         };
-        link.write_alone(session, write, chunk.data.clone())
+        link.queue_small_write(session, write, chunk.data.clone())
     }
 
     async fn store(&self, file: &OpenFile, number: u64, chunk: &Chunk) -> Result<()> {
         let link = self.remote.link(file.ino.shard());
         // The session comes first: a file that is not lost by now is not lost while it lives.
         let session = link.session().await;
-        file.ensure_kept()?;
+        file.ensure_not_fenced()?;
         let mut backoff = Backoff::default();
         loop {
             let name = link.new_block(session);
@@ -269,7 +273,7 @@ impl Fs {
                 mtime: chunk.mtime,
             };
             let operation = Operation::Write(write);
-            if link.try_alone(session.id, &operation).is_some() {
+            if link.try_write_behind(session.id, &operation).is_some() {
                 link.keep_until_shipped(name, file.ino);
                 return Ok(());
             }
@@ -282,7 +286,7 @@ impl Fs {
     }
 
     /// Returns when every write so far is committed, is queued under an exclusive lease, or has failed.
-    pub(super) async fn settle(self: &Arc<Self>, file: &Arc<OpenFile>) {
+    pub(super) async fn await_writes(self: &Arc<Self>, file: &Arc<OpenFile>) {
         file.await_append().await;
         let sealed = {
             let mut state = file.state.lock();
@@ -292,10 +296,10 @@ impl Fs {
         await_retired(file, sealed).await;
     }
 
-    /// Until then, nobody knows where they are or how long the file is.
-    pub(super) async fn settle_appends(self: &Arc<Self>, file: &Arc<OpenFile>) {
+    /// Until appends are committed, their offsets and the file's size are unknown.
+    pub(super) async fn await_appended_writes(self: &Arc<Self>, file: &Arc<OpenFile>) {
         if file.state.lock().dirty.has_appends() {
-            self.settle(file).await;
+            self.await_writes(file).await;
         }
     }
 

@@ -246,7 +246,7 @@ impl Filesystem for Adapter {
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.calls.answer(request, reply, ok, |fs| async move { fs.sync_all_in_passing().await });
+        self.calls.answer(request, reply, ok, |fs| async move { fs.sync_all_without_clearing().await });
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, flags: OpenFlags, reply: ReplyOpen) {

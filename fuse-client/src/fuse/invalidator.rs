@@ -1,4 +1,4 @@
-//! Tells the kernel to forget things.
+//! Invalidates the kernel's cached attributes, names and pages.
 
 use std::ffi::OsStr;
 use std::io;
@@ -35,7 +35,7 @@ pub struct Invalidator {
 
 impl Invalidator {
     /// Forgetting a name takes its directory's lock, which a waiting call may hold. So that has
-    /// a thread of its own, which nothing waits for longer than the name's loan.
+    /// a thread of its own, which nothing waits for longer than the name's TTL.
     pub fn start(device: OwnedFd, notifier: Notifier, root: Ino) -> io::Result<Self> {
         let (root, (names, orders)) = (Root(root), sync_channel::<NameOrder>(MAX_WAITING_NAMES));
         std::thread::Builder::new()
@@ -91,7 +91,7 @@ impl Kernel for Invalidator {
 
     fn forget_name(&self, directory: Ino, name: Name, until: Instant) -> oneshot::Receiver<()> {
         let (done, forgotten) = oneshot::channel();
-        // If the queue is full, the name's loan is waited out instead.
+        // If the queue is full, the name's TTL is waited out instead.
         let _ = self.names.try_send(NameOrder {
             directory,
             name,

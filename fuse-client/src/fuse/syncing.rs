@@ -28,7 +28,7 @@ pub async fn statfs(fs: Arc<Fs>, thread: Thread) -> std::result::Result<Usage, E
         Some(name) if name == UNMOUNTING_THREAD => {
             fs.store_all_before_unmount().await;
             // The figures would need the cluster, and it wants only the type.
-            return match fs.has_unheard_loss() {
+            return match fs.has_unreported_loss() {
                 true => Err(Errno::from_i32(WRITES_LOST)),
                 false => Ok(Usage::default()),
             };
@@ -62,7 +62,7 @@ pub async fn on_open(fs: &Arc<Fs>, thread: Thread, flags: i32, is_directory: boo
     // If it cannot open a file to read, it tries to write. That must fail too.
     if !is_directory && flags & libc::O_ACCMODE == libc::O_RDONLY {
         fs.store_all().await;
-        return match fs.has_unheard_loss() {
+        return match fs.has_unreported_loss() {
             true => Err(Error::Lost),
             false => Ok(()),
         };
@@ -74,7 +74,7 @@ pub async fn on_open(fs: &Arc<Fs>, thread: Thread, flags: i32, is_directory: boo
 pub async fn whole_mount(fs: &Arc<Fs>, thread: Thread) -> Result<()> {
     // A database syncs its directory often, and may not look at the result.
     if !thread.is_sync_command() {
-        return fs.sync_all_in_passing().await;
+        return fs.sync_all_without_clearing().await;
     }
     fs.write_back_mappings().await;
     fs.sync_all().await

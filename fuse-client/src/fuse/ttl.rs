@@ -30,11 +30,11 @@ impl InodeReply {
         let (mut cache, now) = (fs.remote.cache.lock(), Instant::now());
         let name_ttl = name.map_or(Duration::ZERO, |(directory, name)| {
             let holder = fs.remote.router.atlas().holder(directory, name);
-            cache.lend_name((directory, holder), name, attr.ino, now)
+            cache.grant_name_ttl((directory, holder), name, attr.ino, now)
         });
         Self {
             attr: file_attr(attr),
-            attr_ttl: cache.lend_attr(attr, now),
+            attr_ttl: cache.grant_attr_ttl(attr, now),
             name_ttl,
         }
     }
@@ -56,7 +56,7 @@ impl InodeReply {
         fs.note_name(directory, &listed.name, ino);
         let holder = fs.remote.router.atlas().holder(directory, &listed.name);
         let (mut cache, now) = (fs.remote.cache.lock(), Instant::now());
-        let (attr, ttl) = cache.lend_listed((directory, holder), &listed.name, ino, now)?;
+        let (attr, ttl) = cache.grant_listed_ttl((directory, holder), &listed.name, ino, now)?;
         Some(Self {
             attr: file_attr(&attr),
             attr_ttl: ttl,

@@ -21,16 +21,16 @@ use super::Remote;
 
 /// After this long, the next copy is asked as well.
 const HEDGE_AFTER: Duration = Duration::from_millis(1000);
-/// How long a node that failed us is asked last.
-const SUSPICION: Duration = Duration::from_secs(10);
-const MAX_DOUBTS: usize = 64;
+/// For this long after a failed read, a node is asked last.
+const FAILED_NODE_PENALTY: Duration = Duration::from_secs(10);
+const MAX_REPORTED_COPIES: usize = 64;
 const REMEMBERED_BYTES: usize = 64 * MIB;
 /// A warm copy is preferred until its node has been asked for this much more than another.
 const WARM_LEAD_BYTES: usize = 12 * MIB;
 
-/// Of a node, as a source. The best comes first.
+/// How good a node is to read from. The best comes first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
+enum SourceRank {
     Good,
     Suspect,
     Resting,
@@ -63,14 +63,14 @@ impl Source for Fragments<'_> {
     fn is_doubtful(&self, index: usize) -> bool {
         let map = self.remote.router.map();
         self.disk(index).is_none_or(|disk| {
-            map.holder(disk).is_none() || self.remote.standing(&map, disk) != Standing::Good
+            map.holder(disk).is_none() || self.remote.rank(&map, disk) != SourceRank::Good
         })
     }
 
     fn note_slow(&self, index: usize) {
         self.disk(index)
             .into_iter()
-            .for_each(|disk| self.remote.suspect(disk));
+            .for_each(|disk| self.remote.note_failed(disk));
     }
 }
 
@@ -102,27 +102,27 @@ impl Remote {
                 Ok(Some(Ok(data))) => return Ok(data),
                 Ok(Some(Err(why))) => miss = miss.max(why),
                 Ok(None) => return Err(miss),
-                Err(_) => asked.into_iter().for_each(|disk| self.suspect(disk)),
+                Err(_) => asked.into_iter().for_each(|disk| self.note_failed(disk)),
             }
         }
     }
 
-    fn standing(&self, map: &ClusterMap, disk: DiskId) -> Standing {
+    fn rank(&self, map: &ClusterMap, disk: DiskId) -> SourceRank {
         let is_resting = (map.holder(disk)).is_some_and(|node| node.power != Power::Awake);
-        let suspected = self.suspects.lock().get(&disk.node()).copied();
+        let failed = self.failed_nodes.lock().get(&disk.node()).copied();
         match (
             is_resting,
-            suspected.is_some_and(|since| since.elapsed() < SUSPICION),
+            failed.is_some_and(|since| since.elapsed() < FAILED_NODE_PENALTY),
         ) {
-            (false, false) => Standing::Good,
-            (false, true) => Standing::Suspect,
-            (true, false) => Standing::Resting,
-            (true, true) => Standing::RestingAndSuspect,
+            (false, false) => SourceRank::Good,
+            (false, true) => SourceRank::Suspect,
+            (true, false) => SourceRank::Resting,
+            (true, true) => SourceRank::RestingAndSuspect,
         }
     }
 
     /// The warm copy comes first, and else the holder that we have asked least of. The lowest gear
-    /// holds more than its share of the copies, so taking them in turn would load it more.
+    /// holds more than its share of the copies, so asking the holders in rotation would load it more.
     fn by_preference(&self, block: &Block, copies: &[BlockCopy], bytes: usize) -> Vec<DiskId> {
         let map = self.router.map();
         let mut disks: Vec<DiskId> = copies.iter().map(|copy| copy.disk).collect();
@@ -131,7 +131,7 @@ impl Remote {
         let mut asked = self.asked_bytes.lock();
         disks.sort_by_cached_key(|disk| {
             (
-                self.standing(&map, *disk),
+                self.rank(&map, *disk),
                 asked.get(&disk.node()).copied().unwrap_or(0)
                     + usize::from(warm != Some(*disk)) * WARM_LEAD_BYTES,
             )
@@ -147,21 +147,26 @@ impl Remote {
     }
 
     /// Has the shard check a copy, and repair it. What goes unreported here is left to the scrub.
-    fn doubt(&self, doubt: DoubtCopy) {
-        let (key, doubts) = ((doubt.block, doubt.disk), self.doubts.clone());
-        if doubts.lock().len() < MAX_DOUBTS && doubts.lock().insert(key) {
+    fn report_bad_copy(&self, copy: DoubtCopy) {
+        let (key, reported_copies) = ((copy.block, copy.disk), self.reported_copies.clone());
+        if reported_copies.lock().len() < MAX_REPORTED_COPIES && reported_copies.lock().insert(key)
+        {
             let router = self.router.clone();
             tokio::spawn(async move {
-                let _ = timeout(SUSPICION, router.ask_shard(doubt.block.shard, doubt)).await;
-                doubts.lock().remove(&key);
+                let _ = timeout(
+                    FAILED_NODE_PENALTY,
+                    router.ask_shard(copy.block.shard, copy),
+                )
+                .await;
+                reported_copies.lock().remove(&key);
             });
         }
     }
 
-    fn suspect(&self, disk: DiskId) {
-        let mut suspects = self.suspects.lock();
-        suspects.retain(|_, since| since.elapsed() < SUSPICION);
-        suspects.insert(disk.node(), Instant::now());
+    fn note_failed(&self, disk: DiskId) {
+        let mut failed_nodes = self.failed_nodes.lock();
+        failed_nodes.retain(|_, since| since.elapsed() < FAILED_NODE_PENALTY);
+        failed_nodes.insert(disk.node(), Instant::now());
     }
 
     async fn download_from(
@@ -187,12 +192,12 @@ impl Remote {
             GetError::Missing | GetError::Corrupt => {
                 tracing::debug!(block = %id, node = node.name, %error, "skipping a copy");
                 if node.disk == disk {
-                    self.doubt(DoubtCopy { block: id, disk });
+                    self.report_bad_copy(DoubtCopy { block: id, disk });
                 }
                 Miss::Unsound
             }
             _ => {
-                self.suspect(disk);
+                self.note_failed(disk);
                 Miss::Unreachable
             }
         })

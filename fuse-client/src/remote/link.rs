@@ -1,4 +1,4 @@
-//! The mount's standing with one shard: its session, and the heartbeat that keeps its leases.
+//! The mount's link to one shard: its session, and the heartbeat that keeps its leases.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use super::Remote;
 use super::queue::Queue;
 
 const REFUSAL_PAUSE: Duration = Duration::from_millis(500);
-/// Of the files read between two heartbeats, only so many are reported.
+/// The most files whose reads one heartbeat reports.
 const MAX_ACCESSED_FILES: usize = 16_384;
 
 pub struct Link {
@@ -31,7 +31,7 @@ pub struct Link {
     closing: watch::Sender<bool>,
     blocks: Mutex<Blocks>,
     accesses: Mutex<BTreeMap<Ino, u32>>,
-    /// How many of the operations that were done alone are committed or lost.
+    /// How many of the operations that were written behind are committed or lost.
     pub(super) shipped: watch::Sender<u64>,
     pub(super) last_removal: Mutex<Option<Instant>>,
 }
@@ -39,7 +39,7 @@ pub struct Link {
 #[derive(Default)]
 struct Blocks {
     next: u64,
-    unsettled: BTreeSet<u64>,
+    pending: BTreeSet<u64>,
     /// Those whose commit is queued, each with the operation that it waits for.
     queued: Vec<(u64, u64)>,
 }
@@ -52,7 +52,7 @@ pub struct NewBlock<'a> {
 
 impl Drop for NewBlock<'_> {
     fn drop(&mut self) {
-        self.link.blocks.lock().unsettled.remove(&self.id.sequence);
+        self.link.blocks.lock().pending.remove(&self.id.sequence);
     }
 }
 
@@ -117,7 +117,7 @@ impl Link {
         let mut blocks = self.blocks.lock();
         let sequence = blocks.next;
         blocks.next += 1;
-        blocks.unsettled.insert(sequence);
+        blocks.pending.insert(sequence);
         NewBlock {
             id: BlockId {
                 shard: self.shard,
@@ -141,7 +141,7 @@ impl Link {
         Vec::from_iter(std::mem::take(&mut *self.accesses.lock()))
     }
 
-    /// For a block whose write was done alone: its copies must outlast the wait in the queue.
+    /// For a block whose write was written behind: its copies must outlast the wait in the queue.
     pub fn keep_until_shipped(&self, block: NewBlock<'_>, ino: Ino) {
         let unshipped = self.remote.cache.lock().unshipped(ino);
         self.blocks
@@ -155,7 +155,7 @@ impl Link {
         blocks.queued.retain(|(_, number)| *number > shipped);
         let queued = blocks.queued.iter().map(|(sequence, _)| *sequence);
         queued
-            .chain(blocks.unsettled.first().copied())
+            .chain(blocks.pending.first().copied())
             .min()
             .unwrap_or(blocks.next)
     }
@@ -254,13 +254,13 @@ impl Link {
                     .lock()
                     .renew(self.shard, attachment, sent + LEASE);
                 self.session.send_replace(Some(session));
-                self.beat(caller, attachment).await
+                self.send_heartbeats(caller, attachment).await
             }
             Err(refusal) => refusal,
         }
     }
 
-    async fn beat(self: &Arc<Self>, caller: Caller, attachment: Attachment) -> Refusal {
+    async fn send_heartbeats(self: &Arc<Self>, caller: Caller, attachment: Attachment) -> Refusal {
         let (mut seen, mut hold) = (0, false);
         loop {
             let sent = Instant::now();
@@ -280,9 +280,9 @@ impl Link {
             };
             seen = pulse.recalls.last().map_or(seen, |last| last.stamp);
             // The recalls come first: the renewal must not revive what they end.
-            self.honour(caller, attachment, pulse.recalls);
+            self.answer_recalls(caller, attachment, pulse.recalls);
             if pulse.release {
-                self.end_turn(caller.session);
+                self.hand_over_claim(caller.session);
             }
             if pulse.renewed {
                 self.remote
@@ -290,7 +290,7 @@ impl Link {
                     .lock()
                     .renew(self.shard, attachment, sent + LEASE);
             }
-            // After a slow round the leases are nearly out, and the next cannot afford to be held.
+            // After a slow heartbeat the leases are nearly out, so the leader must answer the next at once.
             hold = pulse.renewed && sent.elapsed() < LEASE / 2;
             if pulse.map_version > self.remote.router.map().version {
                 let router = self.remote.router.clone();

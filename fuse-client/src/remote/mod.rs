@@ -1,12 +1,12 @@
 //! The mount's side of the protocol: a link to each shard, and blocks to and from their nodes.
 
-mod behind;
+mod claim_timer;
 mod download;
 mod link;
 mod queue;
 mod recalls;
-mod turn;
 mod upload;
+mod write_behind;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
@@ -25,7 +25,7 @@ pub use self::link::Link;
 use crate::cache::Metadata;
 use crate::error::Result;
 
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The kernel's caches, when there is a kernel.
 pub trait Kernel: Send + Sync {
@@ -50,11 +50,11 @@ pub struct Remote {
     /// Called between the end of one session and the start of the next.
     on_fenced: FenceHandler,
     /// Nodes that lately failed to serve a block, and when.
-    suspects: Mutex<HashMap<NodeId, Instant>>,
+    failed_nodes: Mutex<HashMap<NodeId, Instant>>,
     /// How much has lately been read from each node.
     asked_bytes: Mutex<HashMap<NodeId, usize>>,
     /// Copies that are being reported to their shards.
-    doubts: Arc<Mutex<HashSet<(BlockId, DiskId)>>>,
+    reported_copies: Arc<Mutex<HashSet<(BlockId, DiskId)>>>,
 }
 
 impl Remote {
@@ -72,9 +72,9 @@ impl Remote {
             mount,
             links: RwLock::default(),
             on_fenced,
-            suspects: Mutex::default(),
+            failed_nodes: Mutex::default(),
             asked_bytes: Mutex::default(),
-            doubts: Arc::default(),
+            reported_copies: Arc::default(),
         })
     }
 
@@ -124,7 +124,7 @@ impl Remote {
         let links: Vec<Arc<Link>> = self.links.write().drain().map(|(_, link)| link).collect();
         // A shard that misses this fences the session in its own time.
         let _ = tokio::time::timeout(
-            FAREWELL_TIMEOUT,
+            CLOSE_TIMEOUT,
             join_all(links.iter().map(|link| link.close())),
         )
         .await;

@@ -15,35 +15,35 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::Link;
-use super::turn::Turn;
+use super::claim_timer::ClaimTimer;
 use crate::cache::Metadata;
 use crate::error::{Error, Result};
 
 /// How long work that nobody waits for may gather. A commit costs far more than an operation.
 const LINGER: Duration = Duration::from_millis(20);
 /// A claim is given up after this long unused, so that a mount which dies seldom has one.
-const IDLE: Duration = Duration::from_millis(250);
+const UNUSED_CLAIM_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// Bounded by `MAX_BEHIND_BYTES` and by the calls that wait: an operation whose caller has given
 /// up is dropped unsent. Its lock comes after the cache's.
 #[derive(Default)]
 pub struct Queue {
-    pub(super) line: Mutex<Line>,
+    pub(super) state: Mutex<QueueState>,
     arrived: Notify,
     urged: Notify,
 }
 
 #[derive(Default)]
-pub(super) struct Line {
+pub(super) struct QueueState {
     waiting: VecDeque<Waiting>,
-    /// Inodes that an operation is about to change in a way that only the shard can tell.
-    unsettled: HashMap<Ino, usize>,
+    /// For each inode, how many queued operations will change it with no predicted result.
+    pending: HashMap<Ino, usize>,
     behind_bytes: usize,
     /// Somebody waits for something in the queue.
     is_urgent: bool,
     /// The shard may count us as having a claim.
     pub has_claimed: bool,
-    pub turn: Turn,
+    pub claim_timer: ClaimTimer,
 }
 
 pub(super) struct Waiting {
@@ -53,18 +53,18 @@ pub(super) struct Waiting {
     pub claim: u64,
     pub reply: Option<oneshot::Sender<Result<Vec<Attr>>>>,
     /// A write whose block is being stored.
-    pub is_held_up: bool,
+    pub awaits_block: bool,
 }
 
 impl Waiting {
-    /// With no caller to hear of its outcome.
+    /// For an operation whose result no caller waits for.
     pub fn new(session: SessionId, order: Order) -> Self {
         Self {
             session,
             order,
             claim: 0,
             reply: None,
-            is_held_up: false,
+            awaits_block: false,
         }
     }
 
@@ -73,15 +73,15 @@ impl Waiting {
     }
 }
 
-impl Line {
-    /// Whether the mount may do this operation by itself, as far as the queue goes.
+impl QueueState {
+    /// Whether the queue allows this operation to be written behind.
     pub fn admits(&self, operation: &Operation) -> bool {
         self.behind_bytes + operation.weight_bytes() <= MAX_BEHIND_BYTES
-            && (self.unsettled.is_empty()
+            && (self.pending.is_empty()
                 || operation
                     .subjects()
                     .iter()
-                    .all(|ino| !self.unsettled.contains_key(ino)))
+                    .all(|ino| !self.pending.contains_key(ino)))
     }
 
     fn count(&mut self, Order { operation, done }: &Order, entering: bool) {
@@ -97,9 +97,9 @@ impl Line {
             return;
         }
         for ino in operation.subjects() {
-            match step(self.unsettled.get(&ino).copied().unwrap_or(0), 1) {
-                0 => self.unsettled.remove(&ino),
-                count => self.unsettled.insert(ino, count),
+            match step(self.pending.get(&ino).copied().unwrap_or(0), 1) {
+                0 => self.pending.remove(&ino),
+                count => self.pending.insert(ino, count),
             };
         }
     }
@@ -123,7 +123,7 @@ impl Line {
             .waiting
             .iter()
             .take(MAX_BATCH_OPERATIONS)
-            .take_while(|waiting| !waiting.is_held_up);
+            .take_while(|waiting| !waiting.awaits_block);
         let fitting = ready.take_while(|Waiting { order, .. }| {
             let first = bytes == 0;
             bytes += order.operation.weight_bytes();
@@ -136,36 +136,36 @@ impl Line {
         self.is_urgent = self
             .waiting
             .get(count)
-            .is_some_and(|next| self.is_urgent || !next.is_held_up);
+            .is_some_and(|next| self.is_urgent || !next.awaits_block);
         self.waiting.drain(..count).collect()
     }
 }
 
 impl Queue {
-    pub(super) fn push(&self, line: &mut Line, waiting: Waiting) {
-        if line.waiting.len() >= MAX_BATCH_OPERATIONS
-            && line.waiting.len() == line.waiting.capacity()
+    pub(super) fn push(&self, state: &mut QueueState, waiting: Waiting) {
+        if state.waiting.len() >= MAX_BATCH_OPERATIONS
+            && state.waiting.len() == state.waiting.capacity()
         {
-            line.drop_where(Waiting::is_abandoned);
+            state.drop_where(Waiting::is_abandoned);
         }
-        line.count(&waiting.order, true);
+        state.count(&waiting.order, true);
         let is_urgent =
-            waiting.order.done.is_none() || line.waiting.len() + 1 >= MAX_BATCH_OPERATIONS;
-        line.waiting.push_back(waiting);
+            waiting.order.done.is_none() || state.waiting.len() + 1 >= MAX_BATCH_OPERATIONS;
+        state.waiting.push_back(waiting);
         if is_urgent {
-            self.urge(line);
+            self.send_now(state);
         }
         self.arrived.notify_one();
     }
 
-    pub(super) fn urge(&self, line: &mut Line) {
-        if !line.waiting.is_empty() && !std::mem::replace(&mut line.is_urgent, true) {
+    pub(super) fn send_now(&self, state: &mut QueueState) {
+        if !state.waiting.is_empty() && !std::mem::replace(&mut state.is_urgent, true) {
             self.urged.notify_waiters();
         }
     }
 
     pub(super) fn has_work_beside(&self, ino: Ino) -> bool {
-        self.line
+        self.state
             .lock()
             .waiting
             .iter()
@@ -173,9 +173,13 @@ impl Queue {
     }
 
     /// Lets the write of the `inline` block go on, with `stored` in its place if there is one.
-    pub(super) fn let_go(&self, inline: BlockId, stored: Option<Block>) {
-        let line = &mut *self.line.lock();
-        for waiting in line.waiting.iter_mut().filter(|waiting| waiting.is_held_up) {
+    pub(super) fn unblock_write(&self, inline: BlockId, stored: Option<Block>) {
+        let state = &mut *self.state.lock();
+        for waiting in state
+            .waiting
+            .iter_mut()
+            .filter(|waiting| waiting.awaits_block)
+        {
             let before = waiting.order.operation.weight_bytes();
             if let Operation::Write(write) = &mut waiting.order.operation
                 && write.block.id == inline
@@ -183,8 +187,8 @@ impl Queue {
                 if let Some(block) = stored {
                     write.block = block;
                 }
-                waiting.is_held_up = false;
-                line.behind_bytes = (line.behind_bytes + waiting.order.operation.weight_bytes())
+                waiting.awaits_block = false;
+                state.behind_bytes = (state.behind_bytes + waiting.order.operation.weight_bytes())
                     .saturating_sub(before);
                 break;
             }
@@ -194,7 +198,7 @@ impl Queue {
 
     /// For the end of a session, and with it of all that was asked in it.
     pub(super) fn clear(&self) {
-        *self.line.lock() = Line::default();
+        *self.state.lock() = QueueState::default();
     }
 }
 
@@ -222,11 +226,11 @@ impl Link {
     ) -> oneshot::Receiver<Result<Vec<Attr>>> {
         let (reply, outcome) = oneshot::channel();
         let mut cache = self.remote.cache.lock();
-        let (claim, mut line) = (cache.present_claim(self.shard), self.queue.line.lock());
+        let (claim, mut state) = (cache.present_claim(self.shard), self.queue.state.lock());
         if matches!(operation, Operation::Claim { .. }) {
-            line.has_claimed = true;
+            state.has_claimed = true;
             // A request to let go can overtake the grant.
-            line.turn.note_preparing(Instant::now());
+            state.claim_timer.note_preparing(Instant::now());
         }
         if matches!(operation, Operation::Release { .. }) {
             cache.end_claim(self.shard);
@@ -236,7 +240,7 @@ impl Link {
             reply: Some(reply),
             ..Waiting::new(session, operation.into())
         };
-        self.queue.push(&mut line, waiting);
+        self.queue.push(&mut state, waiting);
         outcome
     }
 
@@ -244,24 +248,27 @@ impl Link {
         loop {
             let urged = self.queue.urged.notified();
             let (is_ready, is_urgent, is_unused) = {
-                let line = self.queue.line.lock();
+                let state = self.queue.state.lock();
                 (
-                    line.waiting.front().is_some_and(|first| !first.is_held_up),
-                    line.is_urgent,
-                    line.has_claimed && line.waiting.is_empty(),
+                    state
+                        .waiting
+                        .front()
+                        .is_some_and(|first| !first.awaits_block),
+                    state.is_urgent,
+                    state.has_claimed && state.waiting.is_empty(),
                 )
             };
             if !is_ready {
                 tokio::select! {
                     () = self.queue.arrived.notified() => {}
-                    () = sleep(IDLE), if is_unused => self.release(session),
+                    () = sleep(UNUSED_CLAIM_TIMEOUT), if is_unused => self.release(session),
                 }
                 continue;
             }
             if !is_urgent {
                 let _ = timeout(LINGER, urged).await;
             }
-            let batch = self.queue.line.lock().take_batch(session);
+            let batch = self.queue.state.lock().take_batch(session);
             if !batch.is_empty() {
                 return batch;
             }
@@ -286,30 +293,30 @@ impl Link {
                 Err(refusal) => vec![Err(refusal.into()); batch.len()],
             };
             let mut cache = self.remote.cache.lock();
-            let mut line = self.queue.line.lock();
+            let mut state = self.queue.state.lock();
             for outcome in outcomes {
                 let Some(waiting) = batch.pop_front() else {
                     break;
                 };
-                line.count(&waiting.order, false);
-                if !self.absorb(&mut cache, &mut line.turn, waiting, outcome) {
+                state.count(&waiting.order, false);
+                if !self.absorb(&mut cache, &mut state.claim_timer, waiting, outcome) {
                     return;
                 }
             }
-            line.is_urgent |= !batch.is_empty();
+            state.is_urgent |= !batch.is_empty();
             batch
                 .into_iter()
                 .rev()
-                .for_each(|unanswered| line.waiting.push_front(unanswered));
+                .for_each(|unanswered| state.waiting.push_front(unanswered));
             cache.trim(Instant::now());
         }
     }
 
-    /// False if the shard has refused what we have already done.
+    /// False if the shard has refused an operation that was written behind.
     fn absorb(
         &self,
         cache: &mut Metadata,
-        turn: &mut Turn,
+        claim_timer: &mut ClaimTimer,
         waiting: Waiting,
         outcome: Result<Vec<Held>>,
     ) -> bool {
@@ -322,13 +329,13 @@ impl Link {
             ),
             (_, None) if matches!(operation, Operation::Claim { .. }) => {
                 match outcome {
-                    Ok(_) => turn.note_granted(now),
-                    Err(_) => turn.note_ready(now),
+                    Ok(_) => claim_timer.note_granted(now),
+                    Err(_) => claim_timer.note_ready(now),
                 }
-                // A claim that is asked for again was not yet in vain.
+                // A refusal that will be retried does not count as a wasted claim.
                 let is_asked_again = match outcome {
                     Err(Error::Fs(FsError::Busy)) => true,
-                    Err(Error::Fs(FsError::Locked)) => turn.is_handing_over(now),
+                    Err(Error::Fs(FsError::Locked)) => claim_timer.is_handing_over(now),
                     _ => false,
                 };
                 if !is_asked_again {

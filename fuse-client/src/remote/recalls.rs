@@ -10,14 +10,14 @@ use rdfs_common::wire::{Attachment, Caller, GiveBack, Recall, RecallReason};
 use tokio::time::{sleep, sleep_until, timeout, timeout_at};
 
 use super::{Kernel, Link};
-use crate::cache::Duty;
+use crate::cache::Invalidation;
 
 const RETURNS_PER_CALL: usize = 1 << 14;
 const ARRIVAL_POLL: Duration = Duration::from_millis(2);
 
 impl Link {
-    /// Ends the leases now, and answers once the kernel has let go too.
-    pub(super) fn honour(
+    /// Ends the leases now, and answers once the kernel's cache is invalid too.
+    pub(super) fn answer_recalls(
         self: &Arc<Self>,
         caller: Caller,
         attachment: Attachment,
@@ -25,7 +25,7 @@ impl Link {
     ) {
         let now = Instant::now();
         let mut cache = self.remote.cache.lock();
-        let duties: Vec<Duty> = recalls
+        let invalidations: Vec<Invalidation> = recalls
             .iter()
             .map(|recall| cache.recall(recall, now))
             .collect();
@@ -39,8 +39,8 @@ impl Link {
                 join_all(
                     recalls
                         .iter()
-                        .zip(duties)
-                        .map(|(recall, duty)| discharge(&**kernel, recall, duty)),
+                        .zip(invalidations)
+                        .map(|(recall, invalidation)| invalidate(&**kernel, recall, invalidation)),
                 )
                 .await;
             }
@@ -64,9 +64,9 @@ impl Link {
     }
 }
 
-async fn discharge(kernel: &dyn Kernel, recall: &Recall, duty: Duty) {
-    if let Some(until) = duty.attr_until {
-        // The reply that lent the attributes may still be on its way into the kernel.
+async fn invalidate(kernel: &dyn Kernel, recall: &Recall, invalidation: Invalidation) {
+    if let Some(until) = invalidation.attr_until {
+        // The reply with these attributes may still be on its way into the kernel.
         while !kernel.forget_attr(recall.ino)
             && recall.reason != RecallReason::Collect
             && Instant::now() < until
@@ -74,8 +74,8 @@ async fn discharge(kernel: &dyn Kernel, recall: &Recall, duty: Duty) {
             sleep(ARRIVAL_POLL).await;
         }
     }
-    if let Some(until) = duty.names_until {
-        let forgetting = duty
+    if let Some(until) = invalidation.names_until {
+        let forgetting = invalidation
             .names
             .into_iter()
             .map(|(directory, name)| kernel.forget_name(directory, name, until));

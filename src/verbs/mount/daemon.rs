@@ -13,14 +13,14 @@ use super::arguments::Request;
 use super::{Code, MountFailure, serve};
 use crate::{output, process};
 
-const MARK: &str = "RDFS_MOUNT_DAEMON";
+const DAEMON_VARIABLE: &str = "RDFS_MOUNT_DAEMON";
 
 type Answer = Result<(), MountFailure>;
 /// What the daemon writes to the pipe. A success carries warnings for the user.
 type Report = Result<Vec<String>, MountFailure>;
 
 pub(super) fn is_this_process() -> bool {
-    std::env::var_os(MARK).is_some()
+    std::env::var_os(DAEMON_VARIABLE).is_some()
 }
 
 /// The arguments that the daemon of this mount runs with.
@@ -35,11 +35,15 @@ pub fn spawn(arguments: &[OsString]) -> Answer {
 
 fn ask(arguments: &[OsString]) -> Result<Answer> {
     let mut command = process::detached(&command_line(arguments))?;
-    let spawned = command.env(MARK, "1").stdout(Stdio::piped()).spawn();
+    let spawned = command
+        .env(DAEMON_VARIABLE, "1")
+        .stdout(Stdio::piped())
+        .spawn();
     let mut daemon = spawned.context("cannot start the mount daemon")?;
     let mut line = String::new();
     if let Some(pipe) = daemon.stdout.take() {
-        (BufReader::new(pipe).read_line(&mut line)).context("cannot hear the mount daemon")?;
+        (BufReader::new(pipe).read_line(&mut line))
+            .context("cannot read the mount daemon's answer")?;
     }
     match serde_json::from_str::<Report>(&line) {
         Ok(Ok(warnings)) => {
@@ -60,12 +64,12 @@ pub(super) fn serve(request: &Request) -> Answer {
     let started = serve::start(request, true);
     let report = started.as_ref().map(|served| &served.warnings);
     let line = serde_json::to_string(&report).context("cannot encode the answer")? + "\n";
-    let heard = pipe.write_all(line.as_bytes()).is_ok();
+    let is_delivered = pipe.write_all(line.as_bytes()).is_ok();
     drop(pipe);
     let served = started?;
     (served.warnings.iter()).for_each(|warning| tracing::warn!("{warning}"));
     // The caller was interrupted, and so believes that nothing is mounted.
-    if !heard {
+    if !is_delivered {
         served.undo();
     }
     (served.wait()).inspect_err(|stopped| tracing::error!("{}", stopped.failure))

@@ -23,23 +23,25 @@ use crate::failure::Failure;
 use crate::output;
 
 pub const HELP: &str = "\
-Mount a cluster
+Mount an rdfs file system
 
 Usage: mount.rdfs SOURCE MOUNTPOINT [-sfnv] [-o OPTIONS]
        rdfs mount SOURCE MOUNTPOINT [-sfnv] [-o OPTIONS]
 
-SOURCE is a client file, CLIENT.toml:/SUBDIR, or HOST[:PORT][,HOST...]:/[SUBDIR].
+SOURCE is one of:
+  CLIENT.toml[:/SUBDIR]             a client file, which has the nodes' addresses and a credential
+  HOST[:PORT][,HOST...]:/[SUBDIR]   some of the nodes; the credential comes from conf=
 
 Flags:
   -s            Ignore unknown options
   -f            Check the config and the mount point, but do not mount
-  -v            Say what was mounted
+  -v            Print what was mounted
   -N NAMESPACE  Mount in this mount namespace: a path or a process id
   -n, -t TYPE   Accepted for mount(8), with no effect
 
 Options, besides ro, nosuid, noatime and the other generic ones:
   conf=FILE        The client file for a HOST source [default: /etc/rdfs/client.toml]
-  timeout=SECONDS  Fail a call with EIO after waiting this long [default: wait for ever]
+  timeout=SECONDS  Fail a call with EIO after waiting this long [default: no limit]
   sync_close       Make close wait until the data is stored
   cache=SIZE       Memory for cached data, such as 512MiB
   allow_other      Serve all users [default for root; noallow_other turns it off]
@@ -71,8 +73,8 @@ enum Code {
 pub struct MountFailure {
     code: Code,
     pub failure: Failure,
-    /// Nothing is wrong but that the cluster does not serve yet.
-    may_pass: bool,
+    /// The cluster is not serving yet, so a later attempt may work.
+    is_temporary: bool,
 }
 
 impl Code {
@@ -81,12 +83,12 @@ impl Code {
         MountFailure {
             code: self,
             failure: Failure::of(&error),
-            may_pass: error.downcast_ref().is_some_and(may_pass),
+            is_temporary: error.downcast_ref().is_some_and(is_temporary),
         }
     }
 }
 
-fn may_pass(error: &MountError) -> bool {
+fn is_temporary(error: &MountError) -> bool {
     match error {
         MountError::Route(RouteError::Transport(error)) => !error.is_permanent(),
         MountError::Route(RouteError::Silent(_) | RouteError::Unfounded(_)) => true,
@@ -147,11 +149,11 @@ fn mount(arguments: &[OsString]) -> Result<(), MountFailure> {
 /// The wait has no bound here: whoever asks for it sets the time limit.
 fn spawn_when_served(arguments: &[OsString]) -> Result<(), MountFailure> {
     let waits = std::env::var_os(WAIT_VARIABLE).is_some_and(|value| value == "1");
-    let mut causes_told = HashSet::new();
+    let mut causes_shown = HashSet::new();
     loop {
         match daemon::spawn(arguments) {
-            Err(refused) if waits && refused.may_pass => {
-                if causes_told.insert(refused.failure.to_string()) {
+            Err(refused) if waits && refused.is_temporary => {
+                if causes_shown.insert(refused.failure.to_string()) {
                     output::warn(format!("waiting for the cluster: {}", refused.failure));
                 }
                 std::thread::sleep(RETRY_PAUSE);

@@ -24,8 +24,8 @@ use crate::verbs::umount::store::Daemon;
 use crate::{admin, logging, process};
 
 const DEFAULT_CONFIG: &str = "/etc/rdfs/client.toml";
-/// How long a daemon that is told to stop stays mounted to store its work. It then goes on unmounted.
-const STORE_PATIENCE: Duration = Duration::from_secs(10);
+/// After SIGTERM, how long the daemon stays mounted to store its writes. It stores any rest unmounted.
+const STORE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Plan {
     settings: MountSettings,
@@ -149,7 +149,7 @@ impl Served {
         let watch = move || {
             loop {
                 runtime.block_on(signals.next());
-                unmounter.store(STORE_PATIENCE);
+                unmounter.store(STORE_TIMEOUT);
                 unmounter.unmount();
             }
         };

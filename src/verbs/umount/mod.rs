@@ -21,11 +21,12 @@ use crate::output::{self, shell_word};
 /// What umount(8) exits with when it fails.
 const FAILED: u8 = 32;
 /// For `--lazy` and `--force`, which are the way out while the cluster is down.
-const BRIEF_PATIENCE: Duration = Duration::from_secs(5);
+const LAZY_STORE_TIMEOUT: Duration = Duration::from_secs(5);
 
 const EXAMPLES: &str = "\
-It waits until the cluster has stored all that was written, or for the mount's timeout. It exits
-with 32 if the mount stays, or if writes were lost. umount(8) runs it as umount.fuse.rdfs.
+It first waits until the cluster has stored every write, but no longer than the mount's timeout.
+It exits with 32 if it cannot unmount, or if writes were lost.
+umount(8) runs it as umount.fuse.rdfs.
 
 Examples:
   rdfs umount /mnt
@@ -42,7 +43,7 @@ pub struct Umount {
     /// Wait at most 5 s, then fail the calls that are waiting on the mount
     #[arg(short, long)]
     force: bool,
-    /// Say what was unmounted
+    /// Print what was unmounted
     #[arg(short, long)]
     verbose: bool,
     /// Unmount in this mount namespace: a path or a process id
@@ -85,15 +86,15 @@ impl Umount {
         let mut flags = UnmountFlags::empty();
         flags.set(UnmountFlags::DETACH, self.lazy);
         flags.set(UnmountFlags::FORCE, self.force);
-        let insists = !flags.is_empty();
-        let patience = if insists {
-            BRIEF_PATIENCE
+        let is_lazy_or_forced = !flags.is_empty();
+        let limit = if is_lazy_or_forced {
+            LAZY_STORE_TIMEOUT
         } else {
             Duration::MAX
         };
         let daemon = Daemon::of(mounted);
-        let mut work = daemon.store(patience)?;
-        if work == Work::Waiting && !insists {
+        let mut work = daemon.store(limit)?;
+        if work == Work::Waiting && !is_lazy_or_forced {
             return Err(hinted(
                 format_args!("{shown} stays mounted: the cluster has not stored all its writes"),
                 format_args!(
@@ -104,15 +105,15 @@ impl Umount {
         }
         unmount(&path, flags)?;
         // A program may have closed one more file between the two steps.
-        if work == Work::Stored && !insists && daemon.outlives_unmount() {
-            work = daemon.store(patience)?;
+        if work == Work::Stored && !is_lazy_or_forced && daemon.outlives_unmount() {
+            work = daemon.store(limit)?;
         }
         match work {
             Work::Stored => {}
             Work::Unknown => output::warn(format!(
                 "the daemon of {shown} had died; writes that were not synced may be lost"
             )),
-            Work::Waiting if insists => output::warn(format!(
+            Work::Waiting if is_lazy_or_forced => output::warn(format!(
                 "the writes to {shown} are not all stored; they will be lost if its daemon is killed"
             )),
             Work::Waiting => {

@@ -1,4 +1,4 @@
-//! Asking a mount to store its work, in a way that needs no cluster when it has none.
+//! Asks a mount to store its writes. With nothing to store, this needs no cluster.
 
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
@@ -15,8 +15,8 @@ use rustix::thread::{set_thread_res_gid, set_thread_res_uid};
 use crate::mount_table::{Mounted, Owner};
 use crate::output;
 
-/// A longer wait is explained.
-const QUIET_WAIT: Duration = Duration::from_secs(2);
+/// A longer wait gets a message.
+const WARN_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Work {
@@ -50,7 +50,7 @@ impl<'a> Daemon<'a> {
     }
 
     /// The daemon takes a `statfs` by a thread of that name as the request.
-    pub fn store(&self, patience: Duration) -> Result<Work> {
+    pub fn store(&self, limit: Duration) -> Result<Work> {
         let (copy, path) = (self.copy.clone(), self.mounted.mountpoint.clone());
         let (owner, (answer, answered)) = (self.mounted.private_to, mpsc::channel());
         let ask = move || {
@@ -65,10 +65,10 @@ impl<'a> Daemon<'a> {
             .context("cannot start a thread")?;
         let shown = self.mounted.mountpoint.display();
         let mut had_work = false;
-        let asked = answered.recv_timeout(QUIET_WAIT).or_else(|_| {
+        let asked = answered.recv_timeout(WARN_AFTER).or_else(|_| {
             had_work = true;
             output::warn(format!("waiting until the writes to {shown} are stored"));
-            answered.recv_timeout(patience.saturating_sub(QUIET_WAIT))
+            answered.recv_timeout(limit.saturating_sub(WARN_AFTER))
         });
         match asked {
             Ok(Ok(())) => Ok(Work::Stored),
@@ -83,7 +83,7 @@ impl<'a> Daemon<'a> {
     }
 }
 
-/// The kernel passes not even root's calls on to a private mount, as when the machine shuts down.
+/// The kernel refuses even root on a user's private mount, which root has to unmount at shutdown.
 /// This changes the calling thread alone.
 fn act_as(owner: Owner) -> rustix::io::Result<()> {
     let (uid, gid) = (Uid::from_raw(owner.uid), Gid::from_raw(owner.gid));

@@ -140,7 +140,7 @@ impl World {
     fn perform(&mut self, seed: u64, operation: Operation) -> bool {
         self.claim_for(&operation);
         let when = self.time();
-        let prediction = self.cache.try_alone(&operation, when, self.now);
+        let prediction = self.cache.try_write_behind(&operation, when, self.now);
         let done = prediction.as_ref().map(|(done, _)| *done);
         let Some(outcome) = self.send(&operation, done) else {
             panic!("seed {seed}: the shard refused the predicted {operation:?}");

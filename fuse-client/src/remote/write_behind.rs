@@ -21,9 +21,9 @@ use super::queue::Waiting;
 use crate::error::{Error, Result};
 
 /// Removals that follow each other within this time are taken for the emptying of a directory.
-const STREAK: Duration = Duration::from_millis(100);
+const REMOVAL_STREAK_GAP: Duration = Duration::from_millis(100);
 /// One node that does not answer must not hold up the queue, and other mounts with it.
-const UPLOAD_PATIENCE: Duration = Duration::from_secs(1);
+const UPLOAD_HOLD_UP_LIMIT: Duration = Duration::from_secs(1);
 const HAND_OVER_POLL: Duration = Duration::from_millis(5);
 
 /// The partition table may send this inode to another shard.
@@ -43,24 +43,29 @@ fn is_partitioned(map: &ClusterMap, operation: &Operation) -> bool {
 }
 
 impl Link {
-    /// The inodes that the operation changed, if it could be done without waiting.
-    pub fn try_alone(&self, session: SessionId, operation: &Operation) -> Option<Vec<Attr>> {
-        self.do_alone(session, operation, false)
+    /// The inodes that the operation changed, if it could be written behind.
+    pub fn try_write_behind(&self, session: SessionId, operation: &Operation) -> Option<Vec<Attr>> {
+        self.predict_and_queue(session, operation, false)
     }
 
     /// A write is queued with its bytes, and holds the queue up while they are stored as a block, which
     /// then takes their place. If that fails they stay, in the room that the voters keep for the queue.
-    pub fn write_alone(self: &Arc<Self>, session: Session, write: Write, data: Bytes) -> bool {
+    pub fn queue_small_write(
+        self: &Arc<Self>,
+        session: Session,
+        write: Write,
+        data: Bytes,
+    ) -> bool {
         let (ino, inline, needs_block) = (write.ino, write.block.id, data.len() > MAX_INLINE_BYTES);
         let is_done = self
-            .do_alone(session.id, &Operation::Write(write), needs_block)
+            .predict_and_queue(session.id, &Operation::Write(write), needs_block)
             .is_some();
         if is_done && needs_block {
             let link = self.clone();
             tokio::spawn(async move {
                 let mut storing = pin!(link.store_queued(session, ino, data));
                 let stored = loop {
-                    match timeout(UPLOAD_PATIENCE, &mut storing).await {
+                    match timeout(UPLOAD_HOLD_UP_LIMIT, &mut storing).await {
                         Ok(stored) => break stored,
                         Err(_)
                             if link.queue.has_work_beside(ino)
@@ -71,7 +76,7 @@ impl Link {
                         Err(_) => {}
                     }
                 };
-                link.queue.let_go(inline, stored);
+                link.queue.unblock_write(inline, stored);
             });
         }
         is_done
@@ -91,11 +96,11 @@ impl Link {
             .then_some(block)
     }
 
-    fn do_alone(
+    fn predict_and_queue(
         &self,
         session: SessionId,
         operation: &Operation,
-        is_held_up: bool,
+        awaits_block: bool,
     ) -> Option<Vec<Attr>> {
         let mut cache = self.remote.cache.lock();
         // Under the lock, so that the map is at least as new as the claim.
@@ -105,26 +110,26 @@ impl Link {
         if is_misplaced || is_partitioned(&map, operation) {
             return None;
         }
-        let mut line = self.queue.line.lock();
-        if self.present_session()?.id != session || !line.admits(operation) {
+        let mut state = self.queue.state.lock();
+        if self.present_session()?.id != session || !state.admits(operation) {
             return None;
         }
         let (done, changed) =
-            cache.try_alone(operation, SystemTime::now().into(), Instant::now())?;
-        line.turn.note_change(Instant::now());
+            cache.try_write_behind(operation, SystemTime::now().into(), Instant::now())?;
+        state.claim_timer.note_change(Instant::now());
         let order = Order {
             operation: operation.clone(),
             done: Some(done),
         };
         let waiting = Waiting {
-            is_held_up,
+            awaits_block,
             ..Waiting::new(session, order)
         };
-        self.queue.push(&mut line, waiting);
+        self.queue.push(&mut state, waiting);
         Some(changed.iter().map(|held| held.attr).collect())
     }
 
-    /// Like [`Self::submit`], but alone where that is possible. A change of names asks for the
+    /// Like [`Self::submit`], but written behind where possible. A change of names asks for the
     /// leases that it lacks, which takes no longer than the change itself would.
     pub async fn perform(
         self: &Arc<Self>,
@@ -136,26 +141,26 @@ impl Link {
                 .last_removal
                 .lock()
                 .replace(Instant::now())
-                .is_some_and(|last| last.elapsed() < STREAK);
+                .is_some_and(|last| last.elapsed() < REMOVAL_STREAK_GAP);
         if let Operation::Create { directory, .. } = operation {
             self.learn_names(directory).await;
         }
-        if let Some(changed) = self.try_alone(session, &operation) {
+        if let Some(changed) = self.try_write_behind(session, &operation) {
             return Ok(changed);
         }
         if is_partitioned(&self.remote.router.map(), &operation) {
             // The shard will look the row's path up, and would wait for our claims on the way.
-            self.surrender().await?;
+            self.release_and_wait().await?;
         }
         if self.claim_for(session, &operation, is_streak).await?
-            && let Some(changed) = self.try_alone(session, &operation)
+            && let Some(changed) = self.try_write_behind(session, &operation)
         {
             return Ok(changed);
         }
         self.submit(session, operation).await
     }
 
-    /// False if there was nothing to be gained.
+    /// Asks for the claim that the operation needs. False if it is refused, or would not help.
     async fn claim_for(
         self: &Arc<Self>,
         session: SessionId,
@@ -208,13 +213,13 @@ impl Link {
             }
         }
         if let Operation::Create { directory, .. } = operation {
-            self.stock_numbers(session, *directory).await;
+            self.reserve_inode_numbers(session, *directory).await;
             self.learn_names(*directory).await;
         }
         Ok(true)
     }
 
-    /// If another mount has its turn, this waits for the next.
+    /// If another mount has the claim, this waits for it to be released, and asks once more.
     async fn claim(&self, session: SessionId, claim: Operation) -> Result<bool> {
         let ask = || async {
             self.enqueue(session, claim.clone())
@@ -223,7 +228,12 @@ impl Link {
         };
         let mut answer = ask().await?;
         while matches!(answer, Err(Error::Fs(FsError::Locked)))
-            && self.queue.line.lock().turn.is_handing_over(Instant::now())
+            && self
+                .queue
+                .state
+                .lock()
+                .claim_timer
+                .is_handing_over(Instant::now())
         {
             sleep(HAND_OVER_POLL).await;
             answer = ask().await?;
@@ -267,9 +277,17 @@ impl Link {
     }
 
     async fn prepare<T>(&self, fetch: impl Future<Output = T>) -> T {
-        self.queue.line.lock().turn.note_preparing(Instant::now());
+        self.queue
+            .state
+            .lock()
+            .claim_timer
+            .note_preparing(Instant::now());
         let fetched = fetch.await;
-        self.queue.line.lock().turn.note_ready(Instant::now());
+        self.queue
+            .state
+            .lock()
+            .claim_timer
+            .note_ready(Instant::now());
         fetched
     }
 
@@ -282,14 +300,14 @@ impl Link {
         self.ask(call).await.ok()
     }
 
-    async fn stock_numbers(&self, session: SessionId, directory: Ino) {
+    async fn reserve_inode_numbers(&self, session: SessionId, directory: Ino) {
         let is_needed = {
             let mut cache = self.remote.cache.lock();
             cache.is_claimed(directory) && cache.lacks_numbers(self.shard)
         };
         if is_needed && let Ok(numbers) = self.prepare(self.ask(ReserveNumbers)).await {
             let mut cache = self.remote.cache.lock();
-            // After a fence they may be of another history.
+            // After a fence the shard may have been restored, and may hand these numbers out again.
             if self
                 .present_session()
                 .is_some_and(|present| present.id == session)
@@ -299,24 +317,30 @@ impl Link {
         }
     }
 
-    /// Does no more alone from now on, and has the shard told so once it has all that was done.
+    /// Stops writing behind, and queues the release of the claim after the operations made under it.
     pub(super) fn release(&self, session: SessionId) {
         let mut cache = self.remote.cache.lock();
-        let mut line = self.queue.line.lock();
+        let mut state = self.queue.state.lock();
         cache.end_claim(self.shard);
-        line.turn.end();
-        if std::mem::take(&mut line.has_claimed) {
+        state.claim_timer.end();
+        if std::mem::take(&mut state.has_claimed) {
             let order = Operation::Release { shard: self.shard }.into();
-            self.queue.push(&mut line, Waiting::new(session, order));
+            self.queue.push(&mut state, Waiting::new(session, order));
         }
     }
 
-    /// For when somebody waits for the claim.
-    pub(super) fn end_turn(self: &Arc<Self>, session: SessionId) {
+    /// Another mount waits for the claim. Releases it when the timer allows.
+    pub(super) fn hand_over_claim(self: &Arc<Self>, session: SessionId) {
         let (link, asked) = (self.clone(), Instant::now());
         tokio::spawn(async move {
-            let next_look = || link.queue.line.lock().turn.next_look(asked, Instant::now());
-            while let Some(when) = next_look() {
+            let next_check = || {
+                link.queue
+                    .state
+                    .lock()
+                    .claim_timer
+                    .next_check(asked, Instant::now())
+            };
+            while let Some(when) = next_check() {
                 sleep_until(when.into()).await;
             }
             if link
@@ -326,19 +350,19 @@ impl Link {
                 return;
             }
             {
-                let mut line = link.queue.line.lock();
-                line.has_claimed = true;
-                line.turn.cede(Instant::now());
+                let mut state = link.queue.state.lock();
+                state.has_claimed = true;
+                state.claim_timer.begin_hand_over(Instant::now());
             }
             link.release(session);
         });
     }
 
     /// Returns once the shard has all that was done here, and counts us as having no claim.
-    pub async fn surrender(&self) -> Result<()> {
+    pub async fn release_and_wait(&self) -> Result<()> {
         let Some(session) = self
             .present_session()
-            .filter(|_| self.queue.line.lock().has_claimed)
+            .filter(|_| self.queue.state.lock().has_claimed)
         else {
             self.await_all_shipped().await;
             return Ok(());
@@ -363,7 +387,7 @@ impl Link {
     }
 
     async fn await_shipped(&self, number: u64) {
-        self.queue.urge(&mut self.queue.line.lock());
+        self.queue.send_now(&mut self.queue.state.lock());
         // The sender is ours, so this cannot fail.
         let _ = self
             .shipped
