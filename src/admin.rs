@@ -7,8 +7,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use rdfs_common::config::ClientConfig;
 use rdfs_common::identity::Identity;
+use rdfs_common::ids::GroupId;
+use rdfs_common::map::ClusterMap;
 use rdfs_common::router::Router;
 use rdfs_common::wire::Refusal;
+use rdfs_common::wire::custody::{self, Enrol};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::failure::hinted;
@@ -50,6 +53,14 @@ pub fn load(file: &Path) -> Result<(ClientConfig, Identity)> {
 pub async fn connect(file: &Path) -> Result<Router> {
     let (config, identity) = load(file)?;
     Ok(Router::connect(&identity, &config.nodes).await?)
+}
+
+/// The cluster map as its leader has it. The router's own may come from a node that is behind.
+pub async fn current_map(router: &Router) -> Result<ClusterMap> {
+    // Recording no credentials changes nothing, and the reply is the map.
+    let (map, _) = answer(custody::ask(router, GroupId::Map, Enrol(Vec::new()))).await?;
+    router.offer_map(map.clone());
+    Ok(map)
 }
 
 /// Waits for a leader's answer, but not for ever. A refusal stays a [`Refusal`] to downcast to.

@@ -2,8 +2,11 @@
 
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
+use rdfs_common::inode::Timestamp;
+use rdfs_common::units::format_duration;
 use serde::Serialize;
 
 use crate::failure::hinted;
@@ -46,6 +49,15 @@ pub fn shell_word(path: &Path) -> String {
     } else {
         format!("'{}'", text.replace('\'', r"'\''"))
     }
+}
+
+/// Such as `5m ago`.
+pub fn age(time: Option<Timestamp>) -> String {
+    let Some(time) = time.map(SystemTime::from) else {
+        return "-".into();
+    };
+    let age = Duration::from_secs(time.elapsed().unwrap_or_default().as_secs());
+    format!("{} ago", format_duration(age))
 }
 
 pub fn line(text: impl AsRef<str>) -> Result<()> {

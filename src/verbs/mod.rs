@@ -13,6 +13,7 @@ mod manual;
 pub mod mount;
 mod node;
 mod policies;
+mod recover;
 mod scrub;
 mod shard;
 mod simulate;
@@ -75,6 +76,8 @@ pub enum Verb {
     /// Save the metadata, and restore a shard from it
     #[command(subcommand)]
     Backup(backup::Backup),
+    /// Restart shards that have lost most of their voters, from the replicas that survive
+    Recover(recover::Recover),
     /// Show the nodes' and mounts' versions, and finish an upgrade
     #[command(subcommand)]
     Upgrade(upgrade::Upgrade),
@@ -99,6 +102,7 @@ impl Verb {
             Self::Policies(policies) => block_on(policies.run(globals)),
             Self::Credential(credential) => block_on(credential.run(globals)),
             Self::Backup(backup) => block_on(backup.run(globals)),
+            Self::Recover(recover) => block_on(recover.run(globals)),
             Self::Upgrade(upgrade) => block_on(upgrade.run(globals)),
             Self::Bench(bench) => block_on(bench.run(globals)),
             Self::Manual(manual) => manual.run(),

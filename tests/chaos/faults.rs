@@ -56,7 +56,7 @@ pub enum Upheaval {
     Add,
     /// Some node loses power while the victim is drained. Then a newcomer joins.
     Drain,
-    /// `gear recover` from the victim, which is behind. The others' old disks return together.
+    /// `recover` from the victim, which is behind. The others' old disks return together.
     Recover,
     /// `backup restore` after every database is lost. The victim's old disk returns.
     Restore,

@@ -81,7 +81,7 @@ fn recover(nemesis: &mut Nemesis, survivor: usize, hold: Duration) {
     let mut lost = nemesis.cluster.take_node(2);
     drop(paused);
 
-    let words = format!("gear recover --lost {} --yes", lost.name);
+    let words = format!("recover --lost {} --yes", lost.name);
     go_back(nemesis, &words, &doomed, hold);
     add_newcomer(nemesis);
 

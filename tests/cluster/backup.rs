@@ -260,6 +260,13 @@ fn a_bad_backup_or_a_live_shard_is_refused() {
     backup(&cluster, "restore --yes", "foreign")
         .fails()
         .saying("another cluster");
+    backup(&cluster, "save", "foreign")
+        .fails()
+        .saying("another file system");
+    assert_holds(
+        cluster.path("foreign"),
+        &fs::read(other.path("foreign")).unwrap(),
+    );
 
     let good = fs::read(cluster.path("good")).unwrap();
     let flipped = |at: usize| [&good[..at], &[good[at] ^ 2], &good[at + 1..]].concat();

@@ -406,12 +406,12 @@ fn the_last_awake_node_wakes_the_sleepers_without_a_quorum_and_has_the_newest_st
     });
     eventually("they answer", || {
         cluster
-            .admin("gear recover --lost n2,n3")
+            .admin("recover --lost n2,n3")
             .fails()
             .message
             .contains("--yes")
     });
-    cluster.admin("gear recover --lost n2,n3 --yes").succeeds();
+    cluster.admin("recover --lost n2,n3 --yes").succeeds();
     cluster.admin("fsck").succeeds();
     assert_whole_on(&cluster, &["n1", "n4", "n5", "n6"], 3);
 }

@@ -90,7 +90,7 @@ fn a_disk_from_before_a_recovery_is_rebuilt_and_keeps_its_blocks() {
     rename(&cluster, "n1", "data", "real");
     cluster.start("n1");
     cluster.start("n3");
-    cluster.admin("gear recover --yes --lost n2").succeeds();
+    cluster.admin("recover --yes --lost n2").succeeds();
     let mount = cluster.mount();
     write_synced(mount.join("a/after"), b"after");
     cluster.wait();
@@ -212,7 +212,7 @@ fn a_rolled_back_disk_that_the_others_need_waits_for_the_operator() {
         prepare(choice).succeeds();
         launch(&cluster, "n2");
         if choice == "--discard" {
-            cluster.admin("gear recover --yes").succeeds();
+            cluster.admin("recover --yes").succeeds();
         }
         await_health(&cluster);
         assert_holds(cluster.mount().join(choice), b"kept by n1");

@@ -3,17 +3,21 @@
 pub mod compaction;
 pub mod deletion;
 pub mod drain;
+pub mod fsck;
 pub mod gears;
 pub mod governor;
 pub mod heat;
 pub mod history;
+pub mod leaving;
 pub mod map;
 pub mod members;
 pub mod offload;
 pub mod placement;
 pub mod rebalance;
+pub mod recovery;
 pub mod redundancy;
 pub mod repair;
+pub mod restore;
 pub mod safety;
 #[cfg(test)]
 mod samples;

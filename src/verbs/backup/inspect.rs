@@ -10,7 +10,7 @@ use rdfs_common::identity::register::format_time;
 use rdfs_common::wire::custody::archive::{self, Contents};
 use serde_json::json;
 
-use super::takeover::age;
+use crate::output::age;
 use crate::{Globals, output};
 
 #[derive(Args)]

@@ -4,7 +4,6 @@ mod inspect;
 mod prepare;
 mod restore;
 mod save;
-pub mod takeover;
 
 use anyhow::Result;
 use clap::Subcommand;

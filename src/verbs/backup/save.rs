@@ -1,7 +1,7 @@
 //! `rdfs backup save`
 
 use std::fs::File;
-use std::io::{BufReader, ErrorKind, Read, Seek};
+use std::io::{BufReader, ErrorKind, Seek};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -10,16 +10,17 @@ use clap::Args;
 use rdfs_common::ids::GroupId;
 use rdfs_common::router::Router;
 use rdfs_common::units::format_size;
-use rdfs_common::wire::custody::archive::{self, Head, MAGIC, Writer};
-use rdfs_common::wire::custody::{self, Enrol, SaveShard, TablePart};
+use rdfs_common::wire::custody::archive::{self, ArchiveError, Head, Reader, Writer};
+use rdfs_common::wire::custody::{self, SaveShard, TablePart};
+use rdfs_node::policy::restore::{self, Existing, Overwrite};
 use tokio::time::timeout;
 
 use super::inspect::show;
 use crate::failure::hinted;
 use crate::progress::Progress;
-use crate::{Globals, admin};
+use crate::{Globals, admin, output};
 
-const PART_PATIENCE: Duration = Duration::from_secs(60);
+const FRAME_TIMEOUT: Duration = Duration::from_secs(60);
 
 const EXAMPLES: &str = "\
 The cluster keeps working meanwhile. A backup holds names, attributes, small files and the location
@@ -37,12 +38,7 @@ pub struct Save {
 impl Save {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let cannot_write = || format!("cannot write {}", self.file.display());
-        if !is_replaceable(&self.file).with_context(cannot_write)? {
-            return Err(hinted(
-                format_args!("{} exists, and is not a backup", self.file.display()),
-                "choose another name",
-            ));
-        }
+        let existing = examine(&self.file).with_context(cannot_write)?;
         let parent = self.file.parent().filter(|it| !it.as_os_str().is_empty());
         let parent = parent.unwrap_or(Path::new("."));
         let mut draft = tempfile::Builder::new()
@@ -53,15 +49,25 @@ impl Save {
         let (config, identity) = admin::load(&globals.config)?;
         let router = Router::connect(&identity, &config.nodes).await?;
         let taken = SystemTime::now().into();
-        // Recording nobody changes nothing, and returns the map as its leader has it.
-        let (map, _) =
-            admin::answer(custody::ask(&router, GroupId::Map, Enrol(Vec::new()))).await?;
-        router.offer_map(map.clone());
         let head = Head {
             cluster_id: identity.cluster_id(),
             taken,
-            map,
+            map: admin::current_map(&router).await?,
         };
+        let shown = self.file.display();
+        match restore::overwrite(&existing, &head) {
+            Overwrite::Allowed => {}
+            Overwrite::AskFirst => output::insist(
+                &format!(
+                    "{shown} is a backup of another file system, or by a newer rdfs, and would be replaced. If it is this cluster's, the nodes may be running without their disks."
+                ),
+                globals.yes,
+            )?,
+            Overwrite::Refused => {
+                let message = format!("{shown} exists, and is not a backup");
+                return Err(hinted(message, "choose another name"));
+            }
+        }
         let mut writer = Writer::start(draft.as_file(), &head).with_context(cannot_write)?;
         let mut progress = Progress::start();
         for shard in head.map.shards.iter().map(|shard| shard.id) {
@@ -69,13 +75,13 @@ impl Save {
             let asking = custody::ask(&router, GroupId::Shard(shard), SaveShard(shard));
             let ((), mut stream) = admin::answer(asking).await.with_context(cannot_save)?;
             loop {
-                let part = timeout(PART_PATIENCE, stream.receive.frame()).await;
-                let Ok(part) = part else {
+                let frame = timeout(FRAME_TIMEOUT, stream.receive.frame()).await;
+                let Ok(frame) = frame else {
                     bail!("{}: its leader has stalled", cannot_save());
                 };
-                let part = part.with_context(cannot_save)?;
-                writer.add(&part).with_context(cannot_write)?;
-                if let TablePart::End(_) = part {
+                let frame = frame.with_context(cannot_save)?;
+                writer.add(&frame).with_context(cannot_write)?;
+                if let TablePart::End(_) = frame {
                     break;
                 }
                 let bytes = draft.as_file().stream_position().unwrap_or_default();
@@ -93,17 +99,18 @@ impl Save {
     }
 }
 
-/// A slip of the hand must not cost some other file. An empty one, as `mktemp` makes, is no loss.
-fn is_replaceable(path: &Path) -> std::io::Result<bool> {
+fn examine(path: &Path) -> std::io::Result<Existing> {
     match path.metadata() {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(true),
-        Ok(found) if found.is_file() => {
-            let mut start = Vec::new();
-            File::open(path)?
-                .take(MAGIC.len() as u64)
-                .read_to_end(&mut start)?;
-            Ok(start.is_empty() || start == MAGIC)
-        }
-        other => other.map(|_| false),
-    }
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Existing::Nothing),
+        Ok(found) if !found.is_file() => return Ok(Existing::OtherFile),
+        Ok(found) if found.len() == 0 => return Ok(Existing::Nothing),
+        other => other?,
+    };
+    Ok(match Reader::start(BufReader::new(File::open(path)?)) {
+        Ok((_, head)) => Existing::Backup(head.into()),
+        Err(ArchiveError::NotBackup) => Existing::OtherFile,
+        Err(ArchiveError::Version(_)) => Existing::UnknownBackup,
+        Err(ArchiveError::Truncated | ArchiveError::Damaged) => Existing::DamagedBackup,
+        Err(ArchiveError::Io(error)) => return Err(error),
+    })
 }

@@ -32,14 +32,7 @@ pub struct Revoke {
 impl Revoke {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let router = admin::connect(&globals.config).await?;
-        // The node that answered first may have been behind.
-        let (map, _) = admin::answer(custody::ask(
-            &router,
-            GroupId::Map,
-            custody::Enrol(Vec::new()),
-        ))
-        .await?;
-        router.offer_map(map.clone());
+        let map = admin::current_map(&router).await?;
         let word = &self.credential;
         let standing = named(&map, word)?.into_iter().filter(|it| !it.revoked);
         let holders: Vec<&Peer> = standing

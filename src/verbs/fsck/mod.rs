@@ -1,38 +1,30 @@
 //! `rdfs fsck`
 
-mod mends;
-mod survey;
-mod trees;
+mod scan;
 
-use std::collections::BTreeMap;
-
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
-use rdfs_common::ids::{GroupId, Ino};
-use rdfs_common::inode::Kind;
+use rdfs_common::ids::{GroupId, Ino, ShardId};
 use rdfs_common::router::Router;
 use rdfs_common::status::gather;
 use rdfs_common::wire::custody::{self, Mend, MendShard};
-use rdfs_common::wire::{Audit, GetShardReport, ReadDirectory, Reconcile, Refusal};
+use rdfs_common::wire::{GetShardReport, Reconcile, Refusal};
+use rdfs_node::policy::fsck::{Fault, Findings, KeepBlocks, MAX_FIX_ROUNDS, StaleScan};
 use serde::Serialize;
 
-use self::survey::{Fault, Survey};
+use self::scan::find_faults;
 use super::scrub::check_blocks;
 use crate::failure::hinted;
-use crate::listing::unless_gone;
 use crate::progress::{Progress, sweep};
 use crate::{Globals, admin, output};
 
-/// The cluster keeps working meanwhile, so a fault counts only if every pass sees it the same.
-const PASSES: usize = 3;
-/// The longest chain is to take a Fat-Btree apart in three steps, cut a loop, make /lost+found,
-/// name the directory, and set its parent.
-const MAX_REPAIR_ROUNDS: usize = 12;
-
 const EXAMPLES: &str = "\
-It checks names, link counts and extent maps, and that every copy is there. To check the bytes
-too, run `rdfs scrub --wait` first. Without --repair it changes no file. It exits 0 only when all is
-sound, and then, after a recovery or a restore, lets deletion resume.
+It checks names, link counts and extent maps, and that every copy of every block exists. To check
+the data too, run `rdfs scrub --wait` first. Without --repair it changes no file. It exits with 0
+only if it finds no problem.
+
+After `rdfs recover` or `rdfs backup restore`, the recovered shards delete no blocks until fsck finds
+no problem. They then delete the blocks of the changes that were lost.
 
 Examples:
   rdfs fsck --json
@@ -41,10 +33,10 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Fsck {
-    /// After a recovery, let deletion resume even though there are problems
+    /// After a recovery, let deletion resume even if there are problems
     #[arg(long)]
     accept_loss: bool,
-    /// Remove names that lead nowhere, put inodes with no name in /lost+found, and set counts right
+    /// Remove names that lead nowhere, put files with no name in /lost+found, and fix link counts
     #[arg(long)]
     repair: bool,
 }
@@ -53,10 +45,12 @@ pub struct Fsck {
 struct Report {
     sound: bool,
     inodes: usize,
+    /// Changed during every scan in a way that hid whether they are sound.
+    unchecked_inodes: usize,
     /// Readable, but with fewer copies than they should have.
     degraded_files: usize,
     problems: Vec<Problem>,
-    /// What `--repair` has put right.
+    /// What `--repair` has fixed.
     repaired: Vec<Problem>,
 }
 
@@ -74,35 +68,26 @@ impl Fsck {
         check_blocks(&router, false).await?;
         // A block whose listed copies are missing may have a sound one that is not listed.
         sweep(&router, &gather(&router).await).await;
-        let (mut survey, mut faults) = find_faults(&router).await?;
+        let mut findings = find_faults(&router).await?;
         let mut repaired = Vec::new();
-        if self.repair && !survey.mends(&faults).is_empty() {
-            let before = problems(&faults);
+        if self.repair && findings.has_fixes() {
+            repaired = problems(&findings);
             if !globals.json {
-                before.iter().try_for_each(Problem::print)?;
+                repaired.iter().try_for_each(Problem::print)?;
             }
-            output::insist(
-                "Names that lead nowhere are removed, and inodes with no name go to /lost+found.",
-                globals.yes,
-            )?;
-            for _ in 0..MAX_REPAIR_ROUNDS {
-                if !mend(&router, &survey, &faults).await? {
-                    break;
-                }
-                (survey, faults) = find_faults(&router).await?;
-            }
-            let remains = |it: &Problem| {
-                faults
-                    .keys()
-                    .any(|fault| (fault.ino, fault.sort.describe()) == (it.inode, it.problem))
-            };
-            repaired.extend(before.into_iter().filter(|it| !remains(it)));
+            findings = repair(&router, findings, globals).await?;
+            repaired.retain(|it| {
+                let is_it =
+                    |left: &Fault| (left.ino, left.kind.describe()) == (it.inode, it.problem);
+                !findings.faults().iter().any(is_it)
+            });
         }
         let report = Report {
-            sound: faults.is_empty(),
-            inodes: survey.inodes.len(),
-            degraded_files: survey.degraded_files(),
-            problems: problems(&faults),
+            sound: findings.faults().is_empty(),
+            inodes: findings.scan().inodes.len(),
+            unchecked_inodes: findings.unchecked().len(),
+            degraded_files: findings.scan().degraded_files(),
+            problems: problems(&findings),
             repaired,
         };
         if globals.json {
@@ -110,78 +95,43 @@ impl Fsck {
         } else {
             report.print()?
         }
-        if report.sound || self.accept_loss {
-            resume_deletion(&router, globals).await?;
-        }
-        let hint = match survey.mends(&faults).is_empty() || self.repair {
-            true => "start any node that is down; restore what is lost from a backup, or delete it",
-            false => "`rdfs fsck --repair` mends names and link counts",
+        self.resume_deletion(&router, &findings, globals).await?;
+        let hint = match findings.has_fixes() && !self.repair {
+            true => "run `rdfs fsck --repair` to fix names and link counts",
+            false => {
+                "start any node that is down; copy damaged files back from your own backups, or delete them"
+            }
         };
         match report.problems.len() {
             0 => Ok(()),
             count => Err(hinted(format_args!("problems found: {count}"), hint)),
         }
     }
-}
 
-type Faults = BTreeMap<Fault, Option<String>>;
-
-async fn find_faults(router: &Router) -> Result<(Survey, Faults)> {
-    let mut survey = take_survey(router).await?;
-    let mut faults = survey.faults();
-    for _ in 1..PASSES {
-        if !faults.is_empty() {
-            survey = take_survey(router).await?;
-            let again = survey.faults();
-            faults.retain(|fault, _| again.contains_key(fault));
+    async fn resume_deletion(
+        &self,
+        router: &Router,
+        findings: &Findings,
+        globals: &Globals,
+    ) -> Result<()> {
+        let recovered = recovered_shards(router).await?;
+        if recovered.is_empty() {
+            return Ok(());
         }
-    }
-    Ok((survey, faults))
-}
-
-fn problems(faults: &Faults) -> Vec<Problem> {
-    let problem = |(fault, path): (&Fault, &Option<String>)| Problem {
-        path: path.clone(),
-        inode: fault.ino,
-        problem: fault.sort.describe(),
-    };
-    let mut problems: Vec<Problem> = faults.iter().map(problem).collect();
-    problems.sort_by(|a, b| a.path.cmp(&b.path));
-    problems
-}
-
-/// Says whether there was anything to try.
-async fn mend(router: &Router, survey: &Survey, faults: &Faults) -> Result<bool> {
-    let (mends, mut progress) = (survey.mends(faults), Progress::start());
-    for (done, mend) in mends.iter().enumerate() {
-        progress.show(format!("{done} of {} mended", mends.len()));
-        let asking = async {
-            let mut mend = mend.clone();
-            if let Mend::AddEntry {
-                directory, name, ..
+        let map = admin::current_map(router).await?;
+        let cause = match findings.may_resume_deletion(&map, self.accept_loss) {
+            Ok(()) => None,
+            Err(KeepBlocks::Faults) => Some("fix the problems, or add --accept-loss".into()),
+            Err(KeepBlocks::UncheckedInodes) => {
+                Some("run this again while less is changing".into())
             }
-            | Mend::MakeDirectory { directory, name } = &mut mend
-                && let Ok(found) = router.look_up(*directory, name).await
-            {
-                *directory = found.directory.attr.ino;
-            }
-            match custody::ask(router, GroupId::Shard(mend.shard()), MendShard(mend)).await {
-                // It has changed meanwhile. The next survey shows what is left to do.
-                Ok(_) | Err(Refusal::Fs(_)) => Ok(()),
-                Err(refusal) => Err(refusal),
-            }
+            Err(KeepBlocks::StaleScan) => Some(format!("{StaleScan}, so run this again")),
         };
-        admin::answer(asking).await?;
-    }
-    Ok(!mends.is_empty())
-}
-
-async fn resume_deletion(router: &Router, globals: &Globals) -> Result<()> {
-    for shard in router.map().shards.iter().map(|shard| shard.id) {
-        if admin::answer(router.ask_shard(shard, GetShardReport))
-            .await?
-            .unreconciled
-        {
+        if let Some(cause) = cause {
+            output::warn(format!("deletion stays paused after the recovery: {cause}"));
+            return Ok(());
+        }
+        for shard in recovered {
             admin::answer(router.ask_shard(shard, Reconcile)).await?;
             if !globals.json {
                 output::line(format!(
@@ -189,8 +139,75 @@ async fn resume_deletion(router: &Router, globals: &Globals) -> Result<()> {
                 ))?;
             }
         }
+        Ok(())
+    }
+}
+
+/// The shards that have not deleted blocks since their recovery.
+async fn recovered_shards(router: &Router) -> Result<Vec<ShardId>> {
+    let mut recovered = Vec::new();
+    for shard in router.map().shards.iter().map(|shard| shard.id) {
+        let report = admin::answer(router.ask_shard(shard, GetShardReport)).await?;
+        recovered.extend(report.unreconciled.then_some(shard));
+    }
+    Ok(recovered)
+}
+
+/// Returns what is found afterwards.
+async fn repair(router: &Router, mut findings: Findings, globals: &Globals) -> Result<Findings> {
+    let mut risk = String::from(
+        "Names that lead nowhere will be removed, and files with no name put in /lost+found.",
+    );
+    if !recovered_shards(router).await?.is_empty() {
+        risk += " If that fixes everything, the blocks of the changes lost in the recovery are deleted.";
+    }
+    output::insist(&risk, globals.yes)?;
+    for _ in 0..MAX_FIX_ROUNDS {
+        let map = (admin::current_map(router).await).context("cannot read the cluster map")?;
+        match findings.fixes(&map) {
+            Ok(fixes) if fixes.is_empty() => break,
+            Ok(fixes) => apply(router, fixes).await?,
+            Err(StaleScan) => {}
+        }
+        findings = find_faults(router).await?;
+    }
+    Ok(findings)
+}
+
+async fn apply(router: &Router, fixes: Vec<Mend>) -> Result<()> {
+    let (count, mut progress) = (fixes.len(), Progress::start());
+    for (done, mut fix) in fixes.into_iter().enumerate() {
+        progress.show(format!("made {done} of {count} fixes"));
+        let asking = async {
+            // In a spread directory, a new name must go to the part that covers it.
+            if let Mend::AddEntry {
+                directory, name, ..
+            }
+            | Mend::MakeDirectory { directory, name } = &mut fix
+                && let Ok(found) = router.look_up(*directory, name).await
+            {
+                *directory = found.directory.attr.ino;
+            }
+            match custody::ask(router, GroupId::Shard(fix.shard()), MendShard(fix)).await {
+                // If the inode has changed meanwhile, the next scan shows what is left to do.
+                Ok(_) | Err(Refusal::Fs(_)) => Ok(()),
+                Err(refusal) => Err(refusal),
+            }
+        };
+        admin::answer(asking).await?;
     }
     Ok(())
+}
+
+fn problems(findings: &Findings) -> Vec<Problem> {
+    let problem = |fault: &Fault| Problem {
+        path: findings.scan().path(fault.ino),
+        inode: fault.ino,
+        problem: fault.kind.describe(),
+    };
+    let mut problems: Vec<Problem> = findings.faults().iter().map(problem).collect();
+    problems.sort_by(|a, b| a.path.cmp(&b.path));
+    problems
 }
 
 impl Problem {
@@ -208,9 +225,15 @@ impl Report {
         self.problems.iter().try_for_each(Problem::print)?;
         if self.degraded_files > 0 {
             output::line(format!(
-                "files with too few copies, for repair to restore: {}",
+                "files with too few copies, which the cluster repairs when it can: {}",
                 self.degraded_files
             ))?;
+        }
+        if self.unchecked_inodes > 0 {
+            output::warn(format!(
+                "inodes that kept changing, and could not be checked: {}",
+                self.unchecked_inodes
+            ));
         }
         output::line(format!(
             "checked {} inodes: {}",
@@ -218,65 +241,4 @@ impl Report {
             if self.sound { "sound" } else { "not sound" }
         ))
     }
-}
-
-async fn take_survey(router: &Router) -> Result<Survey> {
-    let (mut survey, mut progress) = (Survey::default(), Progress::start());
-    for shard in &router.map().shards {
-        let mut after = Some(Ino(0));
-        while let Some(from) = after {
-            let page = admin::answer(router.ask_shard(shard.id, Audit { after: from })).await?;
-            after = page.last().map(|last| last.attr.ino);
-            survey
-                .inodes
-                .extend(page.into_iter().map(|audited| (audited.attr.ino, audited)));
-            progress.show(format!("{} inodes", survey.inodes.len()));
-        }
-    }
-    for attr in survey.inodes.values().map(|audited| audited.attr) {
-        // What is left in a part that has been discarded names nothing.
-        if attr.kind != Kind::Directory || attr.is_part() && attr.nlink == 0 {
-            continue;
-        }
-        let directory = attr.ino;
-        if attr.spread.is_some()
-            && let Some(pages) = trees::read_pages(router, directory).await?
-        {
-            survey
-                .trees
-                .entry(attr.whole())
-                .or_default()
-                .insert(directory, pages);
-        }
-        let mut after = Some(0);
-        while let Some(after_cookie) = after {
-            let call = ReadDirectory {
-                caller: None,
-                directory,
-                after_cookie,
-            };
-            let Some(listing) = unless_gone(router.ask_shard(directory.shard(), call)).await?
-            else {
-                break;
-            };
-            after = listing
-                .entries
-                .last()
-                .filter(|_| !listing.complete)
-                .map(|last| last.cookie);
-            for listed in listing.entries {
-                survey.names.entry(listed.entry.ino).or_default().push((
-                    directory,
-                    listed.name,
-                    listed.entry.kind,
-                ));
-            }
-            progress.show(format!(
-                "{} of {} inodes found by name",
-                survey.names.len(),
-                survey.inodes.len()
-            ));
-        }
-    }
-    Ok(survey)
 }

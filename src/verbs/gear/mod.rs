@@ -1,7 +1,6 @@
 //! `rdfs gear`
 
 mod log;
-mod recover;
 mod set;
 
 use anyhow::Result;
@@ -9,6 +8,7 @@ use clap::{Subcommand, value_parser};
 use rdfs_common::wire::{AssignGear, SetGear};
 
 use super::node::named;
+use super::recover;
 use crate::{Globals, admin, output};
 
 #[derive(Subcommand)]
@@ -28,7 +28,7 @@ pub enum Gear {
         #[arg(long)]
         watts: Option<u32>,
     },
-    /// When the nodes that were awake are lost for good, go back to what the others know
+    /// The same as `rdfs recover`
     Recover(recover::Recover),
 }
 
@@ -38,7 +38,7 @@ impl Gear {
         match self {
             Self::Set(set) => set.run(&router, globals).await,
             Self::Log => log::run(&router, globals).await,
-            Self::Recover(recover) => recover.run(&router, globals).await,
+            Self::Recover(recover) => recover.run_on(&router, globals).await,
             Self::Auto => {
                 let map = admin::answer(router.ask_map(SetGear(None))).await?;
                 output::line(format!(

@@ -1,12 +1,13 @@
 //! `rdfs node drain` and `rdfs node remove`
 
-use anyhow::{Context, Result};
+use anyhow::{Result, anyhow};
 use clap::Args;
-use rdfs_common::map::{ClusterMap, NodeInfo, Standing};
+use rdfs_common::map::{ClusterMap, NodeInfo};
 use rdfs_common::router::Router;
 use rdfs_common::spelling::suggest;
 use rdfs_common::status::Status;
 use rdfs_common::wire::{DrainNode, RemoveNode};
+use rdfs_node::policy::leaving::{RemovalRisk, drain_risk, removal_risk};
 
 use crate::progress::settle;
 use crate::{Globals, admin, output};
@@ -49,12 +50,12 @@ pub fn named<'a>(map: &'a ClusterMap, name: &str) -> Result<&'a NodeInfo> {
     let found = map
         .node_named(name)
         .or_else(|| map.nodes.iter().rfind(|node| node.name == name));
-    found.with_context(|| {
-        format!(
-            "there is no node {name}; {}",
-            suggest(name, map.present_nodes().map(|node| &*node.name))
-        )
-    })
+    found.ok_or_else(|| no_such_node(map, name))
+}
+
+pub fn no_such_node(map: &ClusterMap, name: &str) -> anyhow::Error {
+    let names = map.present_nodes().map(|node| &*node.name);
+    anyhow!("there is no node {name}; {}", suggest(name, names))
 }
 
 impl Drain {
@@ -62,22 +63,14 @@ impl Drain {
         let router = admin::connect(&globals.config).await?;
         let map = router.map();
         let (node, name) = (named(&map, &self.node)?, &self.node);
-        let left = map
-            .nodes
-            .iter()
-            .filter(|other| other.standing == Standing::Member && other.id != node.id)
-            .count();
-        let wanted = map.settings.copies().max(3);
-        if node.standing == Standing::Member && (1..wanted).contains(&left) {
-            let metadata = if left < 3 {
-                ", and the cluster stops whenever any node does"
-            } else {
-                ""
+        if let Some(risk) = drain_risk(&map, node) {
+            let outage = match risk.loses_fault_tolerance {
+                true => ", and the cluster will stop whenever any node is down",
+                false => "",
             };
-            output::insist(
-                &format!("Without {name}, data has at most {left} copies{metadata}."),
-                globals.yes,
-            )?;
+            let left = risk.nodes_left;
+            let risk = format!("Without {name}, data will have at most {left} copies{outage}.");
+            output::insist(&risk, globals.yes)?;
         }
         admin::answer(router.ask_map(DrainNode(node.id))).await?;
         if self.no_wait {
@@ -107,11 +100,13 @@ impl Remove {
         let router = admin::connect(&globals.config).await?;
         let map = router.map();
         let (node, name) = (named(&map, &self.node)?, &self.node);
-        if node.standing != Standing::Removed {
-            output::insist(
-                &format!("{name} can never return with its data once it is removed."),
-                globals.yes,
-            )?;
+        if let Some(risk) = removal_risk(node, self.accept_loss) {
+            let loss = match risk {
+                RemovalRisk::Permanent => "",
+                RemovalRisk::LosesData => " Any data that only it holds will be lost.",
+            };
+            let risk = format!("{name} can never return with its data once it is removed.{loss}");
+            output::insist(&risk, globals.yes)?;
         }
         admin::answer(router.ask_map(RemoveNode {
             id: node.id,

@@ -9,7 +9,7 @@ mod web;
 use anyhow::Result;
 use clap::Subcommand;
 
-pub use self::leave::named;
+pub use self::leave::{named, no_such_node};
 pub use self::run::mount_notes;
 use crate::Globals;
 use crate::admin::block_on;

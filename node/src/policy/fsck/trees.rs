@@ -1,42 +1,24 @@
 //! The parts of a spread directory must agree on its tree. After a shard has lost some of its
-//! history they may not, and the mend is to make an ordinary directory of all their entries.
+//! history they may not, and the fix is to make an ordinary directory of all their entries.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use anyhow::Result;
 use rdfs_common::fat_btree::{Page, is_sound};
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Name};
-use rdfs_common::router::Router;
-use rdfs_common::wire::ReadPages;
 use rdfs_common::wire::custody::Mend;
 
-use super::survey::Survey;
-use crate::listing::unless_gone;
+use super::scan::Scan;
 
-/// `None` if the part is gone, as is one that an aborted split had made.
-pub async fn read_pages(router: &Router, part: Ino) -> Result<Option<Vec<Page>>> {
-    let mut pages: Vec<Page> = Vec::new();
-    loop {
-        let after = pages
-            .last()
-            .map(|last| (last.level, last.span.high.clone()));
-        match unless_gone(router.ask_shard(part.shard(), ReadPages { part, after })).await? {
-            Some(more) if !more.is_empty() => pages.extend(more),
-            end => return Ok(end.map(|_| pages)),
-        }
-    }
-}
-
-impl Survey {
+impl Scan {
     fn parts(&self, directory: Ino) -> impl Iterator<Item = (&Attr, &[Page])> {
         let parts = self.trees.get(&directory).into_iter().flatten();
         parts.filter_map(|(part, pages)| Some((&self.inodes.get(part)?.attr, pages.as_slice())))
     }
 
-    /// For each tree, a number that a split, a move or a merge alters, and a new entry does not.
-    pub fn shapes(&self) -> BTreeMap<Ino, u64> {
+    /// For each tree, a hash that changes when a page splits, moves or merges, but not with an entry.
+    pub(super) fn shapes(&self) -> BTreeMap<Ino, u64> {
         let shape = |parts: &BTreeMap<Ino, Vec<Page>>| {
             let mut hasher = DefaultHasher::new();
             for (part, pages) in parts {
@@ -53,7 +35,7 @@ impl Survey {
             .collect()
     }
 
-    pub fn broken_trees(&self) -> impl Iterator<Item = Ino> {
+    pub(super) fn broken_trees(&self) -> impl Iterator<Item = Ino> {
         self.trees
             .iter()
             .filter(|(directory, parts)| !parts.contains_key(directory) || !is_sound(parts))
@@ -61,20 +43,20 @@ impl Survey {
     }
 
     /// The next of three rounds: stop the parts from answering, copy their entries, delete them.
-    /// Where two have one name, the inode that loses it goes to /lost+found like any other.
-    pub fn mend_tree(&self, directory: Ino) -> Vec<Mend> {
+    /// If two parts have the same name, the inode that loses it later goes to /lost+found.
+    pub(super) fn fix_tree(&self, directory: Ino) -> Vec<Mend> {
         let rooted = self
             .parts(directory)
             .filter(|(part, pages)| !pages.is_empty() || !part.is_part());
-        let mends: Vec<Mend> = rooted
+        let fixes: Vec<Mend> = rooted
             .map(|(part, _)| Mend::Uproot { part: part.ino })
             .collect();
-        if !mends.is_empty() {
-            return mends;
+        if !fixes.is_empty() {
+            return fixes;
         }
-        let mends = self.gather_entries(directory);
-        if !mends.is_empty() {
-            return mends;
+        let fixes = self.gather_entries(directory);
+        if !fixes.is_empty() {
+            return fixes;
         }
         self.parts(directory)
             .map(|(part, _)| Mend::Discard {
@@ -92,23 +74,22 @@ impl Survey {
         {
             return Vec::new();
         }
-        let names = self.names.iter().flat_map(|(&ino, names)| {
-            names
-                .iter()
-                .map(move |(holder, name, kind)| (*holder, name, Entry { ino, kind: *kind }))
-        });
-        let names = names.filter(|(holder, ..)| self.whole(*holder) == directory);
-        let mut taken: BTreeSet<&Name> = names
+        let links = (self.links.iter())
+            .flat_map(|(&ino, links)| links.iter().map(move |link| (ino, link)))
+            .filter(|(_, link)| self.parent_of(link) == directory);
+        let own = links
             .clone()
-            .filter(|(holder, ..)| *holder == directory)
-            .map(|(_, name, _)| name)
-            .collect();
-        names
-            .filter(|(_, name, _)| taken.insert(name))
-            .map(|(_, name, entry)| Mend::AddEntry {
+            .filter(|(_, link)| link.directory == directory);
+        let mut taken: BTreeSet<&Name> = own.map(|(_, link)| &link.name).collect();
+        links
+            .filter(|(_, link)| taken.insert(&link.name))
+            .map(|(ino, link)| Mend::AddEntry {
                 directory,
-                name: name.clone(),
-                entry,
+                name: link.name.clone(),
+                entry: Entry {
+                    ino,
+                    kind: link.kind,
+                },
             })
             .collect()
     }
