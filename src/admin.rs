@@ -1,4 +1,4 @@
-//! What the operating verbs share: a connection to the cluster, and an end to waiting for it.
+//! Connects an admin command to the cluster, and limits how long it waits for an answer.
 
 use std::io::ErrorKind;
 use std::path::Path;
@@ -18,7 +18,7 @@ use crate::failure::hinted;
 
 pub const DEFAULT_CONFIG: &str = "/etc/rdfs/admin.toml";
 /// Long enough for any failover. The router itself would wait for ever.
-const PATIENCE: Duration = Duration::from_secs(15);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub fn runtime() -> Result<Runtime> {
     let runtime = Builder::new_current_thread().enable_all().build();
@@ -65,11 +65,11 @@ pub async fn current_map(router: &Router) -> Result<ClusterMap> {
 
 /// Waits for a leader's answer, but not for ever. A refusal stays a [`Refusal`] to downcast to.
 pub async fn answer<T>(asking: impl Future<Output = Result<T, Refusal>>) -> Result<T> {
-    match tokio::time::timeout(PATIENCE, asking).await {
+    match tokio::time::timeout(ANSWER_TIMEOUT, asking).await {
         Ok(Err(refusal @ Refusal::Forbidden)) => Err(hinted(refusal, "use an admin.toml")),
         Ok(answer) => Ok(answer?),
         Err(_) => Err(hinted(
-            format_args!("no leader answered within {} s", PATIENCE.as_secs()),
+            format_args!("no leader answered within {} s", ANSWER_TIMEOUT.as_secs()),
             "run `rdfs status` to see which nodes are down",
         )),
     }

@@ -24,7 +24,7 @@ pub const CLIENTS: [(&str, Role); 3] = [
 
 /// The files that a new cluster starts with.
 pub struct Bundles<'a> {
-    /// Made at the start, so that the first node can be given the list.
+    /// All are issued up front, so that the first node can be given the list of them.
     issued: Vec<Issued>,
     founding: &'a Founding,
 }
@@ -76,7 +76,7 @@ impl<'a> Bundles<'a> {
 }
 
 /// The bundle of a node that joins a running cluster.
-pub fn newcomer(
+pub fn added_node(
     directory: &Path,
     issued: &Issued,
     map: &ClusterMap,
@@ -92,7 +92,7 @@ pub fn newcomer(
     write_node_file(directory, &node.name, &place, &listen(&node.address), data)
 }
 
-/// Makes a local node's process exit to sleep, and start the others' to wake them.
+/// Configures a local node to sleep by exiting, and to wake another by starting its process.
 pub fn add_local_power(directory: &Path) -> Result<()> {
     let file = directory.join(NODE_FILE);
     let text =
@@ -104,7 +104,7 @@ pub fn add_local_power(directory: &Path) -> Result<()> {
     )
 }
 
-/// `place` says how the node finds its cluster, and which of its nodes it is.
+/// `place` is the lines that give the node its id and the other nodes' addresses.
 fn write_node_file(
     directory: &Path,
     name: &str,
@@ -113,7 +113,7 @@ fn write_node_file(
     data: &Path,
 ) -> Result<()> {
     let text = format!(
-        "# Run this node with `rdfs node run {NODE_FILE}`. Relative paths count from this file.\n\
+        "# Run this node with `rdfs node run {NODE_FILE}`. Paths are relative to this file.\n\
          name = {}\n{place}\nlisten = {}\ndata = {}\n{}",
         quote(name),
         quote(&listen.to_string()),
@@ -140,14 +140,14 @@ pub fn client_text<'a>(
 ) -> Result<String> {
     let addresses = addresses.map(|address| quote(&address.to_string()));
     Ok(format!(
-        "# Where the cluster is, and who is asking. Relative paths count from this file.\n\
+        "# The cluster's addresses, and the credential to use. Paths are relative to this file.\n\
          nodes = [{}]\n{}",
         addresses.collect::<Vec<_>>().join(", "),
         credential_lines(keys, role)?,
     ))
 }
 
-/// What the files of a role are called. They differ, so that bundles can share /etc/rdfs.
+/// The base name of a role's files. The names differ, so that bundles can share /etc/rdfs.
 pub fn stem(role: Role) -> &'static str {
     match role {
         Role::Node => "node",
@@ -179,7 +179,8 @@ fn credential_lines(directory: &Path, role: Role) -> Result<String> {
 }
 
 fn quote_path(path: &Path) -> Result<String> {
-    (path.to_str().map(quote)).with_context(|| format!("{path:?} is not UTF-8, as TOML must be"))
+    (path.to_str().map(quote))
+        .with_context(|| format!("{path:?} cannot go in a config file, because it is not UTF-8"))
 }
 
 pub fn write(file: &Path, text: &str) -> Result<()> {

@@ -9,7 +9,7 @@ use crate::failure::hinted;
 use crate::mount_table::{self, MountTable, Mounted};
 use crate::verbs::mount::source::{Cluster, Source};
 
-/// A path under a local mount means the file that shows there; any other counts from the root.
+/// A path under a local mount means that file. Any other path is from the file system's root.
 pub fn from_root(path: &Path, admin_file: &Path) -> Result<PathBuf> {
     let (table, local) = (MountTable::read()?, mount_table::resolve(path)?);
     let rooted = match table.rdfs_holding(&local) {
@@ -18,29 +18,31 @@ pub fn from_root(path: &Path, admin_file: &Path) -> Result<PathBuf> {
             if is_foreign(&source, admin_file) {
                 let (path, admin_file) = (path.display(), admin_file.display());
                 return Err(hinted(
-                    format_args!("{path} is on a mount of another cluster than {admin_file}'s"),
+                    format_args!(
+                        "{path} is on a mount of another cluster, not the one in {admin_file}"
+                    ),
                     "name that cluster's admin.toml with `-c FILE`",
                 ));
             }
-            through(mounted, &source, &local)?
+            path_in_cluster(mounted, &source, &local)?
         }
         None => Path::new("/").join(path),
     };
     ensure!(
-        !rooted.components().any(|part| part == Component::ParentDir),
+        !rooted.components().any(|name| name == Component::ParentDir),
         "{}: a path from the file system's root must not contain `..`",
         path.display()
     );
     Ok(rooted.components().collect())
 }
 
-fn through(mounted: &Mounted, source: &Source, local: &Path) -> Result<PathBuf> {
+fn path_in_cluster(mounted: &Mounted, source: &Source, local: &Path) -> Result<PathBuf> {
     let bound = mounted.root.strip_prefix("/")?;
     let inner = local.strip_prefix(&mounted.mountpoint)?;
     Ok(source.subdirectory.join(bound).join(inner))
 }
 
-/// A mount whose credentials cannot be read gets the benefit of the doubt.
+/// If the mount's credentials cannot be read, it is assumed to be of this cluster.
 fn is_foreign(source: &Source, admin_file: &Path) -> bool {
     let id = |file: &Path| Some(admin::load(file).ok()?.1.cluster_id());
     match &source.cluster {
@@ -60,7 +62,7 @@ mod tests {
         let mounted = table.rdfs_holding(local).unwrap();
         let source = Source::parse(&mounted.source).unwrap();
         assert_eq!(
-            through(mounted, &source, local).unwrap(),
+            path_in_cluster(mounted, &source, local).unwrap(),
             Path::new("/sub/bound/a/b")
         );
     }

@@ -23,7 +23,7 @@ use crate::verbs::Verb;
 const EXAMPLES: &str = "\
 Examples:
   rdfs local up /tmp/demo --mount /tmp/mnt    start three nodes here, and mount them
-  rdfs -c /tmp/demo/admin.toml status         see how they are
+  rdfs -c /tmp/demo/admin.toml status         show their health
   rdfs local down /tmp/demo                   stop them";
 
 #[derive(Parser)]
@@ -38,7 +38,7 @@ struct CommandLine {
 #[derive(Args)]
 #[command(next_help_heading = "Global options")]
 struct Globals {
-    /// The admin file: the cluster's addresses and a credential
+    /// The admin.toml with the cluster's addresses and an admin credential
     #[arg(
         short,
         long,
@@ -56,7 +56,7 @@ struct Globals {
     yes: bool,
 }
 
-/// Also for RocksDB. The C library's allocator takes a tenth of a busy node's time.
+/// RocksDB uses it too. The C library's allocator takes a tenth of a busy node's CPU time.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -75,7 +75,7 @@ fn main() -> ExitCode {
     }
     match CommandLine::try_parse_from(&arguments) {
         Ok(CommandLine { globals, verb }) => verb.run(&globals),
-        // To a monitor, the usual code for a wrong invocation would mean an unavailable cluster.
+        // clap exits with 2, which a monitoring system would read as "unavailable".
         Err(error) if error.use_stderr() && arguments.iter().any(|word| word == "status") => {
             let _ = error.print();
             ExitCode::from(3)

@@ -21,9 +21,9 @@ pub struct Mounted {
     /// The type of the file system.
     pub kind: String,
     pub is_rdfs: bool,
-    /// Of a FUSE mount, the user who mounted it.
+    /// For a FUSE mount, the user who mounted it.
     pub owner: Option<u32>,
-    /// Of a FUSE mount without `allow_other`, the only user whom it serves.
+    /// For a FUSE mount without `allow_other`, the only user who can use it.
     pub private_to: Option<Owner>,
 }
 

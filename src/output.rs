@@ -11,15 +11,15 @@ use serde::Serialize;
 
 use crate::failure::hinted;
 
-fn steers(character: char) -> bool {
+fn is_terminal_control(character: char) -> bool {
     character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// `text` with its control characters, and those that reorder a line, spelt out.
+/// Escapes control characters, and the Unicode characters that reorder a line.
 pub fn plain(text: &str) -> String {
     let mut plain = String::new();
     for character in text.chars() {
-        if steers(character) {
+        if is_terminal_control(character) {
             plain.extend(character.escape_default());
         } else {
             plain.push(character);
@@ -28,11 +28,11 @@ pub fn plain(text: &str) -> String {
     plain
 }
 
-/// The same JSON value, with the escapes that JSON allows but does not demand.
+/// Escapes the same characters in JSON text, without changing its value.
 pub fn plain_json(json: &str) -> String {
     let mut plain = String::new();
     for character in json.chars() {
-        if character > ' ' && steers(character) {
+        if character > ' ' && is_terminal_control(character) {
             plain += &format!("\\u{:04x}", u32::from(character));
         } else {
             plain.push(character);
@@ -99,7 +99,7 @@ pub fn warn(text: impl AsRef<str>) {
     to_stderr(&format!("warning: {}\n", plain(text.as_ref())));
 }
 
-/// Asks before a risky step. With nobody to ask, the answer is no.
+/// Asks before a risky step. Without a terminal, the answer is no.
 pub fn confirm(question: &str, assume_yes: bool) -> bool {
     if assume_yes || !io::stdin().is_terminal() {
         return assume_yes;
@@ -112,14 +112,14 @@ pub fn confirm(question: &str, assume_yes: bool) -> bool {
 
 /// Fails unless the user accepts the risk.
 pub fn insist(risk: &str, assume_yes: bool) -> Result<()> {
-    if confirm(&format!("{risk} Go on?"), assume_yes) {
+    if confirm(&format!("{risk} Continue?"), assume_yes) {
         Ok(())
     } else {
-        Err(hinted(risk, "add --yes to go on"))
+        Err(hinted(risk, "add --yes to continue"))
     }
 }
 
-/// A reader that has left, as `head` does, is no reason to abandon the work.
+/// A closed pipe, as after `| head`, is not an error: the command must finish its work.
 pub fn to_stdout(text: &str) -> Result<()> {
     let mut stdout = io::stdout().lock();
     match (stdout.write_all(text.as_bytes())).and_then(|()| stdout.flush()) {
@@ -138,12 +138,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_name_cannot_steer_the_terminal() {
+    fn a_name_cannot_send_the_terminal_an_escape_sequence() {
         assert_eq!(plain("é\x1b[2J\n\u{202e}"), r"é\u{1b}[2J\n\u{202e}");
     }
 
     #[test]
-    fn json_keeps_its_value_and_cannot_steer_either() {
+    fn escaped_json_keeps_its_value() {
         let names = ["é\x1b\x7f\u{9b}\u{202e}\\"];
         let json = plain_json(&serde_json::to_string_pretty(&names).unwrap());
         assert!(json.lines().all(|line| plain(line) == line), "{json}");

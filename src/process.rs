@@ -13,8 +13,8 @@ use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process, setrlimit,
 
 pub const POLL: Duration = Duration::from_millis(20);
 
-/// This program in a session of its own, with none of the caller's open files: whoever reads the
-/// caller's output to its end must not be kept waiting by a daemon.
+/// Runs this program in a new session, with none of the caller's open files. A daemon that kept the
+/// caller's output open would block whoever reads that to its end.
 pub fn detached(arguments: &[OsString]) -> Result<Command> {
     let mut command = Command::new(std::env::current_exe().context("cannot find this program")?);
     (command.args(arguments).stdin(Stdio::null()))
@@ -47,11 +47,11 @@ pub fn raise_open_file_limit() {
     }
 }
 
-/// Polls until `done`, and says whether that came in time.
-pub fn wait_until(patience: Duration, mut done: impl FnMut() -> bool) -> bool {
+/// Polls until `done`. Returns false on timeout.
+pub fn wait_until(timeout: Duration, mut done: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
     while !done() {
-        if start.elapsed() >= patience {
+        if start.elapsed() >= timeout {
             return false;
         }
         std::thread::sleep(POLL);
@@ -59,7 +59,7 @@ pub fn wait_until(patience: Duration, mut done: impl FnMut() -> bool) -> bool {
     true
 }
 
-/// A process, told apart from any later one that gets its number.
+/// A process, with its start time to tell it from a later one that reuses its id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Process {
     pub pid: Pid,
@@ -92,8 +92,7 @@ impl Stat {
 }
 
 impl Process {
-    /// Finds a process by how its arguments start. A pid file would not do: its number may since
-    /// have gone to a stranger.
+    /// Finds a process by its first arguments. A pid file is not enough, since ids are reused.
     pub fn find(arguments: &[OsString]) -> Option<Self> {
         fs::read_dir("/proc").ok()?.flatten().find_map(|entry| {
             let pid = parse_pid(entry.file_name().to_str()?)?;
@@ -117,7 +116,7 @@ impl Process {
         self.stat().is_none()
     }
 
-    /// It has lost its arguments, but may still hold its port and its locks.
+    /// An exiting process has no command line any more, but may still hold its port and its locks.
     pub fn is_exiting(self) -> bool {
         self.stat().is_some_and(|stat| stat.exiting)
     }
@@ -145,15 +144,15 @@ mod tests {
 
     #[test]
     fn a_process_is_found_by_its_arguments_and_a_zombie_is_gone() {
-        const PATIENCE: Duration = Duration::from_secs(60);
+        const TIMEOUT: Duration = Duration::from_secs(60);
         let arguments = [OsString::from(format!("600.{}", std::process::id()))];
         let mut child = Command::new("sleep").args(&arguments).spawn().unwrap();
-        assert!(wait_until(PATIENCE, || Process::find(&arguments).is_some()));
+        assert!(wait_until(TIMEOUT, || Process::find(&arguments).is_some()));
         let process = Process::find(&arguments).unwrap();
         assert_eq!(process.pid, Pid::from_child(&child));
 
         process.signal(Signal::KILL).unwrap();
-        assert!(wait_until(PATIENCE, || process.is_gone()));
+        assert!(wait_until(TIMEOUT, || process.is_gone()));
         assert_eq!(Process::find(&arguments), None);
         child.wait().unwrap();
     }

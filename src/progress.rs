@@ -13,10 +13,10 @@ use rdfs_common::wire::{NodeRequest, RecallClaims, Request, Sweep};
 use crate::output;
 
 const POLL: Duration = Duration::from_millis(200);
-const RECALL_PATIENCE: Duration = Duration::from_secs(3);
+const RECALL_TIMEOUT: Duration = Duration::from_secs(3);
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 /// How long the nodes are given to notice that one of them has gone or returned.
-const NOTICE_PATIENCE: Duration = Duration::from_secs(10);
+const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A line that is redrawn on a terminal, and printed now and then anywhere else.
 pub struct Progress {
@@ -47,7 +47,7 @@ impl Drop for Progress {
     }
 }
 
-/// Follows a count of blocks as it falls.
+/// Estimates the rate and the time left from a falling count of blocks.
 #[derive(Default)]
 struct Pace {
     /// The highest count, and when it was last seen.
@@ -73,12 +73,12 @@ impl Pace {
 pub fn obstacle(status: &Status) -> String {
     match status.silent_shards().next() {
         Some(shard) => format!("shard {} has no leader", shard.id),
-        None => format!("{} pending", status.pending),
+        None => format!("{} background tasks are pending", status.pending),
     }
 }
 
-/// Returns once no work is pending and `awaited` names nothing else, or else at the deadline.
-/// Also says which it was.
+/// Returns once no work is pending and `awaited` names nothing to wait for, with true; or at the
+/// deadline, with false.
 pub async fn settle(
     router: &Router,
     deadline: Option<Instant>,
@@ -87,7 +87,7 @@ pub async fn settle(
     settle_unless(router, deadline, awaited, |_| false).await
 }
 
-/// The same, but it also returns once `is_hopeless`, which is shown every status.
+/// Like [`settle`], but also gives up once `is_hopeless`, which is called with every status.
 pub async fn settle_unless(
     router: &Router,
     deadline: Option<Instant>,
@@ -95,18 +95,18 @@ pub async fn settle_unless(
     mut is_hopeless: impl FnMut(&Status) -> bool,
 ) -> (Status, bool) {
     let (start, mut progress, mut pace) = (Instant::now(), Progress::start(), Pace::default());
-    // Work that mounts have done and not yet shipped is pending too.
+    // Work that mounts have queued and not yet sent is pending too.
     let map = router.map();
     let recalls = join_all(
         map.shards
             .iter()
             .map(|shard| router.ask_shard(shard.id, RecallClaims)),
     );
-    let _ = tokio::time::timeout(RECALL_PATIENCE, recalls).await;
+    let _ = tokio::time::timeout(RECALL_TIMEOUT, recalls).await;
     let mut swept = false;
     loop {
         let status = gather(router).await;
-        let unnoticed = start.elapsed() < NOTICE_PATIENCE && status.has_unnoticed_change();
+        let unnoticed = start.elapsed() < NOTICE_TIMEOUT && status.has_unnoticed_change();
         let awaited = awaited(&status);
         let done = status.is_idle() && !unnoticed && awaited.is_none();
         if done && !std::mem::replace(&mut swept, true) {
@@ -130,7 +130,7 @@ pub async fn settle_unless(
     }
 }
 
-/// Files that no shard lists are pending deletions too, once the nodes have looked for them.
+/// Has the nodes look for block files that no shard lists. Those then count as pending deletions.
 pub async fn sweep(router: &Router, status: &Status) {
     let (map, request) = (router.map(), Request::Node(NodeRequest::Sweep(Sweep)));
     let up = status

@@ -1,5 +1,6 @@
-//! One beat for all of a process's polls. Waking costs far more than the look that follows, so
-//! an idle process wakes once for all of them, and what they send shares packets.
+//! A shared tick, the *beat*, for all of a process's periodic work. Waking a thread costs far more
+//! than the check that it then makes, so an idle process wakes once for all checks, and their
+//! messages share packets.
 
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -8,7 +9,8 @@ use tokio::time::{Instant, sleep_until};
 
 pub const BEAT: Duration = Duration::from_millis(300);
 
-/// Set by the wall clock, so that machines whose clocks agree also call each other while awake.
+/// Aligned to the wall clock, so that machines with the same time send their messages when the
+/// receivers are awake anyway.
 static ORIGIN: LazyLock<Instant> = LazyLock::new(|| {
     let wall = SystemTime::now().duration_since(UNIX_EPOCH);
     let now = Instant::now();
@@ -20,7 +22,7 @@ fn past_the_beat(elapsed: Duration) -> Duration {
     Duration::from_nanos((elapsed.as_nanos() % BEAT.as_nanos()) as u64)
 }
 
-/// At most half a beat from `moment`.
+/// The beat that is nearest to `moment`.
 pub fn nearest(moment: Instant) -> Instant {
     let origin = *ORIGIN;
     let late = (moment + BEAT / 2).saturating_duration_since(origin);

@@ -39,7 +39,7 @@ impl Add<Duration> for Instant {
     }
 }
 
-/// No earlier than the boot.
+/// Saturates at the time of boot.
 impl Sub<Duration> for Instant {
     type Output = Self;
 
@@ -59,7 +59,7 @@ impl Sub for Instant {
     }
 }
 
-/// For a timer, which is never early but is late by any suspend.
+/// For a timer. It never fires early, but a suspend delays it.
 impl From<Instant> for tokio::time::Instant {
     fn from(deadline: Instant) -> Self {
         Self::now() + (deadline - Instant::now())

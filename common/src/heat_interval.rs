@@ -1,4 +1,5 @@
-//! Closes a heat interval on every shard, against the mean of the whole cluster.
+//! Ends a tiering interval on every shard. Each compares its files with the mean popularity of the
+//! whole cluster.
 
 use std::time::Duration;
 
@@ -10,9 +11,9 @@ use crate::ids::ShardId;
 use crate::router::Router;
 use crate::wire::{CloseInterval, WeighHeat};
 
-const WEIGH_PATIENCE: Duration = Duration::from_secs(15);
-/// Millions of files may fall due at once.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(300);
+const WEIGH_TIMEOUT: Duration = Duration::from_secs(15);
+/// Long, since millions of files may change tier at once.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct IntervalReport {
@@ -20,7 +21,7 @@ pub struct IntervalReport {
     pub mean_popularity: f64,
     pub hot_files: u64,
     pub newly_cold_files: u64,
-    /// Their interval goes on.
+    /// The shards that did not answer, and whose interval has therefore not ended.
     pub silent_shards: Vec<ShardId>,
 }
 
@@ -28,7 +29,7 @@ pub async fn close(router: &Router, early: bool) -> IntervalReport {
     let (map, mut report) = (router.map(), IntervalReport::default());
     let weigh = |shard: ShardId| async move {
         let asking = router.ask_shard(shard, WeighHeat { collect: early });
-        (shard, timeout(WEIGH_PATIENCE, asking).await)
+        (shard, timeout(WEIGH_TIMEOUT, asking).await)
     };
     let (mut weighed, mut popularity) = (Vec::new(), 0.0);
     for answer in join_all(map.shards.iter().map(|shard| weigh(shard.id))).await {
@@ -50,7 +51,7 @@ pub async fn close(router: &Router, early: bool) -> IntervalReport {
                 early,
             },
         );
-        (shard, timeout(CLOSE_PATIENCE, asking).await)
+        (shard, timeout(CLOSE_TIMEOUT, asking).await)
     };
     for answer in join_all(weighed.into_iter().map(close)).await {
         match answer {

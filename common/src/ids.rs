@@ -1,4 +1,4 @@
-//! The names of things. All of them are stored on disk and sent on the wire.
+//! Identifiers. All of them are stored on disk and sent on the wire.
 
 use std::fmt;
 
@@ -27,12 +27,13 @@ id! {
     NodeId(u16)
 }
 id! {
-    /// One life of one node's data directory. Raft members and block copies are named by disk, so
-    /// a node that comes back empty is a stranger who never voted and holds nothing.
+    /// Identifies a node's database, and is drawn when that is created. Raft members and block
+    /// copies are named by it, so a node that returns empty is a new member that has never voted
+    /// and holds nothing.
     DiskId(u64)
 }
 id! {
-    /// A part of the namespace.
+    /// A shard: a subset of the inodes and directories, replicated by one Raft group.
     ShardId(u16)
 }
 id! {
@@ -44,7 +45,7 @@ id! {
     MountId(u64)
 }
 id! {
-    /// A writer's standing with one shard, until it is closed or fenced. Never reused there.
+    /// A mount's session with one shard, until it is closed or fenced. That shard never reuses it.
     SessionId(u64)
 }
 
@@ -89,8 +90,8 @@ impl Ino {
     }
 }
 
-/// A block is named by its writer, so naming one costs no round trip, and anyone can tell whose
-/// end to wait for before collecting a block that was never committed.
+/// The writer chooses a block's id, so that costs no round trip. The id names the writer's session,
+/// so a block that was never committed can be deleted once that session has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BlockId {
     pub shard: ShardId,
@@ -102,8 +103,9 @@ pub struct BlockId {
 impl BlockId {
     pub const BYTES: usize = 19;
 
-    /// The name of one fragment of a coded block. Only a shard codes, so the session is free to
-    /// carry the index, and a fragment is stored, checked and dropped as any block is.
+    /// The id of one fragment of an erasure-coded block. Only shards encode blocks, so the session
+    /// field is free to hold the index. A fragment is then stored, checked and deleted like any
+    /// block.
     pub fn fragment(self, index: usize) -> Self {
         Self {
             session: SessionId(u64::MAX - index as u64),
@@ -165,8 +167,8 @@ impl fmt::Display for BlockId {
     }
 }
 
-/// One stored copy of a block. A drop names the generation, so a late one cannot hit a copy that
-/// was made since. The block's writer makes generation 0.
+/// One stored copy of a block. An order to delete it names the generation, so a late order cannot
+/// delete a copy that was made since. The block's writer makes generation 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BlockCopy {
     pub disk: DiskId,

@@ -90,9 +90,10 @@ pub struct Attr {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Spread {
-    /// It has no name, and its parent is the directory that it is a part of.
+    /// True for a part other than the directory's own inode. Such a part has no name, and its
+    /// parent is the spread directory.
     pub is_part: bool,
-    /// When `mtime` was last set. The directory shows that of the part where this is latest.
+    /// When `mtime` was last set. The directory shows the `mtime` of the part where this is latest.
     pub stamped: Timestamp,
 }
 
@@ -156,7 +157,7 @@ impl Extent {
         self.offset.saturating_add(self.length.into())
     }
 
-    /// The part of this extent that lies in `start..end`.
+    /// This extent, cut down to `start..end`.
     pub fn clip(&self, start: u64, end: u64) -> Option<Self> {
         let (start, end) = (start.max(self.offset), end.min(self.end()));
         (start < end).then(|| Self {
@@ -193,7 +194,7 @@ pub enum Location {
 pub struct Stripe {
     pub codec: Codec,
     pub code: Code,
-    /// The block's bytes cut in equal parts, then the parity. No two are on one disk.
+    /// The block's bytes cut into equal fragments, then the parity. No two are on one disk.
     pub fragments: Vec<Fragment>,
 }
 
@@ -206,7 +207,7 @@ pub enum Codec {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fragment {
     pub copy: BlockCopy,
-    /// Of its checksums as it was first made, which a rebuilt one must match.
+    /// The digest of its checksums when it was first made. A rebuilt fragment must match it.
     pub digest: u32,
 }
 
@@ -229,7 +230,7 @@ impl Block {
         })
     }
 
-    /// Kept inline only because it could not be stored in time.
+    /// Whether it is inline only because its block could not be stored in time.
     pub fn is_oversized(&self) -> bool {
         matches!(self.location, Location::Inline { .. }) && self.length as usize > MAX_INLINE_BYTES
     }

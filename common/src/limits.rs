@@ -31,11 +31,11 @@ pub const MAX_FRAME_BYTES: usize = 4 * MIB;
 pub const MAX_BATCH_OPERATIONS: usize = 256;
 /// The [weight](crate::wire::Operation::weight_bytes) of one batch.
 pub const MAX_BATCH_BYTES: usize = 512 * KIB;
-/// The weight of the operations that a mount has done, and one shard has yet to commit.
+/// The most that a mount may have queued for one shard and not yet committed, by weight.
 pub const MAX_BEHIND_BYTES: usize = 4 * MIB;
 pub const MAX_INODES_PER_CLAIM: usize = 256;
 
-/// How long a heartbeat keeps a mount's leases good, counted from when it was sent.
+/// How long a heartbeat keeps a mount's leases valid, counted from when it was sent.
 pub const LEASE: Duration = Duration::from_secs(2);
-/// About how long a leader holds a heartbeat that it has no recall for.
+/// About how long a leader delays its reply to a heartbeat, in case it has a recall to send.
 pub const HEARTBEAT_HOLD: Duration = Duration::from_millis(500);

@@ -22,7 +22,7 @@ pub struct Run {
     pub inline: bool,
 }
 
-/// The next few runs that end after `offset`, and where to go on.
+/// The next few runs that end after `offset`, and the offset of the next page, if there is one.
 pub async fn runs_from(
     router: &Router,
     ino: Ino,

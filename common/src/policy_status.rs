@@ -1,4 +1,4 @@
-//! The part of the cluster's status that concerns placement, tiers and copies.
+//! The cluster's status as it concerns placement, tiers and copies.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +16,7 @@ pub struct PolicyStatus {
     pub code: Option<String>,
     pub deadline_misses: u64,
     pub measured: Vec<Measured>,
-    /// Lines for people, about things that are no fault, such as why nothing is coded.
+    /// Remarks for the operator that are not warnings, such as why nothing is erasure-coded.
     pub notes: Vec<String>,
 }
 
@@ -27,7 +27,7 @@ pub struct Measured {
     /// As configured, or else as detected.
     pub capacity: u32,
     pub disk_seconds: Option<f64>,
-    /// To this node, by the sender's name.
+    /// The time from each sender to this node, by the sender's name.
     pub network_seconds: BTreeMap<String, f64>,
     /// Since it started.
     pub deadline_misses: u64,
@@ -69,17 +69,18 @@ impl PolicyStatus {
         }
         for shard in shards.iter().flatten() {
             for tier in [Tier::Hot, Tier::Warm, Tier::Cold] {
-                let (sum, part) = (status.tiers.of(tier), *{ shard.tiers.space }.of(tier));
-                sum.file_bytes = sum.file_bytes.saturating_add(part.file_bytes);
-                sum.stored_bytes = sum.stored_bytes.saturating_add(part.stored_bytes);
+                let (sum, of_shard) = (status.tiers.of(tier), *{ shard.tiers.space }.of(tier));
+                sum.file_bytes = sum.file_bytes.saturating_add(of_shard.file_bytes);
+                sum.stored_bytes = sum.stored_bytes.saturating_add(of_shard.stored_bytes);
             }
         }
         if let Some(ShardReport { tiers, .. }) = shards.iter().flatten().next() {
             status.code = tiers.code.map(|code| code.to_string());
             if tiers.code.is_none() {
-                status
-                    .notes
-                    .push(format!("cold files keep their copies: {}", tiers.no_code));
+                status.notes.push(format!(
+                    "cold files are not erasure-coded: {}",
+                    tiers.no_code
+                ));
             }
         }
         status.notes.extend(rack_note(map));
@@ -87,7 +88,7 @@ impl PolicyStatus {
     }
 }
 
-/// Two copies to a rack need half as many racks as there are copies, and never fewer than two.
+/// Warns if some rack must hold all copies of a block, or more than two.
 fn rack_note(map: &ClusterMap) -> Option<String> {
     let members = map
         .nodes
@@ -100,10 +101,10 @@ fn rack_note(map: &ClusterMap) -> Option<String> {
     let copies = map.wanted_copies();
     match racks {
         1 if copies > 1 => {
-            Some("too few racks: all copies are in the only one, and are lost with it".into())
+            Some("too few racks: all copies are in one rack, and would be lost with it".into())
         }
         _ if copies > 2 * racks => Some(format!(
-            "too few racks: {copies} copies in {racks} racks put more than two in one"
+            "too few racks: {copies} copies in {racks} racks means that some rack holds more than two"
         )),
         _ => None,
     }

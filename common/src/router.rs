@@ -47,7 +47,7 @@ pub enum RouteError {
     NoAddress,
 }
 
-/// Growing pauses between tries, jittered so that rivals fall out of step.
+/// Exponential backoff, with jitter so that competing callers do not retry together.
 pub struct Backoff(Duration);
 
 impl Default for Backoff {
@@ -74,7 +74,7 @@ struct Shared {
     screen: OnceLock<Screen>,
 }
 
-/// Given our map and an offered one, says whether that one may be taken.
+/// Given our map and an offered one, says whether the offered one may replace ours.
 type Screen = Box<dyn Fn(&ClusterMap, &ClusterMap) -> bool + Send + Sync>;
 
 impl Router {
@@ -145,7 +145,7 @@ impl Router {
         let mut cause = RouteError::NoAddress;
         while let Some(result) = asks.next().await {
             let Err(error) = result else { return Ok(()) };
-            // What a node that did answer had to say explains more than another's silence.
+            // An error from a node that answered explains more than a timeout does.
             cause = std::cmp::max_by_key(error, cause, |error| match error {
                 RouteError::NoAddress => 0,
                 RouteError::Transport(error) if error.is_permanent() => 3,
@@ -240,7 +240,7 @@ impl Router {
             let result = tokio::select! {
                 biased;
                 result = attempt(target.address.clone()) => result,
-                rival = self.await_rival(group, target.id) => Ok(Err(Refusal::NotLeader(Some(rival)))),
+                other = self.await_other_leader(group, target.id) => Ok(Err(Refusal::NotLeader(Some(other)))),
             };
             let result = match result {
                 // An old node cannot redirect a request that it was never sent.
@@ -268,19 +268,19 @@ impl Router {
                     }
                 }
                 Ok(Err(Refusal::NotLeader(_) | Refusal::NotReady)) => {
-                    self.pass_over(&map, group, target.id)
+                    self.try_next_node(&map, group, target.id)
                 }
                 Ok(reply) => return reply,
                 Err(error) => {
                     tracing::debug!(%group, %error, "trying another node");
-                    self.pass_over(&map, group, target.id);
+                    self.try_next_node(&map, group, target.id);
                 }
             }
             backoff.pause().await;
         }
     }
 
-    /// The best guess.
+    /// The best guess at the group's leader.
     pub fn leader(&self, group: GroupId) -> Option<NodeId> {
         let known = self.0.leaders.lock().get(&group).copied();
         let known = known.filter(|node| {
@@ -305,7 +305,7 @@ impl Router {
         self.0.leaders.lock().insert(group, leader);
     }
 
-    fn pass_over(&self, map: &ClusterMap, group: GroupId, failed: NodeId) {
+    fn try_next_node(&self, map: &ClusterMap, group: GroupId, failed: NodeId) {
         let next = map
             .awake_nodes()
             .find(|node| node.id > failed)
@@ -318,7 +318,7 @@ impl Router {
 
     /// Returns once another node names a different leader, which is sooner than the connection
     /// to a dead or frozen one gives up.
-    async fn await_rival(&self, group: GroupId, suspect: NodeId) -> NodeId {
+    async fn await_other_leader(&self, group: GroupId, suspect: NodeId) -> NodeId {
         sleep(SUSPECT_AFTER).await;
         loop {
             // Whom to ask next depends on who is awake. If this fails, the next round tries again.
@@ -348,7 +348,7 @@ impl Router {
         self.0.atlas.lock()
     }
 
-    /// With no lease. The directory in the reply is the part that holds the name.
+    /// Takes no lease. For a spread directory, the reply names the part that holds the name.
     pub async fn look_up(&self, directory: Ino, name: &Name) -> Result<Found, Refusal> {
         let ask = |directory: Ino| {
             self.ask_shard(
@@ -394,14 +394,14 @@ impl Router {
 }
 
 fn some_nodes(map: &ClusterMap, except: Option<NodeId>) -> Vec<&NodeInfo> {
-    let (awake, resting): (Vec<_>, Vec<_>) = map
+    let (awake, sleeping): (Vec<_>, Vec<_>) = map
         .present_nodes()
         .filter(|node| Some(node.id) != except)
         .partition(|node| node.power == Power::Awake);
-    // One sleeper is asked too, in case our map is old and it is the others that are gone.
+    // One sleeping node is asked too, in case our map is old and it is now the only one up.
     [
         fastrand::choose_multiple(awake, NODES_ASKED_AT_ONCE),
-        fastrand::choose_multiple(resting, 1),
+        fastrand::choose_multiple(sleeping, 1),
     ]
     .concat()
 }

@@ -7,7 +7,7 @@ use thiserror::Error;
 
 const MINUTES_PER_DAY: i64 = 24 * 60;
 
-/// From each minute of the day, in UTC, the least gear to be in.
+/// The lowest gear allowed, from each minute of the day in UTC.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Schedule(BTreeMap<i64, u8>);
 
@@ -37,7 +37,7 @@ impl FromStr for Schedule {
 }
 
 impl Schedule {
-    /// Before the day's first row, its last still holds from the day before.
+    /// Before the first entry of the day, the last entry of the previous day applies.
     pub fn gear_at(&self, unix_seconds: i64) -> Option<u8> {
         let minute = unix_seconds.div_euclid(60).rem_euclid(MINUTES_PER_DAY);
         self.0

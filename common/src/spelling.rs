@@ -1,4 +1,4 @@
-//! What to say about a word that is not one of the known ones.
+//! Suggestions for a misspelt word.
 
 /// "did you mean ...?" when one of `known` is close to `word`, and otherwise a list of them all.
 pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {

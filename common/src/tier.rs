@@ -28,8 +28,8 @@ impl fmt::Display for Tier {
     }
 }
 
-/// What the operator has decided for an inode. A new one inherits its directory's, and the
-/// cluster's settings decide what is left open.
+/// What the operator has set for an inode. A new inode inherits its directory's policy. Where a
+/// field is `None`, the cluster's settings apply.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     pub copies: Option<u8>,
@@ -42,7 +42,7 @@ pub struct Policy {
 pub struct Want {
     /// `None` for the cluster's setting.
     pub copies: Option<u8>,
-    /// For being hot. Their lack is no danger.
+    /// Extra copies for a hot file. A block that lacks them is not degraded.
     pub extra: u8,
 }
 
@@ -74,7 +74,7 @@ impl Code {
         self.data >= 2 && self.parity >= 1 && self.fragments() <= MAX_COPIES
     }
 
-    /// All of a block's fragments are this long. Zeros fill the last that holds data.
+    /// The length of each of a block's fragments. The data is padded with zeros to fill them.
     pub fn fragment_length(self, block_length: u32) -> u32 {
         block_length.div_ceil(self.data.max(1).into())
     }

@@ -31,8 +31,8 @@ const SMALL_BYTES: usize = 4096;
 const CHUNK_BYTES: usize = 1 << 20;
 const MAX_SMALL_WRITES: u64 = 10_000;
 const MAX_CHUNKS: u64 = 1024;
-/// Others may be using the file system, so a step takes at most one part in this many of its room.
-const FREE_SPACE_PARTS: u64 = 4;
+/// Others may be using the file system, so a step fills at most its free space divided by this.
+const FREE_SPACE_DIVISOR: u64 = 4;
 /// Steps are bounded by time, so that a slow cluster gives its figure as soon as a fast one.
 const STEP_TIME: Duration = Duration::from_secs(2);
 
@@ -108,7 +108,7 @@ fn measure(path: &Path, stopped: &AtomicBool) -> Result<Report> {
         hinted(
             // The error's own text would name a directory that was never made.
             format_args!("cannot work in {}: {}", path.display(), error.kind()),
-            "give a directory in a mount that you may write to and that has room",
+            "give a directory in a mount that you can write to and that has free space",
         )
     };
     let room = statvfs(path).map_err(|errno| refusal(errno.into()))?;
@@ -122,7 +122,7 @@ fn measure(path: &Path, stopped: &AtomicBool) -> Result<Report> {
         output::warn(format!("{} is not in an rdfs mount", path.display()));
     }
     let directory = scratch.path().to_owned();
-    let report = Steps::new(&directory, free_bytes / FREE_SPACE_PARTS, stopped).run();
+    let report = Steps::new(&directory, free_bytes / FREE_SPACE_DIVISOR, stopped).run();
     scratch.close().map_err(|error| {
         hinted(
             format_args!("cannot remove the temporary directory: {error}"),
@@ -190,7 +190,8 @@ impl<'a> Steps<'a> {
         })
     }
 
-    /// Works at least once, then until `limit` or the step's time is reached. Returns how often.
+    /// Runs `work` at least once, and then until `limit` runs or the step's time. Returns the
+    /// count.
     fn repeat(&self, limit: u64, mut work: impl FnMut(u64) -> Result<()>) -> Result<u64> {
         let (start, mut done) = (Instant::now(), 0);
         while done == 0 || (done < limit && start.elapsed() < STEP_TIME) {
@@ -209,7 +210,7 @@ impl<'a> Steps<'a> {
         self.directory.join(number.to_string())
     }
 
-    /// Makes a step pay for the work that the mount has only queued.
+    /// Includes in a step's time the work that the mount has only queued.
     fn sync_directory(&self) -> io::Result<()> {
         File::open(self.directory)?.sync_all()
     }

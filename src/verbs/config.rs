@@ -22,11 +22,16 @@ Examples:
 pub enum Config {
     /// Show one setting's value, or all settings
     #[command(after_help = EXAMPLES)]
-    Get { key: Option<String> },
+    Get {
+        /// Such as `copies`; leave it out to list them all, with their meanings
+        key: Option<String>,
+    },
     /// Change a setting on the running cluster
     #[command(after_help = EXAMPLES)]
     Set {
+        /// Such as `copies`; `rdfs config get` lists them all
         key: String,
+        /// The new value
         #[arg(allow_negative_numbers = true)]
         value: String,
     },
@@ -46,7 +51,7 @@ impl Config {
                 let (wanted, copies) = (map.wanted_copies(), map.settings.copies());
                 if key == "copies" && wanted < copies {
                     output::warn(format!(
-                        "with so few nodes, data gets {wanted} of {copies} copies"
+                        "the cluster has too few nodes, so data gets only {wanted} of {copies} copies"
                     ));
                 }
                 if globals.json {

@@ -11,6 +11,9 @@ use crate::bundle::{self, Bundles, CLIENTS};
 use crate::output;
 
 const EXAMPLES: &str = "\
+It writes a bundle for each node and each kind of client: a directory with a config file and a
+credential, to copy to /etc/rdfs on that machine.
+
 A cluster file has one of these for each node:
   [[node]]
   name = \"n1\"
@@ -23,12 +26,12 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Init {
-    /// The nodes, settings and partition table to start with
+    /// A TOML file that lists the nodes, and optionally settings and partition rules
     cluster_file: PathBuf,
     /// Where to write the bundles
     #[arg(value_name = "DIR", default_value = "bundles")]
     directory: PathBuf,
-    /// Each node keeps its data under this, in a directory of its name
+    /// Each node keeps its data in DIR/NAME
     #[arg(long, value_name = "DIR", default_value = "/var/lib/rdfs")]
     data: PathBuf,
 }
@@ -62,10 +65,10 @@ impl Init {
         output::table(["BUNDLE", "USE"], nodes.chain(others))?;
         output::line("")?;
         output::line(
-            "Copy a bundle's files to /etc/rdfs on its machine. The cluster serves once all",
+            "Copy a bundle's files to /etc/rdfs on its machine. The cluster is ready once all",
         )?;
         output::line(format!(
-            "nodes have started. Keep {} private: it can make any credential.",
+            "nodes have started. Keep {} private: it can issue any credential.",
             self.directory.join("authority").display()
         ))
     }

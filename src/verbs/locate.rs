@@ -25,7 +25,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Locate {
-    /// From the file system's root, or under a local mount
+    /// A path under a local mount, or else from the file system's root
     path: PathBuf,
 }
 
@@ -36,7 +36,7 @@ struct Report {
     size: u64,
     shard: ShardId,
     tier: Tier,
-    /// What its plain blocks should have.
+    /// The number of copies that its blocks should have, unless they are erasure-coded.
     copies: usize,
     pinned: Option<Tier>,
     deadline_seconds: Option<f64>,
@@ -92,7 +92,7 @@ async fn locate(router: &Router, path: &Path) -> Result<Report> {
     while let Some(offset) = next {
         let runs;
         (runs, next) = answer(runs_from(router, attr.ino, offset, &tiering.voters)).await?;
-        // A run that reaches back was on the page before.
+        // A run that starts before `offset` was on the previous page.
         blocks.extend(runs.into_iter().filter(|run| run.offset >= offset));
     }
     Ok(Report {

@@ -29,8 +29,8 @@ const MOUNT_NOTES: &str = "\
 Fstab:
   /etc/rdfs/client.toml  /mnt/rdfs  rdfs  _netdev,nofail  0 0
 
-When systemd mounts such a line, the package has it wait until the cluster serves. A mount made
-by hand fails within seconds instead.
+With the rdfs package installed, systemd waits for the cluster when it mounts such a line. A mount
+made by hand fails within seconds if no node answers.
 
 Environment:
   RDFS_MOUNT_WAIT=1  Keep trying while the cluster cannot be reached

@@ -42,9 +42,9 @@ pub enum Verb {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
-    /// Store a mount's writes, then unmount it
+    /// Wait until a mount's writes are stored, then unmount it
     Umount(umount::Umount),
-    /// Make a real cluster's certificate authority, configs and credentials
+    /// Create the config files and credentials for a new cluster of several machines
     Init(init::Init),
     /// Run, add, drain or remove a node
     #[command(subcommand)]
@@ -62,10 +62,10 @@ pub enum Verb {
     /// Show and change the cluster's settings
     #[command(subcommand)]
     Config(config::Config),
-    /// Show and change how the namespace is divided
+    /// Show and change which shards directories go to
     #[command(subcommand)]
     Shard(shard::Shard),
-    /// Put nodes to sleep, and wake them
+    /// Save power by putting nodes to sleep, and wake them
     #[command(subcommand)]
     Gear(gear::Gear),
     #[command(flatten)]
@@ -73,7 +73,7 @@ pub enum Verb {
     /// Issue, list, renew and revoke credentials
     #[command(subcommand)]
     Credential(credential::Credential),
-    /// Save the metadata, and restore a shard from it
+    /// Back up the metadata, and restore lost shards from a backup
     #[command(subcommand)]
     Backup(backup::Backup),
     /// Restart shards that have lost most of their voters, from the replicas that survive
@@ -81,11 +81,11 @@ pub enum Verb {
     /// Show the nodes' and mounts' versions, and finish an upgrade
     #[command(subcommand)]
     Upgrade(upgrade::Upgrade),
-    /// Time small files, big files and synced writes on a mount
+    /// Measure a mount's speed with small files, big files and synced writes
     Bench(bench::Bench),
     /// Write the manual pages and the shell completions
     Manual(manual::Manual),
-    /// Run the real planners on an imagined cluster
+    /// Compare the repair, placement and deletion policies on a simulated cluster
     #[command(subcommand)]
     Simulate(simulate::Simulate),
 }

@@ -22,7 +22,7 @@ use crate::progress::{Progress, settle};
 use crate::{Globals, admin, output};
 
 /// How long a node with a damaged database is given to come back with a new one.
-const REBUILD_PATIENCE: Duration = Duration::from_secs(120);
+const REBUILD_TIMEOUT: Duration = Duration::from_secs(120);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -32,7 +32,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Scrub {
-    /// Check now, and return when all that was found is repaired
+    /// Check at full speed, and wait until all damage found is repaired
     #[arg(long)]
     wait: bool,
 }
@@ -123,11 +123,13 @@ impl Findings {
             replicas.differing_replicas.len()
         ))?;
         for replicas::Replica { group, node } in &replicas.differing_replicas {
-            output::line(format!("{node} is fetching {group} afresh from the others"))?;
+            output::line(format!(
+                "{node} is replacing its replica of {group} with the other nodes' version"
+            ))?;
         }
         for group in &replicas.uncompared_groups {
             output::warn(format!(
-                "the replicas of {group} were not compared: it has no leader, or one that is too old"
+                "the replicas of {group} were not compared: it has no leader, or its leader runs an rdfs that cannot compare them"
             ));
         }
         self.rebuilt_nodes.iter().try_for_each(|name| {
@@ -138,7 +140,7 @@ impl Findings {
     }
 }
 
-/// Returns the nodes whose database was damaged, once they are back or have had their time.
+/// Has every node check its database. Returns those that found damage and have been rebuilt.
 async fn check_databases(router: &Router) -> Vec<String> {
     let (before, map) = (gather(router).await, router.map());
     let is_up = |status: &Status, name: &str| {
@@ -159,29 +161,29 @@ async fn check_databases(router: &Router) -> Vec<String> {
     )
     .await;
     // A node that finds damage may stop before its answer is out.
-    let doubted: Vec<&NodeInfo> = nodes
+    let unconfirmed: Vec<&NodeInfo> = nodes
         .into_iter()
         .zip(verdicts)
         .filter(|(_, verdict)| !matches!(verdict, Ok(Ok(true))))
         .map(|(node, _)| node)
         .collect();
     let is_rebuilt = |node: &NodeInfo| router.map().holder(node.disk).is_none();
-    if !doubted.is_empty() {
+    if !unconfirmed.is_empty() {
         let awaited = |status: &Status| {
-            let away = doubted
+            let away = unconfirmed
                 .iter()
                 .find(|node| !is_rebuilt(node) || !is_up(status, &node.name))?;
             Some(format!("{} is rebuilding its database", away.name))
         };
-        settle(router, Some(Instant::now() + REBUILD_PATIENCE), awaited).await;
+        settle(router, Some(Instant::now() + REBUILD_TIMEOUT), awaited).await;
     }
-    for node in doubted.iter().filter(|node| !is_rebuilt(node)) {
+    for node in unconfirmed.iter().filter(|node| !is_rebuilt(node)) {
         output::warn(format!(
-            "{} could not vouch for its database; see its log",
+            "{} did not confirm that its database is undamaged; see its log",
             node.name
         ));
     }
-    doubted
+    unconfirmed
         .into_iter()
         .filter(|node| is_rebuilt(node))
         .map(|node| node.name.clone())

@@ -27,7 +27,7 @@ impl Sealed {
         }
     }
 
-    /// To be kept with its inode.
+    /// As a block that is stored with its inode.
     pub fn into_inline(self) -> Block {
         Block {
             id: self.id,
@@ -39,7 +39,7 @@ impl Sealed {
         }
     }
 
-    /// Stands for all of its checksums.
+    /// One checksum over all of its checksums.
     pub fn digest(&self) -> u32 {
         let append =
             |digest, checksum: &u32| crc32c::crc32c_append(digest, &checksum.to_le_bytes());
@@ -63,7 +63,7 @@ pub fn verify(id: BlockId, first_chunk: usize, data: &[u8], checksums: &[u32]) -
     each_checksum(id, first_chunk, data).eq(checksums.iter().copied())
 }
 
-/// Each starts from the block's id and the chunk's index, so right bytes in a wrong place fail.
+/// Each is seeded with the block's id and the chunk's index, so data in the wrong place fails.
 fn each_checksum(id: BlockId, first_chunk: usize, data: &[u8]) -> impl Iterator<Item = u32> {
     let of_id = crc32c::crc32c(&id.to_bytes());
     data.chunks(CHUNK_BYTES).enumerate().map(move |(i, chunk)| {
@@ -83,15 +83,15 @@ pub fn covering(block_length: u32, range: &Range<u32>) -> Option<Range<usize>> {
         .then(|| start - start % CHUNK_BYTES..end.next_multiple_of(CHUNK_BYTES).min(length))
 }
 
-/// Part of a block that came with its checksums; `None` unless the whole is sound and has that part.
+/// A range of an inline block. `None` if the block fails its checksums or is too short.
 pub fn inline_range(
     id: BlockId,
     data: &Bytes,
     checksums: &[u32],
     range: Range<u32>,
 ) -> Option<Bytes> {
-    let part = data.get(range.start as usize..range.end as usize)?;
-    verify(id, 0, data, checksums).then(|| data.slice_ref(part))
+    let slice = data.get(range.start as usize..range.end as usize)?;
+    verify(id, 0, data, checksums).then(|| data.slice_ref(slice))
 }
 
 #[cfg(test)]

@@ -5,8 +5,8 @@ use reed_solomon_erasure::{Field, ReedSolomon, galois_8};
 
 use crate::tier::Code;
 
-/// The library's field without its vector kernel, which is built for Haswell and never asks what
-/// it runs on.
+/// The library's field without its SIMD code, which needs a Haswell processor and does not check
+/// for one.
 struct Portable;
 
 impl Field for Portable {
@@ -64,13 +64,16 @@ fn complete_in<F: Field<Elem = u8>>(code: Code, known: &[Option<Bytes>]) -> Opti
     let codec = ReedSolomon::<F>::new(code.data.into(), code.parity.into()).ok()?;
     let mut all: Vec<Option<Vec<u8>>> = known
         .iter()
-        .map(|part| part.as_deref().map(Vec::from))
+        .map(|fragment| fragment.as_deref().map(Vec::from))
         .collect();
     codec.reconstruct(&mut all).ok()?;
-    all.into_iter().map(|part| part.map(Bytes::from)).collect()
+    all.into_iter()
+        .map(|fragment| fragment.map(Bytes::from))
+        .collect()
 }
 
-/// A block's fragments. Its copies are about to go, so the parity is first seen to give the data back.
+/// A block's fragments. Its copies will be deleted, so this checks that the parity can restore the
+/// data.
 pub fn encode(code: Code, block: &[u8]) -> Option<Vec<Bytes>> {
     let length = code.fragment_length(block.len().try_into().ok()?) as usize;
     let mut padded = block.to_vec();
@@ -116,7 +119,7 @@ mod tests {
         }
     }
 
-    /// Parity is stored, so the matrix is part of the disk format.
+    /// Parity is stored, so the matrix is fragment of the disk format.
     #[test]
     fn the_parity_is_what_it_has_always_been() {
         let fragments =

@@ -15,7 +15,7 @@ use crate::limits::CHUNK_BYTES;
 use crate::transport::{Lane, Receiver, Shelf, Stream, Transport, TransportError};
 use crate::wire::Request;
 
-/// Shorter than a writer's patience, since a reader has other copies to turn to.
+/// Shorter than a writer's timeout, since a reader can try another copy.
 const PROGRESS_TIMEOUT: Duration = Duration::from_secs(10);
 /// So few that the requests always fit in QUIC's window, and can be written before any is read.
 const MAX_RANGES_PER_STREAM: usize = 256;

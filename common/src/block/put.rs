@@ -58,7 +58,7 @@ pub struct PutStream {
     next_offer: u64,
     in_flight: BTreeMap<u64, (BlockId, Vec<DiskId>)>,
     ended: Vec<Outcome>,
-    patience: Duration,
+    stall_timeout: Duration,
 }
 
 #[derive(Debug, Error)]
@@ -67,8 +67,8 @@ enum Break {
     Transport(#[from] TransportError),
     #[error("the node made no progress")]
     Stalled(#[from] Elapsed),
-    #[error("the node's reply is out of turn")]
-    OutOfTurn,
+    #[error("the node's reply is out of order")]
+    OutOfOrder,
     #[error("the block's bytes are not as long as was offered")]
     WrongLength,
     #[error("the stream broke earlier")]
@@ -92,7 +92,7 @@ impl PutStream {
             next_offer: 0,
             in_flight: BTreeMap::new(),
             ended: Vec::new(),
-            patience: STALL_TIMEOUT,
+            stall_timeout: STALL_TIMEOUT,
         }
     }
 
@@ -126,7 +126,7 @@ impl PutStream {
         if offer.is_well_formed() {
             let number = self.next_offer;
             self.next_offer += 1;
-            self.patience = self.patience.max(offer.patience());
+            self.stall_timeout = self.stall_timeout.max(offer.patience());
             self.in_flight
                 .insert(number, (offer.id, offer.chain.clone()));
             if let Err(cause) = self.transfer(number, offer, pieces).await {
@@ -168,7 +168,7 @@ impl PutStream {
         while self.in_flight.len() > MAX_BLOCKS_IN_FLIGHT {
             self.await_done().await?;
         }
-        timeout(self.patience, self.stream()?.send.frame(offer)).await??;
+        timeout(self.stall_timeout, self.stream()?.send.frame(offer)).await??;
         while !self.reply_is_ready().await? {
             if !self.in_flight.contains_key(&number) {
                 return Ok(());
@@ -179,24 +179,24 @@ impl PutStream {
         while missing > 0 {
             let piece = pieces.next().await.ok_or(Break::WrongLength)?;
             missing = missing.checked_sub(piece.len()).ok_or(Break::WrongLength)?;
-            timeout(self.patience, self.stream()?.send.bytes(piece)).await??;
+            timeout(self.stall_timeout, self.stream()?.send.bytes(piece)).await??;
         }
         Ok(())
     }
 
     async fn await_done(&mut self) -> Result<(), Break> {
         if self.reply_is_ready().await? {
-            return Err(Break::OutOfTurn);
+            return Err(Break::OutOfOrder);
         }
         Ok(())
     }
 
     /// Reads one reply, and records it if it ends a block.
     async fn reply_is_ready(&mut self) -> Result<bool, Break> {
-        match timeout(self.patience, self.stream()?.receive.frame()).await?? {
+        match timeout(self.stall_timeout, self.stream()?.receive.frame()).await?? {
             PutReply::Ready => Ok(true),
             PutReply::Done { offer, mut results } => {
-                let (id, chain) = self.in_flight.remove(&offer).ok_or(Break::OutOfTurn)?;
+                let (id, chain) = self.in_flight.remove(&offer).ok_or(Break::OutOfOrder)?;
                 results.resize(chain.len(), Err(PutError::Unreachable));
                 self.end(id, chain, results);
                 Ok(false)

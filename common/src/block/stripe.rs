@@ -25,7 +25,7 @@ pub trait Source: Sync {
         range: Range<u32>,
     ) -> impl Future<Output = Result<Bytes, Miss>> + Send;
 
-    /// Its node is asleep or has lately failed, so it is asked only for want of others.
+    /// Whether the fragment's node is asleep or has failed recently. It is then asked last.
     fn is_doubtful(&self, index: usize) -> bool;
 
     fn note_slow(&self, _index: usize) {}
@@ -42,37 +42,37 @@ pub async fn read(
         return Err(Miss::Unsound);
     }
     let length = code.fragment_length(block_length);
-    let part_of = |index: u32| {
+    let range_in = |index: u32| {
         let start = index * length;
         range.start.saturating_sub(start)..(range.end - start).min(length)
     };
     let indices = range.start / length..range.end.div_ceil(length);
-    let parts = if indices.len() > 2
+    let slices = if indices.len() > 2
         && indices
             .clone()
             .any(|index| source.is_doubtful(index as usize))
     {
-        // One decoding then serves all the parts.
+        // Fetch whole fragments, so that one decoding serves the whole range.
         let wanted: Vec<usize> = indices.clone().map(|index| index as usize).collect();
         let whole = read_fragments(code, &wanted, 0..length, source).await?;
-        let cut = |(fragment, part): (Bytes, Range<u32>)| {
-            fragment.slice(part.start as usize..part.end as usize)
+        let cut = |(fragment, within): (Bytes, Range<u32>)| {
+            fragment.slice(within.start as usize..within.end as usize)
         };
         whole
             .into_iter()
-            .zip(indices.map(part_of))
+            .zip(indices.map(range_in))
             .map(cut)
             .collect()
     } else {
-        let read_part = |index: u32| {
-            let part = part_of(index);
-            async move { read_fragments(code, &[index as usize], part, source).await }
+        let read_slice = |index: u32| {
+            let within = range_in(index);
+            async move { read_fragments(code, &[index as usize], within, source).await }
         };
-        try_join_all(indices.map(read_part)).await?.concat()
+        try_join_all(indices.map(read_slice)).await?.concat()
     };
-    Ok(match &parts[..] {
+    Ok(match &slices[..] {
         [only] => only.clone(),
-        _ => parts.concat().into(),
+        _ => slices.concat().into(),
     })
 }
 

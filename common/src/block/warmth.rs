@@ -6,22 +6,23 @@
 use crate::ids::BlockId;
 use crate::limits::MAX_BLOCK_BYTES;
 
-/// More copies than this are there to share the reads.
+/// A block with more copies than this has them to spread its reads, so none is preferred.
 const MAX_COPIES: usize = 3;
 
-/// Counted from the end, since a node knows only the rest of its chain. Neighbouring blocks differ,
-/// so a large file is read from several nodes. `None` if all copies are alike.
+/// The number of copies after the cached one in the chain. It counts from the end, since a node
+/// knows only the nodes after it. It differs between neighbouring blocks, so a large file is read
+/// from several nodes. `None` if no copy is preferred.
 fn copies_after_warm(id: BlockId, length: u32) -> Option<usize> {
     (length as usize == MAX_BLOCK_BYTES).then_some((id.sequence % MAX_COPIES as u64) as usize)
 }
 
-/// For a reader, with the copies in the order that they were written.
+/// The copy that a reader should prefer. `copies` are in the order in which they were written.
 pub fn warm_copy<T>(id: BlockId, length: u32, copies: &[T]) -> Option<&T> {
     let after = copies_after_warm(id, length).filter(|_| copies.len() <= MAX_COPIES)?;
     copies.get(copies.len().saturating_sub(after + 1))
 }
 
-/// For a node that stores a copy, with so many nodes after it in the chain.
+/// Whether a node that stores a copy should keep it in its page cache.
 pub fn stays_cached(id: BlockId, length: u32, is_first: bool, nodes_after: usize) -> bool {
     copies_after_warm(id, length)
         .is_none_or(|after| nodes_after == after || is_first && nodes_after < after)
@@ -46,7 +47,7 @@ mod tests {
     }
 
     #[test]
-    fn readers_ask_the_one_node_that_kept_the_block_and_each_has_its_turn() {
+    fn readers_ask_the_one_node_that_kept_the_block_and_blocks_rotate_over_all_nodes() {
         for count in 1..=MAX_COPIES {
             let (chain, mut asked) = (Vec::from_iter(0..count), BTreeSet::new());
             for id in (0..6).map(id) {

@@ -1,4 +1,4 @@
-//! `client.toml` and `admin.toml`: where the cluster is, and who is asking.
+//! `client.toml` and `admin.toml`: the cluster's addresses, and the credential to use.
 
 use std::path::Path;
 

@@ -37,8 +37,8 @@ pub fn load_cluster(path: impl AsRef<Path>) -> Result<Founding, ConfigError> {
 /// The text of a cluster file that loads as `founding`.
 pub fn render_cluster(founding: &Founding) -> String {
     let mut text = String::from(
-        "# What the cluster started with. Once it is founded, the cluster map has the last word:\n\
-         # change that with `rdfs config set` and `rdfs shard`.\n",
+        "# What the cluster started with. Editing this file does not change a running cluster:\n\
+         # use `rdfs config set` and `rdfs shard`.\n",
     );
     for node in &founding.nodes {
         text += &format!(
@@ -85,7 +85,7 @@ pub(super) fn node_name(field: &Field<'_>) -> Result<String, ConfigError> {
 /// The error says what a name must be.
 pub fn check_node_name(name: &str) -> Result<(), String> {
     if name == SCATTER {
-        return Err("\"scatter\" is a word of the partition table; choose another name".into());
+        return Err("\"scatter\" is a keyword in [partitions]; choose another name".into());
     }
     check_name(name).map_err(|rule| format!("{name:?} is not a node name: {rule}"))
 }
@@ -182,7 +182,7 @@ fn partitions(table: &Table<'_>, nodes: &[FoundingNode]) -> Result<Vec<Partition
             rows.push(Partition { path, rule });
         }
     }
-    // Nodes compare their files' meaning, which the order of the rows is no part of.
+    // Nodes compare their cluster files, and the order of the rows must not make a difference.
     rows.sort_by(|a, b| a.path.cmp(&b.path));
     Ok(rows)
 }

@@ -1,4 +1,4 @@
-//! Reads TOML key by key, so that every complaint has a line and a key.
+//! Reads TOML key by key, so that every error has a line and a key.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -39,7 +39,7 @@ pub(super) struct Document {
 
 pub(super) struct Table<'a> {
     document: &'a Document,
-    /// Of its header; the top table has none.
+    /// The offset of its header in the text. The top table has none.
     offset: Option<usize>,
     entries: &'a DeTable<'a>,
 }

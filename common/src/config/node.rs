@@ -84,7 +84,7 @@ impl NodeConfig {
     }
 }
 
-/// No host name, since whether the page stays on this machine must not depend on a resolver.
+/// Takes no host name, since whether the page is private must not depend on a resolver.
 fn http(field: &Field<'_>) -> Result<Option<SocketAddr>, ConfigError> {
     field.parse(|given| {
         let text = given.replacen("localhost", "127.0.0.1", 1);
@@ -100,7 +100,7 @@ fn http(field: &Field<'_>) -> Result<Option<SocketAddr>, ConfigError> {
     })
 }
 
-/// A cluster file that cannot be opened is the fault of the line that names it.
+/// If the cluster file cannot be opened, the error points to the line that names it.
 fn founding(field: &Field<'_>) -> Result<Founding, ConfigError> {
     load_cluster(field.path()?).map_err(|error| match error.io_kind() {
         Some(_) => field.bad(error),

@@ -10,7 +10,7 @@ use super::document::{Field, Table};
 use crate::address::Address;
 
 const WAKE_ON_LAN_PORT: u16 = 9;
-/// The key of the way to wake any node that has none of its own.
+/// The key in `[wake]` that applies to every node without a key of its own.
 const ANY_NODE: &str = "*";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub enum Sleep {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Wake {
-    /// A program and its arguments, in which `{name}` and `{host}` stand for the sleeper's.
+    /// A program and its arguments, in which `{name}` and `{host}` stand for the sleeping node's.
     Command(Vec<String>),
     OnLan {
         mac: [u8; 6],

@@ -1,4 +1,4 @@
-//! The index pages that a process has seen. They are only hints, so they need no lease.
+//! A cache of spread directories' index pages. They are only hints, so they need no lease.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -41,7 +41,7 @@ impl Atlas {
             .unwrap_or(directory)
     }
 
-    /// Replaces the way to `name`, which has proved wrong, with these pages.
+    /// Replaces the cached pages that lead to `name`, which have proved stale, with these.
     pub fn learn(&mut self, directory: Ino, name: &Name, pages: Vec<Page>) {
         if self.weight_bytes > MAX_WEIGHT_BYTES {
             *self = Self::default();

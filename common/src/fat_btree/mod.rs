@@ -39,7 +39,7 @@ pub struct Page {
     pub span: Span,
     /// In a leaf, how many entries lie in its span.
     pub entries: u64,
-    /// In an index page, in order. Each reaches to where the next begins.
+    /// For an index page, in order. Each child's span ends where the next one's begins.
     pub children: Vec<Child>,
 }
 
@@ -88,7 +88,8 @@ impl Page {
         })
     }
 
-    /// A part that is one level nearer to the name. Different names take different ways.
+    /// A part that holds the next page down towards `name`. Where several do, the name's hash picks
+    /// one, to spread the load.
     pub fn guide(&self, name: &[u8]) -> Option<Ino> {
         let holders = &self.children.get(self.child_index(name)?)?.holders;
         let choice = (crc32c::crc32c(name) as usize).checked_rem(holders.len())?;

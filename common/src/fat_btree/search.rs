@@ -10,7 +10,7 @@ const MAX_HOPS: usize = 64;
 const QUICK_HOPS: usize = 16;
 
 pub struct Search<'a> {
-    /// Whom to ask.
+    /// The part to ask next.
     pub holder: Ino,
     router: &'a Router,
     directory: Ino,
@@ -32,12 +32,13 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// Takes what the holder said to a read. Unless that was a real answer, finds another holder.
+    /// Handles a read's error. If it means that the wrong part was asked, picks another; otherwise
+    /// returns it.
     pub async fn recover(&mut self, error: FsError) -> Result<(), Refusal> {
-        let is_astray =
+        let is_wrong_part =
             error == FsError::Misplaced || error == FsError::Gone && self.holder != self.directory;
         self.hops += 1;
-        if !is_astray || self.hops > MAX_HOPS {
+        if !is_wrong_part || self.hops > MAX_HOPS {
             return Err(error.into());
         }
         if self.hops > QUICK_HOPS {
@@ -56,7 +57,7 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
-    /// Makes `read` of one holder after another, until one is the right one.
+    /// Calls `read` on one part after another, until it finds the one that holds the name.
     pub async fn run<T, F: Future<Output = Result<T, Refusal>>>(
         mut self,
         read: impl Fn(Ino) -> F,

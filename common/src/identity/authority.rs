@@ -1,6 +1,6 @@
 //! The cluster's certificate authority.
 //!
-//! Certificates are good from 1970, so a machine that boots with its clock unset can still join.
+//! Certificates are valid from 1970, so a machine that boots with its clock unset can still join.
 
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -17,7 +17,8 @@ use super::{
 };
 
 const YEAR_SECONDS: u64 = 365 * 24 * 60 * 60;
-/// Long, because a cluster whose nodes' certificates lapse stops, and a leak is met by revoking.
+/// Long, because a cluster stops when its nodes' certificates expire. A leaked key is revoked
+/// instead.
 pub const DEFAULT_VALIDITY: Duration = Duration::from_secs(10 * YEAR_SECONDS);
 const AUTHORITY_VALIDITY: Duration = Duration::from_secs(50 * YEAR_SECONDS);
 const SHORTEST_USEFUL_LIFE: Duration = Duration::from_secs(60);
@@ -129,7 +130,7 @@ impl Issued {
         Peer::from_certificate(&self.certificate).expect("an authority names a role and a holder")
     }
 
-    /// Takes the place of the certificate and key at `paths`, with their owners and modes.
+    /// Replaces the certificate and key at `paths`, keeping their owners and modes.
     pub fn replace(&self, paths: &Credentials) -> Result<(), IdentityError> {
         files::replace_all(&[
             key_file(&paths.key, self.key.secret_pkcs8_der()),

@@ -35,7 +35,7 @@ pub enum IdentityError {
         holder.name
     )]
     Expired { path: PathBuf, holder: Peer },
-    #[error("the authority {0} has expired, and can issue nothing")]
+    #[error("the authority {0} has expired, and cannot issue credentials")]
     AuthorityExpired(PathBuf),
     #[error("the certificate {path} cannot be used: {cause}")]
     Unusable { path: PathBuf, cause: rustls::Error },

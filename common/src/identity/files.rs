@@ -37,7 +37,7 @@ fn read<T: PemObject>(path: &Path) -> Result<Option<T>, IdentityError> {
     Ok(T::from_pem_slice(text).ok())
 }
 
-/// The certificates of a file that may be missing.
+/// The certificates in a file, or none if it is missing.
 pub(super) fn read_list(path: &Path) -> Vec<CertificateDer<'static>> {
     let Ok(file) = File::open(path) else {
         return Vec::new();
@@ -75,7 +75,7 @@ fn parent_of(path: &Path) -> &Path {
     parent.unwrap_or(Path::new("."))
 }
 
-/// Writes all of the files aside before it moves the first into place.
+/// Writes every file under a temporary name before it renames the first into place.
 pub(super) fn replace_all(files: &[NewFile<'_>]) -> Result<(), IdentityError> {
     let draft_of = |file: &NewFile<'_>| {
         let mut path = file.path.as_os_str().to_owned();
@@ -84,7 +84,7 @@ pub(super) fn replace_all(files: &[NewFile<'_>]) -> Result<(), IdentityError> {
     };
     for file in files {
         let path = &draft_of(file);
-        // What an interrupted renewal left. If it stays, creating the file says why.
+        // Left by an interrupted renewal. If it cannot be removed, creating the file reports why.
         let _ = fs::remove_file(path);
         let draft = || {
             create(&NewFile { path, ..*file }, &mut Vec::new())?;

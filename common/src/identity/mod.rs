@@ -34,7 +34,7 @@ pub(crate) const NODE_DNS_NAME: &str = "node.rdfs.invalid";
 /// The longest name of a node, a rack or a credential.
 pub const MAX_LABEL_BYTES: usize = 63;
 
-/// A name also names a directory, so it is kept as plain as a host name. The error says so.
+/// A name is also used as a directory's name, so it must be as plain as a host name.
 pub fn check_name(name: &str) -> Result<(), String> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     if name.starts_with(|first: char| first.is_ascii_alphanumeric())
@@ -78,7 +78,7 @@ impl fmt::Display for Role {
     }
 }
 
-/// The start of the hash of a certificate's key, and so of its serial number.
+/// The first bytes of the hash of a certificate's key, which are also those of its serial number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CredentialId(pub u64);
 
@@ -132,13 +132,14 @@ impl Credentials {
         self.certificate.with_file_name("issued.pem")
     }
 
-    /// Leaves a new cluster's certificates beside these, for the node that founds it to record.
+    /// Saves a new cluster's certificates beside these files, for its first node to record in the
+    /// map.
     pub fn save_roster(&self, issued: &[Issued]) -> Result<(), IdentityError> {
         let certificates = issued.iter().map(|issued| issued.to_der().1);
         files::create_list(&self.roster_path(), certificates)
     }
 
-    /// Empty if there is none.
+    /// The holders that [`Self::save_roster`] saved, or none if the file is missing.
     pub fn roster(&self) -> Vec<Peer> {
         let certificates = files::read_list(&self.roster_path());
         (certificates.iter().filter_map(Peer::from_certificate)).collect()
@@ -248,7 +249,8 @@ impl Identity {
         self.source.as_ref()
     }
 
-    /// What its files hold now, if that is another credential that can take its place. It blocks.
+    /// The credential now in its files, if that is a new one for the same cluster and role. It
+    /// blocks.
     pub(crate) fn successor(&self) -> Option<Self> {
         let source = self.source.as_ref()?;
         if Peer::read(&source.certificate).ok()?.credential == self.peer.credential {

@@ -30,14 +30,16 @@ pub struct Record {
 #[derive(Clone, Debug, Error, PartialEq, Eq)]
 pub enum RegisterError {
     #[error(
-        "the cluster has {MAX_CREDENTIALS} credentials that have not expired, and takes no more"
+        "the cluster has {MAX_CREDENTIALS} credentials that have not expired, which is the limit"
     )]
     Full,
     #[error("{0}")]
     Name(String),
     #[error("there is no credential {0}")]
     Unknown(CredentialId),
-    #[error("that is the credential making this request: revoke it with another admin's")]
+    #[error(
+        "that is the credential making this request: use another admin credential to revoke it"
+    )]
     Own,
     #[error("no admin credential would be left: issue another first")]
     LastAdmin,
@@ -66,7 +68,7 @@ impl Register {
             return Ok(());
         }
         if self.records.len() >= MAX_CREDENTIALS {
-            // Long enough ago that no node's clock still takes them for good.
+            // Only those that expired so long ago that no node's clock can still accept them.
             let lapsed = now.seconds.saturating_sub(WARNING_SECONDS);
             (self.records).retain(|record| record.holder.expires.seconds > lapsed);
         }
@@ -108,7 +110,7 @@ impl Register {
         Ok(())
     }
 
-    /// Whether its holder has been given a later one, which is not revoked.
+    /// Whether its holder has a later credential that is not revoked.
     pub fn is_superseded(&self, holder: &Peer) -> bool {
         let from = (self.records.iter()).skip_while(|it| it.holder.credential != holder.credential);
         from.skip(1).any(|later| {
@@ -116,16 +118,16 @@ impl Register {
         })
     }
 
-    /// For those holders that `matter`. A renewed one counts until it is revoked, since nothing
-    /// else shows that its successor has been put in place.
+    /// Expiry warnings for the holders that `matters` accepts. A renewed credential counts until it
+    /// is revoked, since nothing else shows that the new one has been installed.
     pub fn warnings(&self, now: Timestamp, matters: impl Fn(&Peer) -> bool) -> Vec<String> {
         let ending = |expires: Timestamp| {
             let verb = if expires > now { "expires" } else { "expired" };
             (expires.seconds.saturating_sub(now.seconds) < WARNING_SECONDS)
                 .then(|| format!("{verb} at {}", format_time(expires)))
         };
-        let standing = self.records.iter().filter(|record| !record.revoked);
-        let holders = standing.map(|record| &record.holder);
+        let unrevoked = self.records.iter().filter(|record| !record.revoked);
+        let holders = unrevoked.map(|record| &record.holder);
         let of_holders = holders.filter(|it| matters(it)).filter_map(|holder| {
             let (Peer { role, name, .. }, ending) = (holder, ending(holder.expires)?);
             Some(if self.is_superseded(holder) {

@@ -16,6 +16,7 @@ use crate::{Globals, output};
 #[derive(Args)]
 #[command(after_help = "It reads every byte, and needs no cluster.")]
 pub struct Inspect {
+    /// A file written by `rdfs backup save`
     file: PathBuf,
 }
 

@@ -12,13 +12,13 @@ use crate::Globals;
 
 #[derive(Subcommand)]
 pub enum Backup {
-    /// Save every shard and the cluster map to a file
+    /// Save the metadata (every shard and the cluster map) to a file
     Save(save::Save),
     /// Check a backup, and show what it holds
     Inspect(inspect::Inspect),
-    /// Ready a stopped node that has lost its database for a restore
+    /// Prepare a stopped node whose database is lost or damaged for a restore
     Prepare(prepare::Prepare),
-    /// Bring back the shards that have lost all their members
+    /// Restore the shards that have lost all their replicas
     Restore(restore::Restore),
 }
 

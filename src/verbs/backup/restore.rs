@@ -123,7 +123,7 @@ async fn send_table(
         custody::begin(router.transport(), &node.address, StageShard(saved)).await??;
     loop {
         let frame = next()?;
-        // A node that stops listening says why in its reply.
+        // If the node stops reading, its reply says why.
         if stream.send.frame(&frame).await.is_err() || matches!(frame, TablePart::End(_)) {
             return Ok(stream.receive.frame::<Result<(), Refusal>>().await??);
         }

@@ -23,8 +23,9 @@ use crate::{Globals, admin, output};
 const FRAME_TIMEOUT: Duration = Duration::from_secs(60);
 
 const EXAMPLES: &str = "\
-The cluster keeps working meanwhile. A backup holds names, attributes, small files and the location
-of blocks, but no block. It replaces an earlier backup only once it is whole. Keep it outside rdfs.
+The cluster keeps working meanwhile. A backup holds names, attributes, files of up to 32 KiB and the
+locations of blocks, but not the data of larger files. An earlier backup is replaced only once the new
+one is complete. Keep it outside rdfs.
 
 Example:
   rdfs backup save /srv/backups/rdfs-$(date +%F)";
@@ -32,6 +33,7 @@ Example:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Save {
+    /// Where to write it
     file: PathBuf,
 }
 
@@ -92,7 +94,7 @@ impl Save {
 
         (draft.as_file().sync_all().and_then(|()| draft.rewind())).with_context(cannot_write)?;
         let contents = archive::verify(BufReader::new(draft.as_file()))
-            .context("the backup does not read back")?;
+            .context("the backup was written, but failed its check")?;
         draft.persist(&self.file).with_context(cannot_write)?;
         (File::open(parent).and_then(|parent| parent.sync_all())).with_context(cannot_write)?;
         show(&contents, globals)

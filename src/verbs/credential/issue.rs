@@ -24,8 +24,8 @@ Examples:
 
 const RENEW_EXAMPLES: &str = "\
 It replaces the key and certificate in the holder's bundle, or writes a new bundle if there is none.
-A running node or mount takes them up within seconds of their arriving. The old credential stays
-good until it expires or is revoked.
+A running node or mount loads the new files within seconds. The old credential stays valid until it
+expires or is revoked.
 
 Examples:
   rdfs credential renew n2
@@ -52,16 +52,16 @@ impl From<RoleName> for Role {
 }
 
 #[derive(Args)]
-struct Terms {
+struct Options {
     /// Whose it is, such as a machine's or a person's name
     name: String,
-    /// How long it is good for, such as 90days [default: 10 years]
+    /// How long it is valid, such as 90days [default: 10 years]
     #[arg(long, value_name = "DURATION", value_parser = parse_validity)]
     valid_for: Option<Duration>,
-    /// The directory with ca.key, if it is not where `init` put it beside the admin bundle
+    /// The directory with ca.key [default: `authority`, beside the admin bundle]
     #[arg(long, value_name = "DIR")]
     authority: Option<PathBuf>,
-    /// The holder's bundle; by default, NAME or nodes/NAME beside the authority
+    /// The directory for its files [default: NAME or nodes/NAME, beside the authority directory]
     #[arg(long, value_name = "DIR")]
     bundle: Option<PathBuf>,
 }
@@ -70,7 +70,7 @@ struct Terms {
 #[command(after_help = ISSUE_EXAMPLES)]
 pub struct Issue {
     #[command(flatten)]
-    terms: Terms,
+    options: Options,
     /// What it may do
     #[arg(long, value_enum, default_value = "mount")]
     role: RoleName,
@@ -80,8 +80,8 @@ pub struct Issue {
 #[command(after_help = RENEW_EXAMPLES)]
 pub struct Renew {
     #[command(flatten)]
-    terms: Terms,
-    /// Needed only where a node and a client share the name
+    options: Options,
+    /// Which one to renew, if a node and a client have the same name
     #[arg(long, value_enum)]
     role: Option<RoleName>,
 }
@@ -90,7 +90,7 @@ fn parse_validity(text: &str) -> Result<Duration> {
     let validity = parse_duration(text)?;
     ensure!(
         validity >= Duration::from_secs(60),
-        "that is under a minute"
+        "a credential cannot be valid for under a minute"
     );
     Ok(validity)
 }
@@ -104,8 +104,8 @@ pub async fn enrol(router: &Router, issued: &Issued) -> Result<()> {
 
 impl Issue {
     pub async fn run(self, globals: &Globals) -> Result<()> {
-        let (terms, name) = (&self.terms, &self.terms.name);
-        let signer = terms.signer(globals)?;
+        let (options, name) = (&self.options, &self.options.name);
+        let signer = options.signer(globals)?;
         let (router, now) = (signer.connect().await?, SystemTime::now().into());
         let map = router.map();
         if (map.credentials.records.iter()).any(|it| it.holder.name == *name && it.is_valid(now)) {
@@ -114,7 +114,7 @@ impl Issue {
                 format_args!("choose another name, or run `rdfs credential renew {name}`"),
             ));
         }
-        terms
+        options
             .write_bundle(&signer, &router, self.role.into(), globals)
             .await
     }
@@ -122,10 +122,10 @@ impl Issue {
 
 impl Renew {
     pub async fn run(self, globals: &Globals) -> Result<()> {
-        let (terms, name) = (&self.terms, &self.terms.name);
-        let signer = terms.signer(globals)?;
+        let (options, name) = (&self.options, &self.options.name);
+        let signer = options.signer(globals)?;
         let fits = |role: Role| self.role.is_none_or(|wanted| role == wanted.into());
-        let files = |role| bundle::credentials(&terms.directory(&signer, role), role);
+        let files = |role| bundle::credentials(&options.directory(&signer, role), role);
         let is_there = |role: &Role| {
             Peer::read(&files(*role).certificate)
                 .is_ok_and(|old| old.role == *role && old.name == *name)
@@ -140,13 +140,13 @@ impl Renew {
                 roles().filter(|role| known.iter().any(|it| it.holder.role == *role)),
             )?;
             let role = role.with_context(|| format!("{name} has no credential of that role"))?;
-            return terms.write_bundle(&signer, &router, role, globals).await;
+            return options.write_bundle(&signer, &router, role, globals).await;
         };
 
-        let (files, issued) = (files(role), terms.sign(&signer, role));
+        let (files, issued) = (files(role), options.sign(&signer, role));
         ensure!(
             signer.authority.is_at(&files.ca)?,
-            "{} is of another cluster",
+            "{} belongs to another cluster",
             files.certificate.display()
         );
         // This must work on a cluster that is down because its credentials have expired.
@@ -175,7 +175,7 @@ fn only_one(name: &str, mut roles: impl Iterator<Item = Role>) -> Result<Option<
     }
 }
 
-impl Terms {
+impl Options {
     fn signer(&self, globals: &Globals) -> Result<Signer> {
         let name = &self.name;
         check_name(name).map_err(|rule| anyhow!("{name:?} cannot name a credential: {rule}"))?;
@@ -209,7 +209,7 @@ impl Terms {
         let (directory, issued) = (self.directory(signer, role), self.sign(signer, role));
         bundle::create(&directory, |stage| {
             if let Some(node) = node {
-                return bundle::newcomer(
+                return bundle::added_node(
                     stage,
                     &issued,
                     &map,
@@ -250,7 +250,7 @@ fn report(issued: &Issued, next: &str, globals: &Globals) -> Result<()> {
         expires,
     } = holder;
     output::line(format!(
-        "issued {role} credential {credential} to {name}, good until {}",
+        "issued {role} credential {credential} to {name}, valid until {}",
         format_time(expires)
     ))?;
     output::line(next)

@@ -39,7 +39,7 @@ struct Report {
     credentials: Vec<Listed>,
 }
 
-/// The credentials with that name or id, of which there is at least one.
+/// The credentials with that name or id. Fails if there is none.
 pub fn named<'a>(map: &'a ClusterMap, word: &str) -> Result<Vec<&'a Record>> {
     let records = map.credentials.records.iter();
     let is_named =
@@ -78,7 +78,7 @@ pub async fn run(globals: &Globals) -> Result<()> {
         .map(|it| [it.id, it.name, it.role.into(), it.expires, it.state.into()]);
     output::table(["ID", "NAME", "ROLE", "EXPIRES", "STATE"], rows)?;
     if let Some(expires) = report.authority_expires {
-        output::line(format!("The authority expires at {expires}."))?;
+        output::line(format!("The certificate authority expires at {expires}."))?;
     }
     map.credential_warnings(now).iter().for_each(output::warn);
     Ok(())

@@ -14,13 +14,13 @@ use crate::Globals;
 
 #[derive(Subcommand)]
 pub enum Credential {
-    /// Make a credential for a mount, an admin or a node
+    /// Issue a credential (a key and a certificate) for a mount, an admin or a node
     Issue(issue::Issue),
     /// Show every credential, and when it expires
     List,
-    /// Make a new key and certificate for a holder who has one
+    /// Issue a new key and certificate in place of an existing credential
     Renew(issue::Renew),
-    /// Cut a credential off, at once and for good
+    /// Revoke a credential, at once and permanently
     Revoke(revoke::Revoke),
 }
 

@@ -22,9 +22,10 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Revoke {
+    /// As shown by `rdfs credential list`
     #[arg(value_name = "NAME_OR_ID")]
     credential: String,
-    /// Leave the newest
+    /// Revoke only those that a renewal has replaced
     #[arg(long)]
     old: bool,
 }
@@ -34,8 +35,8 @@ impl Revoke {
         let router = admin::connect(&globals.config).await?;
         let map = admin::current_map(&router).await?;
         let word = &self.credential;
-        let standing = named(&map, word)?.into_iter().filter(|it| !it.revoked);
-        let holders: Vec<&Peer> = standing
+        let unrevoked = named(&map, word)?.into_iter().filter(|it| !it.revoked);
+        let holders: Vec<&Peer> = unrevoked
             .map(|record| &record.holder)
             .filter(|holder| !self.old || map.credentials.is_superseded(holder))
             .collect();
@@ -76,8 +77,8 @@ impl Revoke {
     }
 }
 
-/// Refuses to cut off a node that some group needs: with no majority, nothing could be mended.
-/// Otherwise says what will happen.
+/// Refuses to cut off a node without which some group has no majority, since that could not be
+/// undone. Otherwise returns what will happen to the node.
 async fn check_node(router: &Router, holders: &[&Peer]) -> Result<&'static str> {
     let map = router.map();
     let Some(node) = holders
@@ -88,10 +89,10 @@ async fn check_node(router: &Router, holders: &[&Peer]) -> Result<&'static str> 
     };
     let name = &node.name;
     let Ok(in_use) = router.transport().credential_at(&node.address).await else {
-        return Ok("That node does not answer, and cannot return with it");
+        return Ok("That node does not answer, and will need a renewed credential to return");
     };
     if holders.iter().all(|holder| holder.credential != in_use) {
-        return Ok("That node is using another");
+        return Ok("That node is using another credential");
     }
     let answers = join_all(
         map.present_nodes()

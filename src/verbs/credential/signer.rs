@@ -12,10 +12,10 @@ use crate::failure::hinted;
 use crate::verbs::local;
 use crate::{Globals, admin};
 
-/// No credential that is kept can have this name, so the nodes do not record it.
-const PASSING_NAME: &str = "(the authority)";
-/// Allows for clocks that differ. Its key is never written down.
-const PASSING_VALIDITY: Duration = Duration::from_secs(24 * 60 * 60);
+/// The name in the temporary credential. It is not a valid name, so the nodes do not record it.
+const TEMPORARY_NAME: &str = "(the authority)";
+/// Long enough for clocks that differ. The key is never written to disk.
+const TEMPORARY_VALIDITY: Duration = Duration::from_secs(24 * 60 * 60);
 
 pub struct Signer {
     pub authority: Authority,
@@ -36,7 +36,7 @@ impl Signer {
             .or_else(|| usual.into_iter().find(|directory| directory.is_dir()))
             .ok_or_else(|| {
                 hinted(
-                    "cannot find the cluster's authority",
+                    "cannot find the cluster's certificate authority (ca.key)",
                     "name its directory with --authority",
                 )
             })?;
@@ -54,12 +54,12 @@ impl Signer {
         })
     }
 
-    /// As the authority itself, so that an admin whose own credential has lapsed can get another.
+    /// Connects with a temporary credential, so that an admin whose own has expired can renew it.
     pub async fn connect(&self) -> Result<Router, RouteError> {
-        let passing = self
+        let temporary = self
             .authority
-            .issue_for(Role::Admin, PASSING_NAME, PASSING_VALIDITY);
-        Router::connect(&Identity::new(&passing), &self.config.nodes).await
+            .issue_for(Role::Admin, TEMPORARY_NAME, TEMPORARY_VALIDITY);
+        Router::connect(&Identity::new(&temporary), &self.config.nodes).await
     }
 
     /// Where that holder's bundle is, or would be, if nobody has moved it.

@@ -52,7 +52,9 @@ pub async fn run(router: &Router, globals: &Globals) -> Result<()> {
         return output::json(&serde_json::json!({ "records": records }));
     }
     if records.is_empty() {
-        return output::line("the gear log is empty");
+        return output::line(
+            "the gear log is empty: no blocks are waiting to be copied to sleeping nodes",
+        );
     }
     let mut totals: BTreeMap<(&str, ShardId), (u64, u64)> = BTreeMap::new();
     for record in &records {

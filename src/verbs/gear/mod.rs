@@ -13,18 +13,20 @@ use crate::{Globals, admin, output};
 
 #[derive(Subcommand)]
 pub enum Gear {
-    /// Shift: the nodes of higher gears sleep, and the others wake
+    /// Shift to a gear: nodes with a higher gear number sleep, and the others wake
     Set(set::Set),
-    /// Shift by the load from now on, until the next `gear set`
+    /// Shift gears automatically as the load changes, until the next `gear set`
     Auto,
-    /// Show the copies that sleepers are owed
+    /// List blocks waiting to be copied to sleeping nodes
     Log,
-    /// Give a node another gear, or say what power it draws
+    /// Change a node's gear number, or its power draw
     Assign {
+        /// The node's name
         node: String,
         /// The lowest gear in which it is awake
         #[arg(value_parser = value_parser!(u8).range(1..))]
         gear: u8,
+        /// Its power draw while awake, for the estimates in `rdfs status`
         #[arg(long)]
         watts: Option<u32>,
     },
@@ -42,7 +44,7 @@ impl Gear {
             Self::Auto => {
                 let map = admin::answer(router.ask_map(SetGear(None))).await?;
                 output::line(format!(
-                    "in gear {} of {}, and shifting by the load",
+                    "in gear {} of {}, and shifting automatically as the load changes",
                     map.gear(),
                     map.top_gear()
                 ))
@@ -55,7 +57,7 @@ impl Gear {
                 let node = named(&router.map(), &name)?.id;
                 admin::answer(router.ask_map(AssignGear { node, gear, watts })).await?;
                 output::line(format!(
-                    "{name} is awake from gear {gear}; `rdfs wait` returns when the copies suit that"
+                    "{name} is now awake in gear {gear} and above; run `rdfs wait` to wait until blocks have been moved to match"
                 ))
             }
         }

@@ -23,9 +23,10 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Set {
+    /// From 1, which keeps the fewest nodes awake
     #[arg(value_parser = value_parser!(u8).range(1..))]
     gear: u8,
-    /// Return when the shift and its reflection are done
+    /// Wait until the shift is done, and the nodes that woke have the blocks that they missed
     #[arg(long)]
     wait: bool,
 }
@@ -37,7 +38,7 @@ struct Report {
     /// Until every node was awake, or asleep.
     power_seconds: f64,
     reflected_blocks: u64,
-    /// The rest, which is mostly for the groups to catch up and go home.
+    /// The remaining time: mostly for replicas to catch up, and for leaders to move to their homes.
     metadata_seconds: f64,
     /// These three are the steps of the slowest shard.
     order_seconds: f64,
@@ -62,7 +63,7 @@ impl Set {
             .shift_version;
         if !self.wait {
             return output::line(format!(
-                "shifting to gear {gear}; `rdfs wait` returns when that is done"
+                "shifting to gear {gear}; run `rdfs wait` to wait until that is done"
             ));
         }
 
@@ -76,7 +77,7 @@ impl Set {
         };
         let (status, _) = settle(router, None, awaited).await;
         let seconds = start.elapsed().as_secs_f64();
-        local::await_sleepers(&globals.config, &status);
+        local::await_sleeping_nodes(&globals.config, &status);
         if status.gear != gear {
             return Err(hinted(
                 format_args!("the cluster went to gear {} instead", status.gear),
@@ -95,7 +96,7 @@ impl Set {
         {
             return Err(hinted(
                 format_args!("{} has not woken, and now counts as down", node.name),
-                "start it; the copies that it is owed are safe meanwhile",
+                "start it; until then, other nodes keep the blocks that are waiting to be copied to it",
             ));
         }
 
@@ -140,7 +141,7 @@ impl Report {
             return Ok(());
         }
         output::line(format!(
-            "reflected {} blocks: waking {:.1} s, metadata {:.1} s, orders {:.1} s, moving {:.1} s, commits {:.1} s",
+            "copied {} blocks to the nodes that woke: waking {:.1} s, metadata {:.1} s, orders {:.1} s, moving {:.1} s, commits {:.1} s",
             self.reflected_blocks,
             self.power_seconds,
             self.metadata_seconds,

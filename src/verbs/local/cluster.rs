@@ -16,7 +16,7 @@ use crate::output::shell_word;
 
 const CREDENTIALS: &str = "credentials";
 
-/// Held by one command at a time.
+/// Locked, so that one command at a time uses it.
 pub struct Directory {
     /// Absolute, with no links.
     pub path: PathBuf,
@@ -39,7 +39,7 @@ impl Directory {
         lock().with_context(|| format!("cannot open {}", path.display()))
     }
 
-    /// Absolute where TOML can say so, so that a client file works wherever it is copied to.
+    /// Absolute unless the path is not UTF-8, so that a client file works wherever it is copied to.
     fn keys(&self, client: &str) -> PathBuf {
         let base = Path::new(self.path.to_str().unwrap_or_default());
         base.join(CREDENTIALS).join(client)
@@ -99,8 +99,8 @@ impl Cluster {
         })
     }
 
-    /// Writes the client files anew if the directory has been moved, or a node has been added.
-    pub fn mend_client_files(&self) -> Result<()> {
+    /// Rewrites the client files if the directory has been moved, or a node has been added.
+    pub fn update_client_files(&self) -> Result<()> {
         let addresses: Vec<Address> = self.nodes().into_iter().map(|node| node.address).collect();
         for (name, role) in CLIENTS {
             let file = self.path(name).with_extension("toml");

@@ -21,10 +21,10 @@ use crate::verbs::umount::lost_writes;
 use crate::verbs::umount::store::{Daemon, Work};
 
 /// A program that has just been told to stop may take a moment to leave the mount.
-const BUSY_PATIENCE: Duration = Duration::from_secs(2);
-const DRAIN_PATIENCE: Duration = Duration::from_secs(120);
-/// For a mount that cannot be expected to finish.
-const BRIEF_PATIENCE: Duration = Duration::from_secs(5);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+const STORE_TIMEOUT: Duration = Duration::from_secs(120);
+/// For a mount that is unlikely to be able to store its writes.
+const BRIEF_TIMEOUT: Duration = Duration::from_secs(5);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -34,7 +34,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Down {
-    /// As given to `local up`
+    /// The directory that was given to `local up`
     #[arg(value_name = "DIR")]
     directory: PathBuf,
 }
@@ -44,28 +44,28 @@ impl Down {
         let cluster = Cluster::open(&self.directory)?;
         let nodes = cluster.nodes();
         let running = nodes.iter().filter_map(|node| node.process()).count();
-        let (recorded, mut can_drain) =
+        let (recorded, mut can_store) =
             (LocalMount::recorded(&cluster)?, running * 2 > nodes.len());
         for daemon in recorded.iter().filter_map(LocalMount::daemon) {
             daemon.signal(Signal::CONT)?;
         }
         let (table, mut outcome) = (MountTable::read()?, Ok(()));
-        let cluster_serves = can_drain;
+        let cluster_serves = can_store;
         for mounted in mounts_of(&cluster, &table) {
             if !cluster_serves {
                 break;
             }
-            match Daemon::of(mounted).store(DRAIN_PATIENCE)? {
+            match Daemon::of(mounted).store(STORE_TIMEOUT)? {
                 Work::Stored | Work::Unknown => {}
                 Work::Lost => outcome = Err(lost_writes(&mounted.mountpoint)),
                 Work::Waiting => {
                     agree_to_lose_writes(&mounted.mountpoint, globals.yes)?;
-                    can_drain = false;
+                    can_store = false;
                 }
             }
         }
         for mount in recorded.iter().rev() {
-            take_down(mount, can_drain, globals.yes)?;
+            take_down(mount, can_store, globals.yes)?;
         }
         LocalMount::forget_all(&cluster)?;
         nodes::stop(&nodes)?;
@@ -81,10 +81,10 @@ impl Down {
 /// The daemon outlives its mount until it has stored all that was written, so it needs the nodes.
 fn take_down(mount: &LocalMount, cluster_serves: bool, assume_yes: bool) -> Result<()> {
     let (daemon, shown) = (mount.daemon(), mount.mountpoint.display());
-    let mut can_drain = cluster_serves;
+    let mut can_store = cluster_serves;
     if mount.is_mounted()? {
         let mut outcome = Ok(());
-        wait_until(BUSY_PATIENCE, || {
+        wait_until(BUSY_TIMEOUT, || {
             outcome = mount.unmount(UnmountFlags::empty());
             outcome.is_ok()
         });
@@ -95,31 +95,34 @@ fn take_down(mount: &LocalMount, cluster_serves: bool, assume_yes: bool) -> Resu
                 return Err(hinted(Failure::of(&error), hint));
             }
             mount.unmount(UnmountFlags::DETACH)?;
-            can_drain = false;
+            can_store = false;
         }
     }
     let Some(daemon) = daemon else {
         return Ok(());
     };
-    let patience = if can_drain {
-        DRAIN_PATIENCE
+    let timeout = if can_store {
+        STORE_TIMEOUT
     } else {
-        BRIEF_PATIENCE
+        BRIEF_TIMEOUT
     };
-    if wait_until(patience, || daemon.is_gone()) {
+    if wait_until(timeout, || daemon.is_gone()) {
         return Ok(());
     }
-    if can_drain {
+    if can_store {
         agree_to_lose_writes(&mount.mountpoint, assume_yes)?;
     }
     output::warn(format!(
-        "the mount on {shown} has not finished; writes that were not synced may be lost"
+        "the mount on {shown} has not stored all its writes; writes that were not synced may be lost"
     ));
     daemon.signal(Signal::KILL)
 }
 
 fn agree_to_lose_writes(mountpoint: &Path, assume_yes: bool) -> Result<()> {
-    let unfinished = format!("the mount on {} has not finished", mountpoint.display());
+    let unfinished = format!(
+        "the mount on {} has not stored all its writes",
+        mountpoint.display()
+    );
     let question = format!("{unfinished}. Lose its unsynced writes?");
     if confirm(&question, assume_yes) {
         return Ok(());
@@ -128,7 +131,7 @@ fn agree_to_lose_writes(mountpoint: &Path, assume_yes: bool) -> Result<()> {
     Err(hinted(unfinished, hint))
 }
 
-/// Also those that `local up` did not make.
+/// The cluster's mounts, including those that `local up` did not make.
 fn mounts_of<'a>(cluster: &Cluster, table: &'a MountTable) -> Vec<&'a Mounted> {
     let is_ours = |mounted: &&Mounted| match Source::parse(&mounted.source) {
         Ok(Source {

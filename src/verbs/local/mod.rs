@@ -25,11 +25,11 @@ pub use self::start::start_node;
 use crate::Globals;
 use crate::process::wait_until;
 
-const EXIT_PATIENCE: Duration = Duration::from_secs(10);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Subcommand)]
 pub enum Local {
-    /// Start a new cluster, or the one in DIR again, and return when it serves
+    /// Start the cluster in DIR, creating it if need be, and wait until it is ready
     Up(up::Up),
     /// Start one stopped or killed node again
     Start(start::Start),
@@ -47,7 +47,7 @@ impl Local {
     }
 }
 
-/// For one more node. No other command takes the port while the claim lives.
+/// An address for one more node. No other command takes the port while the [`Ports`] exists.
 pub fn free_address() -> Result<(Address, Ports)> {
     let claim = Ports::claim(1)?;
     let port = *claim.numbers.first().context("no port is free")?;
@@ -60,8 +60,9 @@ pub fn around(path: &Path) -> Option<PathBuf> {
     exists(&directory).then_some(directory)
 }
 
-/// If this is a local cluster's admin file, waits a moment for its sleepers' processes to be gone.
-pub fn await_sleepers(admin_file: &Path, status: &Status) {
+/// If this is a local cluster's admin file, waits briefly for its sleeping nodes' processes to
+/// exit.
+pub fn await_sleeping_nodes(admin_file: &Path, status: &Status) {
     let Some(Ok(cluster)) = around(admin_file).map(|directory| Cluster::open(&directory)) else {
         return;
     };
@@ -71,13 +72,13 @@ pub fn await_sleepers(admin_file: &Path, status: &Status) {
             .iter()
             .any(|node| node.name == name && node.state == NodeState::Asleep)
     };
-    let sleepers: Vec<_> = cluster
+    let sleeping: Vec<_> = cluster
         .nodes()
         .iter()
         .filter(|node| is_asleep(&node.name))
         .filter_map(|node| node.process())
         .collect();
-    wait_until(EXIT_PATIENCE, || {
-        sleepers.iter().all(|process| process.is_gone())
+    wait_until(EXIT_TIMEOUT, || {
+        sleeping.iter().all(|process| process.is_gone())
     });
 }

@@ -50,7 +50,7 @@ impl LocalMount {
                 format_args!("unmount it first: umount {}", shell_word(&mount.mountpoint)),
             ));
         }
-        // A missing mount point is made, but a missing parent is more likely a slip.
+        // A missing mount point is made, but a missing parent is more likely a typo.
         let has_parent = |parent: &Path| parent.is_dir() || directory.starts_with(parent);
         match mount.mountpoint.metadata() {
             Ok(metadata) => ensure!(
@@ -100,7 +100,7 @@ impl LocalMount {
             format!("cannot make the mount point {}", self.mountpoint.display())
         })?;
         let (mut arguments, log) = (self.arguments(), cluster.path("mount.log"));
-        // A mount option has no way to hold a quote. Syslog serves then.
+        // A mount option cannot contain a quote, so with such a path the mount logs to syslog.
         if !log.as_os_str().as_bytes().contains(&b'"') {
             let option = ["-olog=\"".as_ref(), log.as_os_str(), "\"".as_ref()];
             arguments.push(option.into_iter().collect());

@@ -17,8 +17,8 @@ use crate::failure::{Failure, hinted};
 use crate::output;
 use crate::process::{self, POLL, Process, wait_until};
 
-const STOP_PATIENCE: Duration = Duration::from_secs(30);
-const KILL_PATIENCE: Duration = Duration::from_secs(30);
+const STOP_TIMEOUT: Duration = Duration::from_secs(30);
+const KILL_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub struct LocalNode {
@@ -95,12 +95,12 @@ impl LocalNode {
     fn await_last_process(&self) {
         let pid = fs::read_to_string(self.pid_file()).unwrap_or_default();
         if let Some(last) = process::parse_pid(&pid).and_then(Process::numbered) {
-            wait_until(KILL_PATIENCE, || !last.is_exiting());
+            wait_until(KILL_TIMEOUT, || !last.is_exiting());
         }
     }
 
     /// Nodes on one machine cannot share the default port, so a new one is given its own.
-    fn give_page(&self) -> Result<()> {
+    fn assign_http_port(&self) -> Result<()> {
         let file = self.directory.join(NODE_FILE);
         // The node itself says what is wrong with a file that does not load.
         let is_new = NodeConfig::load(&file).is_ok_and(|config| !config.data.exists());
@@ -114,7 +114,7 @@ impl LocalNode {
     }
 
     fn start(&self) -> Result<Life> {
-        self.give_page()?;
+        self.assign_http_port()?;
         self.await_last_process();
         let log = (File::options().create(true).append(true).open(self.log()))
             .with_context(|| format!("cannot open {}", self.log().display()))?;
@@ -129,7 +129,7 @@ impl LocalNode {
         Ok(Life::Started { child, log_offset })
     }
 
-    /// In the node's own words, if it left any.
+    /// The last error in the node's log, or else its exit status.
     fn cause_of_exit(&self, status: ExitStatus, log_offset: u64) -> anyhow::Error {
         let read = || {
             let (mut log, mut bytes) = (File::open(self.log()).ok()?, Vec::new());
@@ -180,12 +180,12 @@ pub async fn while_running<T>(
             },
         ] = nodes
         {
-            let fate = if node.is_asleep() {
+            let reason = if node.is_asleep() {
                 "has gone back to sleep: `rdfs gear set` wakes it"
             } else {
                 "has been removed from the cluster"
             };
-            bail!("{} {fate}", node.name);
+            bail!("{} {reason}", node.name);
         }
         if let Ok(outcome) = tokio::time::timeout(POLL, &mut work).await {
             return outcome;
@@ -193,7 +193,7 @@ pub async fn while_running<T>(
     }
 }
 
-/// Takes back what [`LocalNode::ensure_running`] did.
+/// Stops the nodes that [`LocalNode::ensure_running`] started.
 pub fn stop_started(watched: Vec<Watched>) -> Result<()> {
     let started = watched.into_iter().filter(Watched::was_started);
     stop(&started.map(|watched| watched.node).collect::<Vec<_>>())
@@ -207,15 +207,15 @@ pub fn stop(nodes: &[LocalNode]) -> Result<()> {
         process.signal(Signal::TERM)?;
         process.signal(Signal::CONT)?;
     }
-    wait_until(STOP_PATIENCE, || {
+    wait_until(STOP_TIMEOUT, || {
         running.iter().all(|(_, process)| process.is_gone())
     });
     for (name, process) in running.iter().filter(|(_, process)| !process.is_gone()) {
         output::warn(format!("{name} did not stop when asked, so it is killed"));
         process.signal(Signal::KILL)?;
         ensure!(
-            wait_until(KILL_PATIENCE, || process.is_gone()),
-            "{name} does not die"
+            wait_until(KILL_TIMEOUT, || process.is_gone()),
+            "{name} is still running after SIGKILL"
         );
     }
     for node in nodes {

@@ -17,10 +17,10 @@ pub struct Shape {
     /// How many nodes are awake in each gear, such as 3,6
     #[arg(long, value_name = "A,B,...", value_delimiter = ',')]
     gears: Option<Vec<usize>>,
-    /// Deal the nodes to this many racks in turn [default: a rack each]
+    /// Divide the nodes among this many racks, round-robin [default: a rack each]
     #[arg(long, value_name = "R", value_parser = value_parser!(u8).range(1..))]
     racks: Option<u8>,
-    /// Each node's compute capacity
+    /// Each node's relative compute power; stronger nodes keep more copies
     #[arg(long, value_name = "K1,K2,...", value_delimiter = ',', value_parser = value_parser!(u32).range(1..))]
     capacity: Option<Vec<u32>>,
 }
@@ -121,7 +121,7 @@ mod tests {
     }
 
     #[test]
-    fn gears_fill_in_order_and_racks_are_dealt_in_turn() {
+    fn gears_fill_in_order_and_racks_are_assigned_round_robin() {
         let nodes = nodes("--gears 1,3,4 --racks 3");
         let places: Vec<_> = nodes.iter().map(|node| (node.gear, &*node.rack)).collect();
         assert_eq!(places, [(1, "r1"), (2, "r2"), (2, "r3"), (3, "r1")]);

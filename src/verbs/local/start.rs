@@ -17,8 +17,8 @@ use crate::{admin, output};
 
 const POLL: Duration = Duration::from_millis(50);
 /// A node with no map can get one only from others, and they may all be stopped.
-const MAP_PATIENCE: Duration = Duration::from_secs(5);
-const PATIENCE: Duration = Duration::from_secs(60);
+const MAP_TIMEOUT: Duration = Duration::from_secs(5);
+const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 const EXAMPLES: &str = "\
 Example:
@@ -27,10 +27,10 @@ Example:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Start {
-    /// As given to `local up`
+    /// The directory that was given to `local up`
     #[arg(value_name = "DIR")]
     directory: PathBuf,
-    /// Such as n2
+    /// The node's name, such as n2
     node: String,
 }
 
@@ -53,7 +53,7 @@ pub fn start_node(directory: &Path, name: &str) -> Result<bool> {
         let names = all.iter().map(|node| &*node.name);
         bail!("there is no node {name}; {}", suggest(name, names));
     };
-    cluster.mend_client_files()?;
+    cluster.update_client_files()?;
     let (_, identity) = admin::load(&cluster.admin_file())?;
     let mut watched = node.clone().ensure_running()?;
     let answering = await_answer(node, &identity);
@@ -69,13 +69,16 @@ async fn await_answer(node: &LocalNode, identity: &Identity) -> Result<()> {
     loop {
         match Router::connect(identity, slice::from_ref(&node.address)).await {
             Ok(_) => return Ok(()),
-            Err(waiting @ RouteError::Unfounded(_)) if start.elapsed() >= MAP_PATIENCE => {
+            Err(waiting @ RouteError::Unfounded(_)) if start.elapsed() >= MAP_TIMEOUT => {
                 output::warn(waiting.to_string());
                 return Ok(());
             }
-            Err(error) if start.elapsed() >= PATIENCE => {
+            Err(error) if start.elapsed() >= START_TIMEOUT => {
                 return Err(hinted(
-                    format_args!("{} runs but does not serve: {error}", node.name),
+                    format_args!(
+                        "{} is running, but does not answer requests: {error}",
+                        node.name
+                    ),
                     format_args!("see {}", node.log().display()),
                 ));
             }

@@ -22,9 +22,9 @@ use crate::verbs::config;
 use crate::{Globals, admin};
 
 const POLL: Duration = Duration::from_millis(50);
-/// How long a cluster that serves is given to bring each shard's leadership home.
+/// Once the cluster works, how long to wait for each shard to be led by its home node.
 const GRACE: Duration = Duration::from_secs(10);
-const PATIENCE: Duration = Duration::from_secs(120);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -34,7 +34,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Up {
-    /// Holds the configs, credentials, logs and data
+    /// The directory for the cluster's configs, credentials, logs and data
     #[arg(value_name = "DIR")]
     directory: PathBuf,
     #[command(flatten)]
@@ -103,7 +103,7 @@ impl Up {
                 format_args!("leave out {flag} to start that cluster, or choose another directory"),
             ));
         }
-        cluster.mend_client_files()?;
+        cluster.update_client_files()?;
         Ok((cluster, Ports::default()))
     }
 }
@@ -123,7 +123,9 @@ fn bring_up(
         let router = loop {
             match Router::connect(&identity, &config.nodes).await {
                 Ok(router) => break router,
-                Err(error) if start.elapsed() >= PATIENCE => return Err(give_up(cluster, &error)),
+                Err(error) if start.elapsed() >= START_TIMEOUT => {
+                    return Err(give_up(cluster, &error));
+                }
                 Err(_) => tokio::time::sleep(POLL).await,
             }
         };
@@ -145,7 +147,7 @@ async fn await_service(cluster: &Cluster, router: &Router, start: Instant) -> Re
     let mut serving_since = None;
     loop {
         let status = gather(router).await;
-        // The cluster may have stopped just as it was calling them.
+        // The cluster may have been stopped while it was waking some nodes.
         let is_needed = |name: &str| {
             status
                 .nodes
@@ -164,7 +166,7 @@ async fn await_service(cluster: &Cluster, router: &Router, start: Instant) -> Re
             if is_settled(&status) || since.elapsed() >= GRACE {
                 return Ok(status);
             }
-        } else if start.elapsed() >= PATIENCE {
+        } else if start.elapsed() >= START_TIMEOUT {
             return Err(give_up(cluster, &status.warnings.join("; ")));
         }
         tokio::time::sleep(POLL).await;
@@ -183,8 +185,8 @@ fn is_settled(Status { nodes, shards, .. }: &Status) -> bool {
 fn give_up(cluster: &Cluster, cause: &dyn std::fmt::Display) -> anyhow::Error {
     hinted(
         format_args!(
-            "the cluster does not serve after {} s: {cause}",
-            PATIENCE.as_secs()
+            "the cluster is not ready after {} s: {cause}",
+            START_TIMEOUT.as_secs()
         ),
         format_args!("see {}", cluster.path("*/log").display()),
     )

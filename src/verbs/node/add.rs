@@ -19,8 +19,8 @@ use crate::verbs::local;
 use crate::{Globals, admin, output};
 
 const EXAMPLES: &str = "\
-It writes the new node's bundle and waits for the node to start. The cluster carries on if this
-command is interrupted; run it again to watch.
+It writes the new node's bundle (its config and credential), and waits until you have started the
+node and it has received its blocks. If you interrupt it, the work goes on; run it again to watch.
 
 Examples:
   rdfs node add n4 n4.example.com --rack r2 --authority bundles/authority
@@ -29,25 +29,27 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Add {
+    /// The new node's name
     name: String,
-    /// Where the others reach it; a local cluster picks a port
+    /// Its address; a local cluster picks a free port
     #[arg(value_name = "HOST[:PORT]")]
     address: Option<Address>,
-    /// Its rack; by default it is one of its own
+    /// Its rack [default: a rack of its own]
     #[arg(long)]
     rack: Option<String>,
+    /// The lowest gear in which it is awake
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
     gear: u8,
-    /// Its compute capacity
+    /// Its compute power relative to other nodes; stronger nodes keep more copies [default: its cores]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     capacity: Option<u32>,
-    /// The directory with ca.key, if it is not where `init` put it beside the admin bundle
+    /// The directory with ca.key [default: `authority`, beside the admin bundle]
     #[arg(long, value_name = "DIR")]
     authority: Option<PathBuf>,
-    /// Where to write its bundle; by default, nodes/NAME beside the authority
+    /// Where to write its bundle [default: nodes/NAME, beside the authority directory]
     #[arg(long, value_name = "DIR")]
     bundle: Option<PathBuf>,
-    /// Its data directory; by default, /var/lib/rdfs/NAME
+    /// Its data directory [default: /var/lib/rdfs/NAME]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// Return without waiting for the node or for the rebalancing
@@ -74,7 +76,7 @@ impl Add {
             .map(Path::to_owned)
             .unwrap_or_default();
         let is_local = local::exists(&beside) && self.bundle.is_none();
-        // Before anything changes, so that no node is added that could never join.
+        // Found first, so that no node is added whose credential cannot be issued.
         let signer = Signer::find(self.authority.as_deref(), globals)?;
 
         let known = router
@@ -129,7 +131,7 @@ impl Add {
             let issued = signer.authority.issue(Role::Node, name);
             runtime.block_on(enrol(&router, &issued))?;
             bundle::create(&directory, |stage| {
-                bundle::newcomer(stage, &issued, &map, node, &data)?;
+                bundle::added_node(stage, &issued, &map, node, &data)?;
                 if is_local {
                     bundle::add_local_power(stage)
                 } else {
@@ -146,7 +148,7 @@ impl Add {
             ))?;
             output::line("  rdfs node run /etc/rdfs/node.toml")?;
             output::line(
-                "Add its address to `nodes` in client and admin files, so that they outlast the first nodes.",
+                "Add its address to `nodes` in client and admin files, so that they still work if the first nodes are removed.",
             )?;
         }
         if self.no_wait {
@@ -162,7 +164,7 @@ impl Add {
         runtime.block_on(finish(
             &router,
             awaited,
-            &format!("{name} is up, and holds its share"),
+            &format!("{name} is up, and has received its blocks"),
             globals,
         ))
     }

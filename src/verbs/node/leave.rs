@@ -13,13 +13,13 @@ use crate::progress::settle;
 use crate::{Globals, admin, output};
 
 const DRAIN_EXAMPLES: &str = "\
-The cluster carries on if this command is interrupted; run it again to watch.
+If you interrupt this command, the drain goes on; run it again to watch.
 
 Example:
   rdfs node drain n4";
 
 const REMOVE_EXAMPLES: &str = "\
-For a node that is down and will not return. One that still runs is drained instead.
+For a node that is down and will not return. For one that still runs, use `rdfs node drain`.
 
 Example:
   rdfs node remove n4 --yes";
@@ -27,8 +27,9 @@ Example:
 #[derive(Args)]
 #[command(after_help = DRAIN_EXAMPLES)]
 pub struct Drain {
+    /// The node's name
     node: String,
-    /// Return at once, and let the cluster get on with it
+    /// Return at once; the work goes on in the background
     #[arg(long)]
     no_wait: bool,
 }
@@ -36,11 +37,12 @@ pub struct Drain {
 #[derive(Args)]
 #[command(after_help = REMOVE_EXAMPLES)]
 pub struct Remove {
+    /// The node's name
     node: String,
-    /// Go on even if the node has the only copy of some blocks
+    /// Remove it even if it has the only copy of some blocks, which are then lost
     #[arg(long)]
     accept_loss: bool,
-    /// Return at once, and let the cluster get on with it
+    /// Return at once; the work goes on in the background
     #[arg(long)]
     no_wait: bool,
 }
@@ -75,7 +77,7 @@ impl Drain {
         admin::answer(router.ask_map(DrainNode(node.id))).await?;
         if self.no_wait {
             return output::line(format!(
-                "{name} is draining; `rdfs wait` returns when it has left"
+                "{name} is draining; run `rdfs wait` to wait until it has left"
             ));
         }
         let awaited = |status: &Status| {
@@ -83,7 +85,7 @@ impl Drain {
                 .nodes
                 .iter()
                 .any(|node| node.name == *name)
-                .then(|| format!("{name} is handing over"))
+                .then(|| format!("moving data off {name}"))
         };
         finish(
             &router,
@@ -115,20 +117,20 @@ impl Remove {
         .await?;
         if self.no_wait {
             return output::line(format!(
-                "{name} is removed; `rdfs wait` returns when its data is rebuilt"
+                "{name} is removed; run `rdfs wait` to wait until its data is rebuilt"
             ));
         }
         finish(
             &router,
             |_| None,
-            &format!("{name} is removed, and nothing more is left to rebuild"),
+            &format!("{name} is removed, and the rebuilding has finished"),
             globals,
         )
         .await
     }
 }
 
-/// Waits until the cluster has settled, and says how it stands.
+/// Waits until no work is pending, and prints the cluster's warnings and `message`.
 pub async fn finish(
     router: &Router,
     awaited: impl Fn(&Status) -> Option<String>,

@@ -18,11 +18,11 @@ use crate::admin::block_on;
 pub enum Node {
     /// Run a node in the foreground, until SIGTERM or SIGINT
     Run(run::Run),
-    /// Add a node, give it a shard, and move a share of the blocks to it
+    /// Add a node; it gets a new shard, and blocks are rebalanced onto it
     Add(add::Add),
-    /// Have a node hand over all it holds, and then leave
+    /// Move all data off a running node, and then remove it
     Drain(leave::Drain),
-    /// Declare a node gone for good, and rebuild what it held
+    /// Remove a dead node permanently, and rebuild its data on the others
     Remove(leave::Remove),
 }
 

@@ -14,7 +14,7 @@ use sd_notify::NotifyState;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// The boot, this machine's mounts and a package upgrade all wait until the node is ready. They must
 /// not wait for as long as it lacks space, or checks a large database.
-const START_PATIENCE: Duration = Duration::from_secs(5);
+const START_TIMEOUT: Duration = Duration::from_secs(5);
 const NOT_SERVING: &str = "running, but not serving yet: its log says what it waits for";
 
 /// Where this machine reaches its own node.
@@ -27,8 +27,9 @@ pub fn own_address(config: &NodeConfig) -> Address {
     address
 }
 
-/// A node answers once it listens and its data directory is open, with or without the others.
-/// `no_page` waits for that too, so that it cannot distract from why a node did not start.
+/// A node is ready once it listens and its data directory is open, with or without the others.
+/// `no_page` is why the web page could not be served. It is logged only then, so that it cannot
+/// distract from why a node did not start.
 pub fn announce(
     config: &NodeConfig,
     no_page: Option<anyhow::Error>,
@@ -44,19 +45,19 @@ pub fn announce(
                 tokio::time::sleep(RETRY_PAUSE).await;
             }
         });
-        let mut last_word = NotifyState::Ready;
-        if tokio::time::timeout(START_PATIENCE, &mut answered)
+        let mut final_state = NotifyState::Ready;
+        if tokio::time::timeout(START_TIMEOUT, &mut answered)
             .await
             .is_err()
         {
             notify(&[NotifyState::Ready, NotifyState::Status(NOT_SERVING)]);
             answered.await;
-            last_word = NotifyState::Status("serving");
+            final_state = NotifyState::Status("serving");
         }
         if let Some(error) = no_page {
             tracing::warn!("{error:#}; set `http` in node.toml to another address, or to false");
         }
-        notify(&[last_word]);
+        notify(&[final_state]);
     }
 }
 

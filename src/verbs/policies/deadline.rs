@@ -11,7 +11,8 @@ use super::tree;
 use crate::{Globals, admin};
 
 const EXAMPLES: &str = "\
-It overrides the setting `placement.deadline` for blocks written from now on.
+It overrides the setting `placement.deadline` for blocks written from now on. If too few nodes are
+fast enough, the fastest are used, and `rdfs status` counts a miss.
 
 Examples:
   rdfs deadline 100ms /scratch
@@ -20,9 +21,9 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Deadline {
-    /// For a block of 4 MiB to reach each further disk, or `none` for the cluster's setting
+    /// How long copying a 4 MiB block to another node may take, or `none` for the cluster's setting
     duration: String,
-    /// From the file system's root, or under a local mount
+    /// A path under a local mount, or else from the file system's root
     path: PathBuf,
 }
 

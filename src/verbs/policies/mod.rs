@@ -14,12 +14,12 @@ use crate::Globals;
 
 #[derive(Subcommand)]
 pub enum Policies {
-    /// Set how many copies a file or a tree has
+    /// Set how many copies are kept of a file or a directory tree
     Setrep(setrep::Setrep),
-    /// Move files between the hot, warm and cold tiers
+    /// Control the tiers: hot files get extra copies, and cold ones are erasure-coded
     #[command(subcommand)]
     Tier(tier::TierVerb),
-    /// Set the placement deadline of a directory tree
+    /// Put a directory tree's new blocks only on nodes that can store them within a time
     Deadline(deadline::Deadline),
 }
 

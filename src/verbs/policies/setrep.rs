@@ -13,8 +13,8 @@ use crate::failure::hinted;
 use crate::{Globals, admin, output};
 
 const EXAMPLES: &str = "\
-New files inherit the count of their directory. Small files that are kept with their inode follow
-their shard's copies instead.
+New files inherit the number from their directory. It does not apply to files of up to 32 KiB, which
+are stored with the metadata, on their shard's voters.
 
 Examples:
   rdfs setrep 5 /datasets/images --wait
@@ -26,9 +26,9 @@ pub struct Setrep {
     /// How many copies, or `default` for the cluster's setting
     #[arg(value_name = "N", allow_negative_numbers = true)]
     copies: String,
-    /// From the file system's root, or under a local mount
+    /// A path under a local mount, or else from the file system's root
     path: PathBuf,
-    /// Return once the copies have been made or dropped
+    /// Wait until every file has the new number of copies
     #[arg(long)]
     wait: bool,
 }
@@ -65,7 +65,7 @@ impl Setrep {
         }
         let effect = format!(
             "{} copies",
-            copies.map_or("the cluster's".into(), |copies| copies.to_string())
+            copies.map_or("the default number of".into(), |copies| copies.to_string())
         );
         tree::apply(
             &router,

@@ -24,20 +24,21 @@ Examples:
 #[derive(Subcommand)]
 #[command(after_help = EXAMPLES)]
 pub enum TierVerb {
-    /// Collect the mounts' counts, close the heat interval now, and act on it
+    /// Decide now which files are hot or cold, without waiting for `tier.interval` to end
     #[command(after_help = EXAMPLES)]
     Run {
-        /// Return once the files have been copied or coded
+        /// Wait until the files have been copied or erasure-coded
         #[arg(long)]
         wait: bool,
     },
-    /// Keep a file or a tree in one tier, however it is used
+    /// Keep a file or a directory tree in one tier, however often it is read
     #[command(after_help = EXAMPLES)]
     Pin {
+        /// The tier to keep it in
         tier: Pin,
-        /// From the file system's root, or under a local mount
+        /// A path under a local mount, or else from the file system's root
         path: PathBuf,
-        /// Return once the files have been copied or coded
+        /// Wait until the files have been copied or erasure-coded
         #[arg(long)]
         wait: bool,
     },
@@ -45,13 +46,13 @@ pub enum TierVerb {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Pin {
-    /// At least one extra copy, and never coded
+    /// At least one extra copy, and never erasure-coded
     Hot,
-    /// Just its copies
+    /// The usual number of copies
     Warm,
-    /// Coded at the end of the interval in which it is written
+    /// Erasure-coded at the end of the `tier.interval` in which it is written
     Cold,
-    /// Not pinned
+    /// Not pinned: the tier follows how often it is read
     Auto,
 }
 
@@ -69,7 +70,7 @@ impl TierVerb {
                 };
                 if pin == Some(Tier::Cold) && gather(&router).await.policies.code.is_none() {
                     output::warn(
-                        "nothing can be coded in this cluster now; `rdfs status` says why",
+                        "this cluster cannot erasure-code files at present; `rdfs status` says why",
                     );
                 }
                 let effect = pin.map_or("not pinned".into(), |tier| format!("pinned {tier}"));
@@ -91,7 +92,7 @@ async fn run(router: &Router, globals: &Globals, wait: bool) -> Result<()> {
     let report = heat_interval::close(router, true).await;
     if let Some(shard) = report.silent_shards.first() {
         return Err(hinted(
-            format_args!("shard {shard} did not close its interval"),
+            format_args!("shard {shard} did not answer, so its files keep their tiers"),
             "run `rdfs status` to see which nodes are down",
         ));
     }

@@ -29,6 +29,6 @@ pub fn print_times(status: &PolicyStatus) -> Result<()> {
     output::line("")?;
     output::table(["NODE", "CAPACITY", "DISK MS", "NETWORK MS FROM"], rows)?;
     output::line(
-        "Times are for a block of 4 MiB. Its replication time is the network's plus the disk's.",
+        "Times are for a block of 4 MiB. Copying it to a node takes the network time plus the disk time.",
     )
 }

@@ -23,7 +23,7 @@ struct Report {
     directories: u64,
 }
 
-/// `effect` says what now holds, such as `3 copies`.
+/// `effect` describes the new policy for the report, such as `3 copies`.
 pub async fn apply(
     router: &Router,
     globals: &Globals,
@@ -91,7 +91,8 @@ async fn walk(
     Ok(())
 }
 
-/// Files in a spread directory inherit from its parts, and a new part from the one it split off from.
+/// Sets the policy on every part of a spread directory, since new files inherit it from their part.
+/// Repeats if a split has made a new part meanwhile.
 async fn set_parts(router: &Router, directory: Ino, change: PolicyChange) -> Result<()> {
     let mut done = Vec::new();
     while let Some(report) = read_part(router, directory)

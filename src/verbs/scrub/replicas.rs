@@ -10,13 +10,13 @@ use serde::Serialize;
 use tokio::time::sleep;
 
 /// Long enough for a node that was found wrong to restart, and for its groups to elect leaders.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
 
 #[derive(Default, Serialize)]
 pub struct Findings {
     pub compared_replicas: u64,
-    /// Each is fetched afresh from its leader.
+    /// Each of these is replaced with a copy from its group's leader.
     pub differing_replicas: Vec<Replica>,
     /// Their replicas differ, and no majority agrees.
     pub undecided_groups: Vec<String>,
@@ -34,8 +34,8 @@ pub async fn compare(router: &Router) -> Findings {
     let map = router.map();
     let shards = map.shards.iter().map(|shard| GroupId::Shard(shard.id));
     let mut left: Vec<GroupId> = shards.chain([GroupId::Map]).collect();
-    let (mut findings, mut last_news) = (Findings::default(), Instant::now());
-    while !left.is_empty() && last_news.elapsed() < PATIENCE {
+    let (mut findings, mut last_answer) = (Findings::default(), Instant::now());
+    while !left.is_empty() && last_answer.elapsed() < TIMEOUT {
         let asks = map.awake_nodes().map(|node| {
             custody::begin(
                 router.transport(),
@@ -46,7 +46,7 @@ pub async fn compare(router: &Router) -> Findings {
         let answers = join_all(asks).await.into_iter().flatten().flatten();
         for compared in answers.flat_map(|(groups, _)| groups) {
             left.retain(|group| *group != compared.group);
-            last_news = Instant::now();
+            last_answer = Instant::now();
             let group = compared.group.to_string();
             findings.compared_replicas += u64::from(compared.replicas);
             for id in compared.differing {

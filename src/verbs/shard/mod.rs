@@ -30,24 +30,24 @@ Examples:
 #[derive(Subcommand)]
 #[command(after_help = EXAMPLES)]
 pub enum Shard {
-    /// Show the shards, the partition table and the spread directories
+    /// Show the shards, the rules made by `assign` and `scatter`, and the spread directories
     #[command(after_help = EXAMPLES)]
     List,
-    /// Put a directory, or what is made in it from now on, in a node's shard
+    /// Put a directory in a node's shard; if it exists, only new files and directories go there
     #[command(after_help = EXAMPLES)]
     Assign {
-        /// From the file system's root, or under a local mount. It need not exist yet
+        /// A path under a local mount, or else from the file system's root. It need not exist yet
         path: PathBuf,
-        /// The node that is home to the shard
+        /// The shard's home node, as shown by `rdfs shard list`
         node: String,
     },
-    /// Deal a directory's new subdirectories to the shards in turn
+    /// Distribute a directory's new subdirectories over all shards, round-robin
     #[command(after_help = EXAMPLES)]
     Scatter {
-        /// From the file system's root, or under a local mount. It need not exist yet
+        /// A path under a local mount, or else from the file system's root. It need not exist yet
         path: PathBuf,
     },
-    /// Deal the entries of one huge directory, and its new files, to all the shards by name
+    /// Split one huge directory over all shards, by ranges of names
     #[command(after_help = EXAMPLES)]
     Spread(spread::Spread),
 }
@@ -130,20 +130,25 @@ fn shard_of(map: &ClusterMap, name: &str) -> Result<ShardId> {
         bail!("there is no node {name}; {}", suggest(name, names));
     };
     let shard = map.shards.iter().find(|shard| shard.home == node.id);
-    Ok((shard.with_context(|| format!("{name} is home to no shard"))?).id)
+    Ok((shard.with_context(|| format!("{name} is not the home node of any shard"))?).id)
 }
 
 fn table_path(path: &Path) -> Result<String> {
-    let text = (path.to_str())
-        .with_context(|| format!("{}: the partition table takes only UTF-8", path.display()))?;
+    let text = (path.to_str()).with_context(|| {
+        format!(
+            "{}: a path in a partition rule must be UTF-8",
+            path.display()
+        )
+    })?;
     normalize_path(text).context(text.to_owned())
 }
 
-/// Returns the directory, if it exists already. A row alone acts only on one that is made later.
+/// Returns the directory, if it exists already. The rule in the map applies only when its path is
+/// created, so an existing directory is changed directly.
 async fn apply(router: &Router, partition: &Partition) -> Result<Option<Ino>> {
     let existing = match answer(router.resolve(partition.path.as_bytes())).await {
         Ok(attr) if attr.spread.is_some() => {
-            bail!("it is spread, so its files go where their names do")
+            bail!("it is spread over all shards, so its files are placed by name")
         }
         Ok(attr) if attr.kind == Kind::Directory => Some(attr.ino),
         Ok(_) => bail!("it exists and is not a directory"),
@@ -151,7 +156,8 @@ async fn apply(router: &Router, partition: &Partition) -> Result<Option<Ino>> {
         Err(error) => return Err(error),
     };
     answer(router.ask_map(SetPartition(partition.clone()))).await?;
-    // A mount that has the parent to itself does not know the row. This makes it ask again.
+    // A mount that holds a claim on the parent does not know the new rule. This lookup recalls the
+    // claim.
     let _ = answer(router.resolve(partition.path.as_bytes())).await;
     if let Some(directory) = existing {
         let placing = match partition.rule {
@@ -165,7 +171,7 @@ async fn apply(router: &Router, partition: &Partition) -> Result<Option<Ino>> {
 }
 
 fn effect(Partition { path, rule }: &Partition, existing: Option<Ino>) -> String {
-    const STAYS: &str = "what exists stays where it is";
+    const STAYS: &str = "existing files stay where they are";
     match (rule, existing) {
         (PartitionRule::Assign(shard), None) => {
             format!("{path} goes to shard {shard} when it is created")
@@ -174,10 +180,12 @@ fn effect(Partition { path, rule }: &Partition, existing: Option<Ino>) -> String
             format!("new files and directories in {path} go to shard {shard}; {STAYS}")
         }
         (PartitionRule::Scatter, None) => {
-            format!("once {path} is created, its subdirectories go to the shards in turn")
+            format!(
+                "once {path} is created, its subdirectories will be distributed over all shards"
+            )
         }
         (PartitionRule::Scatter, Some(_)) => {
-            format!("new subdirectories of {path} go to the shards in turn; {STAYS}")
+            format!("new subdirectories of {path} will be distributed over all shards; {STAYS}")
         }
     }
 }

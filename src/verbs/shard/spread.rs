@@ -22,9 +22,9 @@ const MAX_DEPTH: usize = 2048;
 
 #[derive(Args)]
 pub struct Spread {
-    /// From the file system's root, or under a local mount
+    /// A path under a local mount, or else from the file system's root
     path: PathBuf,
-    /// The most entries in a leaf of the tree, and children in an index page
+    /// Split a range of names once it has more entries than this
     #[arg(long, value_name = "N", default_value_t = DEFAULT_FAN_OUT,
           value_parser = value_parser!(u16).range(i64::from(*FAN_OUTS.start())..=i64::from(*FAN_OUTS.end())))]
     fan_out: u16,
@@ -83,7 +83,7 @@ impl Spread {
         ))
         .await
         {
-            // Our own first try, whose answer was lost.
+            // An earlier try of this request succeeded, but its answer was lost.
             Err(error) if error.downcast_ref() == Some(&Refusal::Fs(FsError::Spread)) => Ok(()),
             result => result,
         }
@@ -132,7 +132,7 @@ async fn shares(router: &Router, directory: Ino) -> Result<Vec<Share>> {
     Ok(shares)
 }
 
-/// Inodes know no names, so each parent is listed. `names` keeps the directories met on the way.
+/// An inode does not store its name, so each parent is listed. `names` caches what that finds.
 async fn path_of(
     router: &Router,
     mut ino: Ino,

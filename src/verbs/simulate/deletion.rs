@@ -12,7 +12,7 @@ use rdfs_node::policy::deletion::{Kept, Plan};
 use rdfs_node::policy::repair::Class;
 use serde::Serialize;
 
-use super::{MAX_NODES, spread};
+use super::{MAX_NODES, mean_and_deviation};
 use crate::{Globals, output};
 
 const EXAMPLES: &str = "\
@@ -27,20 +27,21 @@ const PAPER_CAPACITIES: &str = "4,4,4,4,4,4,4,4,4,4,2,2,2,2,2,2,2,2,2,2,12,12";
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Deletion {
-    /// Each node's compute capacity
+    /// Each node's relative compute power
     #[arg(long, value_delimiter = ',', default_value = PAPER_CAPACITIES, hide_default_value = true)]
     #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
     capacity: Vec<u32>,
-    /// How many copies a block has
+    /// How many copies a block has before
     #[arg(long, default_value_t = 10, value_parser = value_parser!(u8).range(2..=MAX_COPIES as i64))]
     from: u8,
-    /// How many it is to keep
+    /// How many copies it has afterwards
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
     to: u8,
-    /// How many blocks there are, for each run
+    /// The number of blocks in each run
     #[arg(long, value_delimiter = ',', default_value = "512,1024,2048")]
     #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
     blocks: Vec<u32>,
+    /// The random seed
     #[arg(long, default_value_t = 0)]
     seed: u64,
 }
@@ -111,7 +112,7 @@ impl Deletion {
             rows,
         )?;
         output::line(
-            "DEVIATION: of the blocks left on a node. RATIO: a node's blocks over its capacity.",
+            "DEVIATION: standard deviation of blocks per node. RATIO: a node's blocks divided by its capacity.",
         )
     }
 
@@ -156,7 +157,7 @@ impl Deletion {
                     blocks,
                     policy: policy.to_string(),
                     refined,
-                    standard_deviation: spread(kept.values().copied()).1,
+                    standard_deviation: mean_and_deviation(kept.values().copied()).1,
                     worst_ratio: ratios.fold(0.0, f64::max),
                     optimal_ratio,
                     planning_seconds: start.elapsed().as_secs_f64(),

@@ -13,11 +13,11 @@ const MAX_NODES: i64 = 10_000;
 
 #[derive(Subcommand)]
 pub enum Simulate {
-    /// Lose a node, and show how evenly each policy shares out the repair
+    /// Show how evenly each `repair.policy` divides the work after a node is lost
     Repair(repair::Repair),
-    /// Write blocks to nodes of mixed speed, and show each policy's cost and fill
+    /// Show how fast and how evenly each `placement.policy` fills nodes of mixed speed
     Placement(placement::Placement),
-    /// Reduce the copies on nodes of mixed capacity, and show what each policy leaves
+    /// Show which copies each `deletion.policy` keeps on nodes of mixed compute power
     Deletion(deletion::Deletion),
 }
 
@@ -31,8 +31,7 @@ impl Simulate {
     }
 }
 
-/// The mean and the standard deviation.
-fn spread(counts: impl Iterator<Item = u64> + Clone) -> (f64, f64) {
+fn mean_and_deviation(counts: impl Iterator<Item = u64> + Clone) -> (f64, f64) {
     let length = counts.clone().count() as f64;
     let mean = counts.clone().sum::<u64>() as f64 / length;
     (

@@ -13,12 +13,12 @@ use rdfs_node::policy::ClusterView;
 use rdfs_node::policy::placement::{Turns, Wish, place};
 use serde::Serialize;
 
-use super::{MAX_NODES, spread};
+use super::{MAX_NODES, mean_and_deviation};
 use crate::{Globals, output};
 
 const EXAMPLES: &str = "\
 Each node gets a disk that takes 20 to 60 ms for a block, and a link that takes 20 to 60 ms; one
-in ten is four times as slow. Between racks a block takes 10 ms more. The nodes write in turn.
+in ten is four times as slow. Between racks a block takes 10 ms more. Each node writes equally often.
 
 Examples:
   rdfs simulate placement
@@ -29,18 +29,22 @@ const RACK_CROSSING: Duration = Duration::from_millis(10);
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Placement {
+    /// How many nodes there are
     #[arg(long, default_value_t = 2000, value_parser = value_parser!(u16).range(1..=MAX_NODES))]
     nodes: u16,
+    /// How many racks they are in
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u16).range(1..=MAX_NODES))]
     racks: u16,
     /// How many blocks are written
     #[arg(long, default_value_t = 20_000, value_parser = value_parser!(u64).range(1..=10_000_000))]
     blocks: u64,
+    /// How many copies a block has
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u16).range(1..=MAX_COPIES as i64))]
     copies: u16,
-    /// As the setting `placement.deadline`
+    /// The value of `placement.deadline` to simulate
     #[arg(long, value_parser = parse_duration)]
     deadline: Option<Duration>,
+    /// The random seed
     #[arg(long, default_value_t = 0)]
     seed: u64,
 }
@@ -102,7 +106,12 @@ impl Placement {
             ]
         });
         output::table(["POLICY", "COST", "MISSES", "FILL CV", "FULLEST"], rows)?;
-        output::line("COST: the sum of a block's replication times. FULLEST: over the mean fill.")
+        output::line(
+            "COST: time to store all copies of a block. MISSES: blocks over the deadline.",
+        )?;
+        output::line(
+            "FILL CV: variation of the nodes' fill. FULLEST: the fullest node divided by the mean.",
+        )
     }
 
     fn write(&self, policy: PlacementPolicy, speeds: &[Speed], mut rng: Rng) -> Result<Outcome> {
@@ -136,7 +145,8 @@ impl Placement {
                 times: &times,
                 ..Wish::new(home, cluster.copies)
             };
-            // Among so many nodes, each shard would deal too few blocks for its turns to matter.
+            // With so many nodes, each shard places too few blocks for its earlier choices to
+            // matter.
             let placed = place(&cluster, &wish, &mut Turns::default(), &mut rng)
                 .map_err(|_| anyhow!("the nodes are full; give fewer --blocks"))?;
             deadline_misses += u64::from(placed.is_late);
@@ -148,7 +158,7 @@ impl Placement {
             }
         }
         let fills = cluster.nodes.iter().map(|node| node.used_bytes);
-        let (mean, deviation) = spread(fills.clone());
+        let (mean, deviation) = mean_and_deviation(fills.clone());
         Ok(Outcome {
             policy: policy.to_string(),
             mean_cost_seconds: cost.as_secs_f64() / self.blocks as f64,

@@ -32,14 +32,14 @@ pub struct Repair {
     /// How many nodes there are before one is lost
     #[arg(long, default_value_t = 6, value_parser = value_parser!(u16).range(3..=MAX_NODES))]
     nodes: u16,
-    /// How many racks they are dealt to
+    /// How many racks they are in
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=MAX_NODES))]
     racks: u16,
     /// How many blocks the lost node held
     #[arg(long, conflicts_with = "blocks_per_node")]
     #[arg(value_parser = value_parser!(u64).range(1..=MAX_BLOCKS))]
     blocks: Option<u64>,
-    /// How many it held for each node that is left
+    /// Instead of --blocks: how many blocks it held per surviving node
     #[arg(long, value_name = "BLOCKS", default_value_t = 80)]
     #[arg(value_parser = value_parser!(u64).range(1..=MAX_BLOCKS))]
     blocks_per_node: u64,
@@ -47,7 +47,7 @@ pub struct Repair {
     #[arg(long, default_value_t = 3)]
     #[arg(value_parser = value_parser!(u16).range(2..=MAX_COPIES as i64))]
     copies: u16,
-    /// Run only this one of ring, optimal and random
+    /// Simulate only this policy: ring, optimal or random
     #[arg(long)]
     policy: Option<RepairPolicy>,
     /// How many runs to average
@@ -155,9 +155,9 @@ fn held_by_first(cluster: &ClusterView, racks: usize, blocks: u64, rng: &mut Rng
     let mut counts: BTreeMap<Vec<DiskId>, u64> = BTreeMap::new();
     for _ in 0..blocks {
         // Were the lost copy always placed first, it would too often be alone in its rack.
-        let turn = rng.usize(..cluster.copies);
+        let position = rng.usize(..cluster.copies);
         let mut holders = loop {
-            if let Some(holders) = draw_holders(cluster, racks, turn, rng) {
+            if let Some(holders) = draw_holders(cluster, racks, position, rng) {
                 break holders;
             }
         };
@@ -175,21 +175,27 @@ fn held_by_first(cluster: &ClusterView, racks: usize, blocks: u64, rng: &mut Rng
 /// Spreads copies over racks as placement does on equal nodes. Placement itself weighs every node
 /// for every copy, which for a million blocks would take far longer than what is being measured.
 ///
-/// `None` if the draw went so that the first node could not have been chosen at its `turn`.
+/// `None` if this draw could not have chosen the first node for the copy at `position`.
 fn draw_holders(
     cluster: &ClusterView,
     racks: usize,
-    turn: usize,
+    position: usize,
     rng: &mut Rng,
 ) -> Option<Vec<DiskId>> {
     let mut holders = Vec::with_capacity(cluster.copies);
     while holders.len() < cluster.copies {
-        let is_turn = holders.len() == turn;
-        let index = rng.usize(..if is_turn { 1 } else { cluster.nodes.len() });
+        let is_first_nodes_copy = holders.len() == position;
+        let index = rng.usize(
+            ..if is_first_nodes_copy {
+                1
+            } else {
+                cluster.nodes.len()
+            },
+        );
         let node = &cluster.nodes[index];
         let is_due = cluster.in_rack(&holders, node.rack) <= holders.len() / racks
             && !holders.contains(&node.disk);
-        if index == 0 && is_due != is_turn {
+        if index == 0 && is_due != is_first_nodes_copy {
             return None;
         }
         if is_due {
@@ -224,7 +230,7 @@ impl Outcome {
 
 impl Balance {
     fn add(&mut self, moved: &BTreeMap<DiskId, u64>, weight: f64) {
-        let (mean, deviation) = super::spread(moved.values().copied());
+        let (mean, deviation) = super::mean_and_deviation(moved.values().copied());
         self.coefficient_of_variation += deviation / mean * weight;
         self.busiest_over_mean += moved.values().copied().max().unwrap_or(0) as f64 / mean * weight;
     }
@@ -272,8 +278,10 @@ fn print(report: &Report) -> Result<()> {
         "PLANNING",
     ];
     output::table(headings, rows)?;
-    output::line("CV: the coefficient of variation of blocks per node. BUSIEST: over the mean.")?;
-    output::line("PEERS: to how many others a node sends.")
+    output::line(
+        "CV: the coefficient of variation of blocks per node. BUSIEST: how far the busiest is above the mean.",
+    )?;
+    output::line("PEERS: how many other nodes each node sends to.")
 }
 
 #[cfg(test)]

@@ -169,7 +169,7 @@ fn the_page_fits_a_phone_and_shows_nothing_that_it_does_not_know() {
     for lie in [
         "0 names",
         " 0 B, stored as",
-        "0 to reflect",
+        "0 copies for sleeping nodes",
         "Nothing to do",
     ] {
         assert!(!all.contains(lie), "{all}");

@@ -1,4 +1,4 @@
-//! Accepts only so many connections, each for only so long.
+//! Limits the number of HTTP connections, and how long each lasts.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -13,20 +13,20 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep};
 
-/// The rest wait in the kernel's backlog.
+/// Further connections wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 64;
 /// A connection carries one request, and this outlasts the slowest survey.
 const LIFETIME: Duration = Duration::from_secs(20);
 
 pub struct BoundedListener {
     socket: TcpListener,
-    places: Arc<Semaphore>,
+    slots: Arc<Semaphore>,
 }
 
 pub struct Connection {
     stream: TcpStream,
     deadline: Pin<Box<Sleep>>,
-    _place: Option<OwnedSemaphorePermit>,
+    _slot: Option<OwnedSemaphorePermit>,
 }
 
 impl BoundedListener {
@@ -35,7 +35,7 @@ impl BoundedListener {
         socket.set_nonblocking(true)?;
         Ok(Self {
             socket: TcpListener::from_std(socket)?,
-            places: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
         })
     }
 }
@@ -46,12 +46,12 @@ impl Listener for BoundedListener {
 
     async fn accept(&mut self) -> (Connection, SocketAddr) {
         // The semaphore is never closed.
-        let place = self.places.clone().acquire_owned().await.ok();
+        let slot = self.slots.clone().acquire_owned().await.ok();
         let (stream, from) = Listener::accept(&mut self.socket).await;
         let connection = Connection {
             stream,
             deadline: Box::pin(sleep(LIFETIME)),
-            _place: place,
+            _slot: slot,
         };
         (connection, from)
     }
@@ -107,7 +107,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_silent_connection_times_out_and_gives_its_place_to_one_that_waits() {
+    async fn a_silent_connection_times_out_and_gives_its_slot_to_one_that_waits() {
         let socket = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let mut listener = BoundedListener::new(socket).unwrap();
         let address = listener.local_addr().unwrap();

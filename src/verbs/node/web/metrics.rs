@@ -1,5 +1,5 @@
 //! The status for Prometheus. `rdfs_node_*` is of this node alone, so it adds up over all of them;
-//! `rdfs_cluster_*` is the whole cluster as this node sees it. A figure that is not known has no
+//! `rdfs_cluster_*` is the if_complete cluster as this node sees it. A figure that is not known has no
 //! series, since 0 would be taken for the truth.
 
 use std::fmt;
@@ -22,7 +22,7 @@ struct Metrics {
     counters: Counters,
 }
 
-/// Prometheus takes a counter that falls for one that began again at 0, and so sees a leap.
+/// These never fall. Prometheus would take a fall for a reset to 0, and report a false jump.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counters {
     surveys: u64,
@@ -40,7 +40,7 @@ impl Counters {
     }
 }
 
-/// The sum of the rises of an estimate, which falls when a node's watts or a clock are corrected.
+/// Adds up only the increases of an estimate, which falls when watts or a clock are corrected.
 #[derive(Clone, Copy, Debug, Default)]
 struct Rising {
     total: f64,
@@ -54,7 +54,7 @@ impl Rising {
     }
 }
 
-/// With no status, the node itself does not serve.
+/// `status` is `None` if this node could not gather it.
 pub fn render(name: &str, status: Option<Status>, counters: Counters) -> String {
     let mut registry = Registry::with_prefix("rdfs");
     registry.register_collector(Box::new(Metrics {
@@ -107,29 +107,37 @@ impl Writer<'_> {
         for (name, help, value) in [
             (
                 "node_uptime_seconds",
-                "Since the node started.",
+                "Time since the node started.",
                 vitals.uptime_millis / 1000,
             ),
             (
                 "node_blocks",
-                "Copies and fragments that it holds.",
+                "Block copies and fragments on this node.",
                 node.blocks,
             ),
-            ("node_block_bytes", "Their size.", node.block_bytes),
-            ("node_free_bytes", "Room left for blocks.", node.free_bytes),
+            (
+                "node_block_bytes",
+                "Size of the block copies and fragments on this node.",
+                node.block_bytes,
+            ),
+            (
+                "node_free_bytes",
+                "Free space for blocks on this node.",
+                node.free_bytes,
+            ),
             (
                 "node_disk_bytes",
-                "The size of its file system.",
+                "Size of the file system that holds this node's data.",
                 node.total_bytes,
             ),
             (
                 "node_disk_failing",
-                "1 if a write has just failed.",
+                "1 if a write to this node's disk has recently failed.",
                 node.failing.into(),
             ),
             (
                 "node_reachable_nodes",
-                "Nodes that it hears from, with itself.",
+                "Nodes that this node can reach, itself included.",
                 node.reachable as u64,
             ),
         ] {
@@ -179,7 +187,7 @@ impl Writer<'_> {
         for (name, help, value) in [
             (
                 "cluster_survivable_failures",
-                "Nodes that can fail at once.",
+                "Nodes that can fail at once with no data lost and no outage.",
                 status.survives_failures as u64,
             ),
             (
@@ -204,12 +212,12 @@ impl Writer<'_> {
             ),
             (
                 "cluster_deadline_misses",
-                "Blocks that the running nodes placed too slowly.",
+                "Blocks that missed their placement deadline, summed over the running nodes.",
                 policies.deadline_misses,
             ),
             (
                 "cluster_gear",
-                "The gear that it is in or shifting to.",
+                "The gear that the cluster is in or is shifting to.",
                 status.gear.into(),
             ),
             (
@@ -217,10 +225,10 @@ impl Writer<'_> {
                 "The gear with every node awake.",
                 status.top_gear.into(),
             ),
-            ("cluster_power_watts", "Estimated draw.", power.watts),
+            ("cluster_power_watts", "Estimated power draw.", power.watts),
             (
                 "cluster_top_gear_power_watts",
-                "Estimated draw in top gear.",
+                "Estimated power draw in top gear.",
                 power.top_gear_watts,
             ),
         ] {
@@ -233,7 +241,7 @@ impl Writer<'_> {
         )?;
         self.counter(
             "cluster_slept_seconds",
-            "Time asleep, over all nodes.",
+            "Time asleep, summed over all nodes.",
             counters.slept_seconds.total,
         )?;
 
@@ -257,7 +265,7 @@ impl Writer<'_> {
         });
         self.gauges(
             "cluster_node_down",
-            "1 if the node is silent and not asleep.",
+            "1 if the node does not answer and is not asleep.",
             down,
         )
     }
@@ -270,20 +278,20 @@ impl Writer<'_> {
             policies,
             ..
         } = status;
-        let whole = |count: u64| status.complete.then_some(count);
-        // Some of the damage is enough to raise an alarm.
+        let if_complete = |count: u64| status.complete.then_some(count);
+        // A partial count of damage is still enough to raise an alarm.
         let damage = |count: u64| (status.complete || count > 0).then_some(count);
         let entries = status.shards.iter().map(|shard| shard.entries);
         for (name, help, value) in [
             (
                 "cluster_entries",
                 "Directory entries.",
-                whole(entries.fold(0, u64::saturating_add)),
+                if_complete(entries.fold(0, u64::saturating_add)),
             ),
             (
                 "cluster_mounts",
-                "Mounts that are heard from.",
-                whole(status.mounts.len() as u64),
+                "Mounts that are connected.",
+                if_complete(status.mounts.len() as u64),
             ),
             (
                 "cluster_degraded_blocks",
@@ -302,13 +310,13 @@ impl Writer<'_> {
             ),
             (
                 "cluster_offloaded_copies",
-                "Copies that await reflection.",
-                whole(blocks.offloaded),
+                "Blocks waiting to be copied to sleeping or newly woken nodes.",
+                if_complete(blocks.offloaded),
             ),
             (
                 "cluster_pending_work",
-                "What `rdfs wait` waits for.",
-                whole(status.pending),
+                "Background tasks that `rdfs wait` waits for.",
+                if_complete(status.pending),
             ),
             (
                 "cluster_stuck_work",
@@ -333,12 +341,12 @@ impl Writer<'_> {
             ),
             (
                 "cluster_free_bytes",
-                "Room for files, as `df` shows it.",
+                "Free space for files, as `df` shows it.",
                 space.free_bytes,
             ),
             (
                 "cluster_small_file_bytes",
-                "File data that the shards keep in their own tables.",
+                "Data of small files, which is stored with the metadata.",
                 space.small_file_bytes,
             ),
         ] {
@@ -358,13 +366,13 @@ impl Writer<'_> {
         let files = tiers.map(|(tier, space)| (label("tier", tier), space.file_bytes));
         self.gauges(
             "cluster_file_bytes",
-            "File data. Small files count as warm.",
+            "File data in each tier, without copies. Small files count as warm.",
             files,
         )?;
         let stored = tiers.map(|(tier, space)| (label("tier", tier), space.stored_bytes));
         self.gauges(
             "cluster_stored_bytes",
-            "The same with copies and parity.",
+            "File data in each tier, with copies and parity.",
             stored,
         )?;
 
@@ -381,7 +389,7 @@ impl Writer<'_> {
         });
         self.gauges(
             "cluster_job_remaining",
-            "Blocks, copies, nodes or shards to go.",
+            "Work that the job has left, in blocks, copies, nodes or shards.",
             left,
         )
     }
@@ -397,7 +405,7 @@ impl Collector for Metrics {
         out.gauges("node_info", "Which node this is.", [(labels.concat(), 1)])?;
         out.counter(
             "node_surveys",
-            "Times that it has asked the cluster for its viewers.",
+            "Times that this node has gathered the cluster's status for HTTP requests.",
             self.counters.surveys as f64,
         )?;
         let health = self
@@ -416,12 +424,12 @@ impl Collector for Metrics {
         if let Some(node) = own.filter(|node| node.answers()) {
             out.node(node)?;
             if status.space.small_file_bytes.is_some() {
-                let help = "Data of small files in the shards that it votes in.";
+                let help = "Data of small files in the shards that this node votes in.";
                 out.gauge("node_small_file_bytes", help, node.small_file_bytes)?;
             }
         }
         if let Some(own) = (status.policies.measured.iter()).find(|node| node.name == self.name) {
-            let help = "Blocks that it placed too slowly.";
+            let help = "Blocks placed by this node that missed their deadline.";
             out.counter("node_deadline_misses", help, own.deadline_misses as f64)?;
         }
         out.cluster(status, &self.counters)?;

@@ -45,7 +45,7 @@ const HEADERS: [(HeaderName, &str); 5] = [
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::REFERRER_POLICY, "no-referrer"),
     (header::CACHE_CONTROL, "no-store"),
-    // Connections are few, and an idle one would keep a place.
+    // Connections are few, and an idle one would hold a slot.
     (header::CONNECTION, "close"),
 ];
 
@@ -86,13 +86,14 @@ async fn page(State(surveyor): State<Arc<Surveyor>>) -> Response {
     typed(JSON, surveyor.survey().await.page_json.clone())
 }
 
-/// Any web site can point a name of its own at 127.0.0.1, and so read a server that answers to it.
+/// Prevents DNS rebinding: any web site can point its own name at 127.0.0.1, and then read a server
+/// that accepts that name.
 async fn guard(State(is_private): State<bool>, request: Request, next: Next) -> Response {
     let mut hosts = request.headers().get_all(header::HOST).iter();
     let mut response = if !is_private || hosts.all(|host| names_loopback(host.as_bytes())) {
         next.run(request).await
     } else {
-        let why = "this node answers only to localhost; `http` in its node.toml changes that\n";
+        let why = "this node serves its page only to localhost; set `http` in its node.toml to change that\n";
         (StatusCode::FORBIDDEN, why).into_response()
     };
     for (name, value) in HEADERS {
@@ -101,7 +102,7 @@ async fn guard(State(is_private): State<bool>, request: Request, next: Next) -> 
     response
 }
 
-/// With any port, as a tunnel has one of its own.
+/// Any port is accepted, since an SSH tunnel has its own.
 fn names_loopback(host: &[u8]) -> bool {
     Authority::try_from(host).is_ok_and(|authority| {
         let host = authority.host().trim_matches(['[', ']']);

@@ -1,4 +1,4 @@
-//! Asks the cluster how it is: only while somebody looks, and once for all who do.
+//! Gathers the cluster's status on demand, and shares one result among all HTTP requests.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ const FRESH_FOR: Duration = Duration::from_secs(2);
 /// After this the connections are closed, since an idle node should keep none alive.
 const CONNECTED_FOR: Duration = Duration::from_secs(60);
 
-/// Every answer, ready to send.
+/// The body of each HTTP response.
 pub struct Survey {
     pub health: Health,
     pub health_json: Bytes,
@@ -72,7 +72,7 @@ impl Surveyor {
         latest.filter(|survey| survey.ended.elapsed() < FRESH_FOR)
     }
 
-    /// Apart from the requests, so that a viewer who leaves does not cut a survey short.
+    /// Runs as a task of its own, so that a client who disconnects does not cancel a survey.
     pub async fn run(&self) {
         let mut counters = Counters::default();
         let mut publish = |status: Result<Status>| {
@@ -101,7 +101,7 @@ impl Surveyor {
     }
 
     async fn await_demand(&self) {
-        // Those who asked during the last survey have had its answer.
+        // Requests that arrived during the last survey have been answered by it.
         loop {
             self.wanted.notified().await;
             if self.fresh().is_none() {
@@ -121,7 +121,7 @@ impl Surveyor {
         let (health, warnings) = match &status {
             Ok(status) => (status.health, status.warnings.clone()),
             Err(error) => {
-                let warning = format!("{} does not serve: {error}", self.name);
+                let warning = format!("{} cannot get the cluster's status: {error}", self.name);
                 (Health::Unavailable, vec![warning])
             }
         };

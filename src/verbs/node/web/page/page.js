@@ -23,8 +23,8 @@ import { bar, counted, element, faint, row, scaled, show, size } from "./parts.j
  */
 
 const PAUSE_MILLIS = 2000;
-const PATIENCE_MILLIS = 20000;
-/** How long an answer stands. A cluster that is well answers at once, and one with nodes down takes up to 8 s. */
+const TIMEOUT_MILLIS = 20000;
+/** How long an answer is shown. A healthy cluster answers at once, and one with nodes down takes up to 8 s. */
 const [GOOD_NEWS_MILLIS, BAD_NEWS_MILLIS] = [5000, 14000];
 const UNKNOWN = "Unknown while a shard has no leader.";
 const RACK_PIXELS = 270;
@@ -36,7 +36,7 @@ function figures({ nodes, shards, power, space, blocks, complete, ...status }) {
   const sum = (/** @type {number[]} */ values) => values.reduce((a, b) => a + b, 0);
   const saved = power.top_gear_watts
     ? [scaled(power.saved_watt_hours, 1000, ["Wh", "kWh", "MWh"]), `drawing ${power.watts} of ${power.top_gear_watts} W`]
-    : [`${power.saved_node_hours.toFixed(1)} node-h`, "no watts are set"];
+    : [`${power.saved_node_hours.toFixed(1)} node-h`, "set watts for the nodes to see energy"];
   const led = shards.filter((shard) => shard.leader !== null);
   const least = blocks.least_copies;
   const copies = least === null ? "copies not counted" : `all data has ${least} ${least === 1 ? "copy" : "copies"} or more`;
@@ -44,10 +44,10 @@ function figures({ nodes, shards, power, space, blocks, complete, ...status }) {
   const stored = space.stored_bytes === null ? "" : `${size(space.stored_bytes)} with copies`;
   return [
     ["Nodes up", `${count("up") + count("draining")} of ${nodes.length}`, `${count("asleep")} asleep, ${count("down")} down`],
-    ["Would survive", counted(status.survives_failures, "failure"), complete ? copies : `${led.length} of ${counted(shards.length, "shard")} led`],
+    ["Would survive", counted(status.survives_failures, "failure"), complete ? copies : `${led.length} of ${counted(shards.length, "shard")} with a leader`],
     ["Used", size(space.used_bytes), stored, names],
     ["Free", size(space.free_bytes), "for files, as df shows it"],
-    ["Gear", `${status.gear} of ${status.top_gear}${status.auto_gear ? ", auto" : ""}`, complete ? `${blocks.offloaded} to reflect` : ""],
+    ["Gear", `${status.gear} of ${status.top_gear}${status.auto_gear ? ", auto" : ""}`, complete ? `${blocks.offloaded} copies for sleeping nodes` : ""],
     ["Power saved", ...saved],
   ].map(([name, value, ...notes]) => element("div", "card", faint(name), element("b", "", value), ...notes.map(faint)));
 }
@@ -60,12 +60,12 @@ function tile(node, complete) {
   const stored = node.block_bytes + node.small_file_bytes;
   const room = stored + node.free_bytes;
   const space = `${complete ? `${size(stored)} stored, ` : ""}${size(node.free_bytes)} free`;
-  const ailing = node.failing || (node.state === "up" && node.total_bytes > 0 && stored >= NEARLY_FULL * room);
-  const shift = node.state === "asleep" ? ", being woken" : ", settling";
+  const inTrouble = node.failing || (node.state === "up" && node.total_bytes > 0 && stored >= NEARLY_FULL * room);
+  const shift = node.state === "asleep" ? ", being woken" : ", going to sleep";
   const state = node.state + (node.failing ? ", disk failing" : node.shifting ? shift : "");
   const made = element(
     "div",
-    `node ${node.state}${ailing ? " ailing" : ""}`,
+    `node ${node.state}${inTrouble ? " ailing" : ""}`,
     row(node.name, element("span", "state", state)),
     bar(stored, room),
     faint(node.state === "down" ? "does not answer" : space),
@@ -155,7 +155,7 @@ function drawCluster(status, history) {
 /** @returns {Promise<Survey | null>} */
 async function ask() {
   try {
-    const response = await fetch("page.json", { signal: AbortSignal.timeout(PATIENCE_MILLIS) });
+    const response = await fetch("page.json", { signal: AbortSignal.timeout(TIMEOUT_MILLIS) });
     return response.ok ? await response.json() : null;
   } catch {
     return null;
@@ -189,7 +189,7 @@ async function refresh() {
   const survey = await ask();
   clearTimeout(expiry);
   if (!survey) return drawWithoutCluster(silence("this node does not answer"));
-  // Old good news must not pass for new, even while the next request hangs.
+  // An old "OK" must not be shown as current, even while the next request hangs.
   const life = survey.health === "ok" ? GOOD_NEWS_MILLIS : BAD_NEWS_MILLIS;
   expiry = setTimeout(() => drawWithoutCluster(silence("this node has not answered lately")), life);
   if (!survey.status) return drawWithoutCluster(survey);

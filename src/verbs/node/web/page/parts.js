@@ -21,17 +21,17 @@ export function element(tag, classes, ...children) {
 }
 
 /**
- * Leaves a part alone if it has not changed, so that a selection in it lasts.
+ * Leaves the element alone if it has not changed, so that a selection in it lasts.
  * @param {string} id
  * @param {Node[]} children
  */
 export function show(id, children) {
-  const part = /** @type {HTMLElement} */ (document.getElementById(id));
-  const old = part.childNodes;
+  const target = /** @type {HTMLElement} */ (document.getElementById(id));
+  const old = target.childNodes;
   if (old.length !== children.length || children.some((child, index) => !child.isEqualNode(old[index]))) {
-    part.replaceChildren(...children);
+    target.replaceChildren(...children);
   }
-  return part;
+  return target;
 }
 
 /** @param {string} text */
@@ -53,7 +53,7 @@ export function row(name, figure) {
  */
 export function bar(part, whole) {
   const fill = element("div", "");
-  // The least bit should show.
+  // Even a tiny amount should be visible.
   fill.style.width = part > 0 && whole > 0 ? `max(3px, ${(100 * part) / whole}%)` : "0";
   return element("div", "bar", fill);
 }
