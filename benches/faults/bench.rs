@@ -1,7 +1,7 @@
-//! Measures failover and repair on the fault suite's rig. `make bench-faults` runs it.
+//! Measures failover, restarts and repair on the fault suite's rig. `make bench-faults` runs it.
 //!
-//! `ONLY` is `failover` or `repair`, `BLOCKS` is how many blocks are lost, `POLICIES` lists the
-//! repair policies to compare, and `RDFS_TEST_BINARY` names the build to measure.
+//! `ONLY` is `failover`, `restart` or `repair`, `BLOCKS` is how many blocks are lost, `POLICIES` lists
+//! the repair policies to compare, and `RDFS_TEST_BINARY` names the build to measure.
 
 #[path = "../../tests/harness/mod.rs"]
 mod harness;
@@ -17,18 +17,23 @@ mod chaos {
 
 mod failover;
 mod repair;
+mod restart;
 
 use chaos::{checker, history, load, rig};
 use harness::variable;
 
 fn main() {
-    let only = variable("ONLY", "both");
-    let known = ["both", "failover", "repair"].contains(&only.as_str());
-    assert!(known, "ONLY is neither failover nor repair: {only}");
-    if only != "repair" {
+    let only = variable("ONLY", "all");
+    let known = ["all", "both", "failover", "restart", "repair"].contains(&only.as_str());
+    assert!(known, "ONLY is not failover, restart or repair: {only}");
+    let is_wanted = |name: &str| ["all", "both", name].contains(&only.as_str());
+    if is_wanted("failover") {
         failover::measure();
     }
-    if only != "failover" {
+    if is_wanted("restart") {
+        restart::measure();
+    }
+    if is_wanted("repair") {
         let blocks = variable("BLOCKS", "400").parse();
         let blocks = blocks.expect("BLOCKS is not a number");
         repair::measure(blocks, &variable("POLICIES", "ring optimal random"));

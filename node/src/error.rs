@@ -35,6 +35,8 @@ pub enum NodeError {
     Table(#[from] TableError),
     #[error("the replica of {group} stopped: {cause}")]
     Replica { group: GroupId, cause: String },
+    #[error("the replica of {group} stopped: {cause}")]
+    NewerReplica { group: GroupId, cause: String },
     #[error("a task crashed: {0}")]
     Crashed(String),
     #[error("this node belongs to a second cluster that was founded with the same credentials")]
@@ -57,13 +59,29 @@ impl NodeError {
     /// The storage failed under a running node. Opening it afresh finds out whether it is full or
     /// damaged, and the node recovers from both.
     pub fn calls_for_restart(&self) -> bool {
-        matches!(
+        let may_help = matches!(
             self,
             Self::Recovering
                 | Self::Database(_)
                 | Self::Consensus(_)
                 | Self::Table(_)
                 | Self::Replica { .. }
+        );
+        may_help && !self.needs_upgrade()
+    }
+
+    /// The node has met something that only a newer build can read. Nothing is damaged.
+    pub fn needs_upgrade(&self) -> bool {
+        use DatabaseError::NewerRecord;
+        matches!(
+            self,
+            Self::TooOld(_)
+                | Self::NewerReplica { .. }
+                | Self::DataDir(DataDirError::NewerFormat { .. })
+                | Self::Unopened(NewerRecord(_))
+                | Self::Database(NewerRecord(_))
+                | Self::Consensus(ConsensusError::Database(NewerRecord(_)))
+                | Self::Table(TableError::Newer(_))
         )
     }
 }

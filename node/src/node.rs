@@ -18,7 +18,7 @@ use crate::admin::recovery::{Recovery, finish_recovery};
 use crate::admin::report::Reporter;
 use crate::cluster::leader::MapLeader;
 use crate::cluster::running::{MapService, run_map};
-use crate::consensus::{Consensus, discard_diverged};
+use crate::consensus::{Consensus, HandOver, discard_diverged};
 use crate::dispatch::Dispatcher;
 use crate::error::NodeError;
 use crate::job::Jobs;
@@ -99,8 +99,12 @@ pub async fn run(
         Node::assemble(config, identity, local.clone(), own_runs, wanted_replicas);
     let serve = transport
         .serve(move |peer, request, stream| dispatcher.clone().dispatch(peer, request, stream));
+    let leave = async {
+        shutdown.await;
+        node.hand_over().await;
+    };
     let result = tokio::select! {
-        () = shutdown => Ok(()),
+        () = leave => Ok(()),
         () = serve => Ok(()),
         Some(error) = failed.recv() => Err(error),
         result = node.live(wanted) => result,
@@ -254,6 +258,21 @@ impl Node {
         }
     }
 
+    /// Passes on what this node leads, so that nobody waits for an election when it stops.
+    async fn hand_over(&self) {
+        for (group, outcome) in self.consensus.hand_over().await {
+            match outcome {
+                HandOver::Needless | HandOver::NoHeir => {}
+                HandOver::Done(disk) => tracing::info!("{group} is now led by {disk}"),
+                HandOver::TimedOut => {
+                    tracing::warn!(
+                        "could not hand over {group} in time; the other nodes will elect a leader"
+                    )
+                }
+            }
+        }
+    }
+
     /// Opens the groups that have state here, that we are a founder of, or that ask for us.
     async fn run_replicas(self: Arc<Self>, mut wanted: mpsc::Receiver<GroupId>) -> NodeError {
         let mut due = match self.local.database().groups() {
@@ -283,13 +302,10 @@ impl Node {
     }
 
     async fn run_replica(self: Arc<Self>, id: GroupId) -> NodeError {
-        let result = match id {
+        let Err(error) = match id {
             GroupId::Map => run_map(&self.map_leader, &self.consensus, &self.map_service).await,
             GroupId::Shard(shard) => self.shards.run(&self.consensus, shard).await,
         };
-        result.map_or_else(
-            |error| error,
-            |cause| NodeError::Replica { group: id, cause },
-        )
+        error
     }
 }

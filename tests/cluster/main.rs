@@ -25,6 +25,7 @@ mod pieces;
 mod repair;
 mod replacing;
 mod requests;
+mod restarts;
 mod scrub;
 mod sessions;
 mod slow_disks;

@@ -2,6 +2,7 @@
 
 mod allowance;
 mod connected;
+mod departures;
 mod dismissal;
 mod endpoint;
 mod error;
@@ -174,6 +175,11 @@ impl Transport {
         self.pool.credential_at(address).await
     }
 
+    /// Resolves if the node closes our present connection to it in order to stop, and else never.
+    pub async fn departure(&self, address: &Address) {
+        self.pool.departure(address).await
+    }
+
     /// Where a server listens, with the port that the system chose if it was given 0.
     pub fn local_address(&self) -> Option<SocketAddr> {
         self.listener.as_ref()?.local_addr().ok()
@@ -242,7 +248,7 @@ impl Transport {
         let mut endpoints = self.pool.close();
         endpoints.extend(self.listener.clone());
         for endpoint in &endpoints {
-            endpoint.close(VarInt::from_u32(0), b"shutting down");
+            endpoint.close(VarInt::from_u32(0), departures::SHUTTING_DOWN);
         }
         let drained = join_all(endpoints.iter().map(Endpoint::wait_idle));
         let _ = tokio::time::timeout(CLOSE_GRACE, drained).await;

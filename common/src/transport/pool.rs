@@ -13,6 +13,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::allowance::Allowance;
+use super::departures::{DEPARTED_TIMEOUT, Departures, is_departure};
 use super::stream::Remote;
 use super::trust::Trust;
 use super::{Lane, Stream, TransportError, endpoint, peer_of, version};
@@ -85,8 +86,19 @@ struct State {
     /// By the wildcard address of their family. A host may lack either family, and a node's
     /// listening socket may be bound to an address that cannot reach every peer.
     endpoints: HashMap<IpAddr, Endpoint>,
+    departures: Departures,
     is_tended: bool,
     closed: bool,
+}
+
+impl State {
+    fn note_departures(&mut self) {
+        for ((address, _), dial) in &self.dials {
+            if let Some(Ok(link)) = &*dial.borrow() {
+                self.departures.note(address, &link.connection);
+            }
+        }
+    }
 }
 
 impl Pool {
@@ -140,6 +152,16 @@ impl Pool {
         Ok(self.link(address, Lane::Control).await?.remote.version)
     }
 
+    pub async fn departure(&self, address: &Address) {
+        let key = (address.clone(), Lane::Control);
+        let dial = self.state.lock().dials.get(&key).cloned();
+        let link = dial.and_then(|dial| dial.borrow().clone()?.ok());
+        match link {
+            Some(link) if is_departure(&link.connection.closed().await) => {}
+            _ => std::future::pending().await,
+        }
+    }
+
     pub fn renew(&self, config: ClientConfig, credential: CredentialId) {
         *self.config.lock() = (config, credential);
         self.trust.set_own(credential);
@@ -185,6 +207,18 @@ impl Pool {
 
     async fn link(self: &Arc<Self>, address: &Address, lane: Lane) -> Result<Link, TransportError> {
         let mut dial = self.dial_for(address, lane)?;
+        let has_departed = || self.state.lock().departures.is_recent(address);
+        let is_under_way = dial.borrow().is_none();
+        if is_under_way
+            && has_departed()
+            && (timeout(DEPARTED_TIMEOUT, dial.changed()).await).is_err()
+            && has_departed()
+        {
+            // A dial resends ever less often, so a new one notices the node's return sooner.
+            let is_stale = |other: &Dial| other.same_channel(&dial) && other.borrow().is_none();
+            (self.state.lock().dials).retain(|_, other| !is_stale(other));
+            return Err(TransportError::NoAnswer(address.clone()));
+        }
         let ended = dial
             .wait_for(Option::is_some)
             .await
@@ -196,6 +230,7 @@ impl Pool {
     /// Gives up the bulk connections that have not been used since the last call.
     pub fn drop_idle(&self) {
         let mut state = self.state.lock();
+        state.note_departures();
         let State { dials, idle, .. } = &mut *state;
         let was_idle = std::mem::take(idle);
         dials.retain(|(address, lane), dial| {
@@ -245,6 +280,7 @@ impl Pool {
         if let Some(dial) = state.dials.get(&key).filter(|dial| is_usable(dial)) {
             return Ok(dial.clone());
         }
+        state.note_departures();
         for (_, ended) in state.dials.extract_if(|_, dial| !is_usable(dial)) {
             self.note_ending(&ended);
         }
@@ -262,6 +298,9 @@ impl Pool {
         let (pool, address) = (self.clone(), address.clone());
         tokio::spawn(async move {
             let dialled = pool.dial(&address).await;
+            if dialled.is_ok() {
+                pool.state.lock().departures.note_return(&address);
+            }
             outcome.send_replace(Some(dialled.clone()));
             // What `close_untrusted` acted on during the dial has not seen this link.
             if let Ok(link) = dialled {

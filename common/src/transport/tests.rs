@@ -355,6 +355,37 @@ async fn a_peer_is_told_of_a_restart_and_dials_again() {
 }
 
 #[tokio::test]
+async fn a_node_that_said_it_was_stopping_is_not_waited_for_and_is_found_again() {
+    let node = identity(&Authority::generate(), Role::Node);
+    let client = Transport::client(&node).unwrap();
+    let server = Transport::server(&node, ANY_PORT).unwrap();
+    let (address, port) = (start(&server), server.local_address().unwrap());
+    assert_eq!(role_seen(&client, &address).await, Ok(Role::Node));
+    tokio::join!(client.departure(&address), server.close());
+    drop(server);
+    // It takes the port, and answers nothing.
+    let silent = loop {
+        match UdpSocket::bind(port) {
+            Ok(socket) => break socket,
+            Err(_) => tokio::time::sleep(Duration::from_millis(10)).await,
+        }
+    };
+
+    // Both dials begin together, so a busy machine delays both.
+    let stranger = Transport::client(&node).unwrap();
+    tokio::select! {
+        biased;
+        _ = stranger.open(&address, Lane::Bulk) => panic!("it waited as long as a stranger"),
+        opened = client.open(&address, Lane::Bulk) => {
+            assert_eq!(opened.err(), Some(TransportError::NoAnswer(address.clone())));
+        }
+    }
+    drop(silent);
+    start(&Transport::server(&node, port).unwrap());
+    while role_seen(&client, &address).await.is_err() {}
+}
+
+#[tokio::test]
 async fn a_bad_frame_closes_its_stream_and_no_other() {
     let (_server, address, client) = node_and_client(Role::Mount);
     let mut bystander = echo(&client, &address).await;

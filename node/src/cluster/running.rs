@@ -1,5 +1,6 @@
 //! Runs this node's replica of the map, and the leader's jobs whenever it leads.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use rdfs_common::ids::GroupId;
@@ -42,12 +43,12 @@ impl MapService {
     }
 }
 
-/// Returns why the replica stopped.
+/// Runs until the replica fails.
 pub async fn run_map(
     leader: &Arc<MapLeader>,
     consensus: &Consensus,
     published: &WhileLeading<MapService>,
-) -> Result<String, NodeError> {
+) -> Result<Infallible, NodeError> {
     let local = leader.local();
     let group = consensus.open::<MapMachine>(GroupId::Map).await?;
     local.replicas().add_map(group.clone());
@@ -59,5 +60,5 @@ pub async fn run_map(
             _ = service.jobs.run() => {}
         }
     };
-    Ok(follow(local, &group, lead).await)
+    Err(follow(local, &group, lead).await)
 }

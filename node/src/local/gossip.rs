@@ -214,9 +214,14 @@ impl Gossip {
     }
 
     async fn watch_peer(self: Arc<Self>, id: NodeId) {
-        while self.local.map().node(id).is_some() {
+        let transport = self.local.router().transport();
+        while let Some(address) = self.local.map().node(id).map(|node| node.address.clone()) {
             self.check_on(id).await;
-            nap(PING_INTERVAL).await;
+            // One that says it is stopping is found to be down at once, and gets no more blocks.
+            tokio::select! {
+                () = nap(PING_INTERVAL) => {}
+                () = transport.departure(&address), if !self.local.peers().is_down(id) => {}
+            }
         }
     }
 

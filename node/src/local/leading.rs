@@ -8,6 +8,7 @@ use tokio::time::{sleep, timeout};
 
 use super::context::Local;
 use crate::consensus::Group;
+use crate::error::NodeError;
 use crate::table::Machine;
 
 /// How long the other founders of a group leave it to the first to start it.
@@ -52,10 +53,9 @@ impl<T> Drop for Published<'_, T> {
 /// Runs `lead` during each term in which we lead. Returns why the replica stopped.
 pub async fn follow<M: Machine, F: Future<Output = ()>>(
     local: &Local,
-
     group: &Group<M>,
     lead: impl Fn(u64) -> F,
-) -> String {
+) -> NodeError {
     let terms = async {
         let mut leadership = group.leadership();
         loop {
@@ -73,9 +73,15 @@ pub async fn follow<M: Machine, F: Future<Output = ()>>(
             }
         }
     };
-    tokio::select! {
+    let cause = tokio::select! {
         cause = group.stopped() => cause,
         (_, ()) = futures_util::future::join(terms, start_group(local, group)) => String::new(),
+    };
+    let (needs_upgrade, group) = (group.needs_upgrade(), group.id());
+    if needs_upgrade {
+        NodeError::NewerReplica { group, cause }
+    } else {
+        NodeError::Replica { group, cause }
     }
 }
 

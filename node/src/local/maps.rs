@@ -17,6 +17,7 @@ use crate::policy::history::missed_recovery;
 use crate::storage::data_dir::mark_level;
 use crate::storage::database::Outdated;
 use crate::storage::{Database, DatabaseError};
+use crate::table::decode;
 
 const STORED_MAP: &str = "map";
 
@@ -25,8 +26,7 @@ pub fn stored_map(database: &Database) -> Result<ClusterMap, NodeError> {
     let Some(bytes) = database.get_local(STORED_MAP)? else {
         return Ok(ClusterMap::default());
     };
-    postcard::from_bytes(&bytes)
-        .map_err(|_| crate::table::TableError::Damaged(STORED_MAP.into()).into())
+    Ok(decode(STORED_MAP.as_bytes(), &bytes)?)
 }
 
 /// It blocks until the map is synced.

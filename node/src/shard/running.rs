@@ -1,6 +1,7 @@
 //! Runs this node's replicas of shards, and finds the leader for a request.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -72,15 +73,19 @@ impl Shards {
         self.small_files.bytes(leader).await
     }
 
-    /// Returns why the replica stopped.
-    pub async fn run(&self, consensus: &Consensus, shard: ShardId) -> Result<String, NodeError> {
+    /// Runs until the replica fails.
+    pub async fn run(
+        &self,
+        consensus: &Consensus,
+        shard: ShardId,
+    ) -> Result<Infallible, NodeError> {
         let group = consensus.open::<Namespace>(GroupId::Shard(shard)).await?;
         let published = Arc::new(WhileLeading::default());
         self.led.write().insert(shard, published.clone());
         self.local.replicas().add_shard(shard, group.clone());
         // Boxed, or each frame of an unoptimised build holds a copy of all the jobs' state.
         let lead = |term| Box::pin(self.lead(shard, &group, term, &published));
-        Ok(follow(&self.local, &group, lead).await)
+        Err(follow(&self.local, &group, lead).await)
     }
 
     async fn lead(

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::storage::database::Outdated;
 use crate::storage::history::{Progress, Runs};
 use crate::storage::{Database, DatabaseError};
+use crate::table::decode_whole;
 
 const OWN: &str = "runs";
 const OUTDATED: &str = "outdated";
@@ -23,9 +24,8 @@ pub struct Own {
 }
 
 fn read<T: DeserializeOwned>(database: &Database, key: &str) -> Result<Option<T>, DatabaseError> {
-    let decode = |bytes: Vec<u8>| {
-        postcard::from_bytes(&bytes).map_err(|_| DatabaseError::record(key.as_bytes()))
-    };
+    let decode =
+        |bytes: Vec<u8>| decode_whole(&bytes).ok_or_else(|| DatabaseError::NewerRecord(key.into()));
     database.get_local(key)?.map(decode).transpose()
 }
 

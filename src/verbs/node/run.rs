@@ -31,6 +31,8 @@ const RETURN_INTERVAL: Duration = Duration::from_secs(5);
 const SPARE_THREAD_LIFETIME: Duration = Duration::from_millis(1500);
 /// Set for a node that has started again after its storage failed.
 const SUSPECT_VARIABLE: &str = "RDFS_CHECK_DATABASE";
+/// `EX_CONFIG`. The systemd unit does not start the node again after it.
+const EXIT_NEEDS_UPGRADE: i32 = 78;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -49,14 +51,17 @@ impl Run {
     pub fn run(self) -> Result<()> {
         let format = Format::chosen();
         logging::to_stderr(format);
-        match self.serve() {
-            // Whoever reads JSON must be able to read the last line too.
-            Err(error) if format == Format::Json && tracing::enabled!(tracing::Level::ERROR) => {
-                tracing::error!("{}", Failure::of(&error));
-                std::process::exit(1)
-            }
-            outcome => outcome,
+        let Err(error) = self.serve() else {
+            return Ok(());
+        };
+        let needs_upgrade = error.downcast_ref().is_some_and(NodeError::needs_upgrade);
+        // Whoever reads JSON must be able to read the last line too.
+        if format == Format::Json && tracing::enabled!(tracing::Level::ERROR) {
+            tracing::error!("{}", Failure::of(&error));
+        } else {
+            Failure::of(&error).print();
         }
+        std::process::exit(if needs_upgrade { EXIT_NEEDS_UPGRADE } else { 1 })
     }
 
     fn serve(self) -> Result<()> {
