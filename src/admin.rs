@@ -10,8 +10,9 @@ use rdfs_common::identity::Identity;
 use rdfs_common::ids::GroupId;
 use rdfs_common::map::ClusterMap;
 use rdfs_common::router::Router;
+use rdfs_common::wire;
 use rdfs_common::wire::Refusal;
-use rdfs_common::wire::custody::{self, Enrol};
+use rdfs_common::wire::admin::Enrol;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::failure::hinted;
@@ -58,7 +59,7 @@ pub async fn connect(file: &Path) -> Result<Router> {
 /// The cluster map as its leader has it. The router's own may come from a node that is behind.
 pub async fn current_map(router: &Router) -> Result<ClusterMap> {
     // Recording no credentials changes nothing, and the reply is the map.
-    let (map, _) = answer(custody::ask(router, GroupId::Map, Enrol(Vec::new()))).await?;
+    let (map, _) = answer(wire::admin::ask(router, GroupId::Map, Enrol(Vec::new()))).await?;
     router.offer_map(map.clone());
     Ok(map)
 }

@@ -1,4 +1,4 @@
-//! Turns the PATH of a command into a path from the file system's root.
+//! Rotation the PATH of a command into a path from the file system's root.
 
 use std::path::{Component, Path, PathBuf};
 

@@ -31,7 +31,9 @@ use crate::limits::MAX_BLOCK_BYTES;
 use crate::map::{ClusterMap, Holdings, NodeInfo, ShardInfo, Standing};
 use crate::policy_status::PolicyStatus;
 use crate::router::Router;
-use crate::wire::{GetNodeReport, GetShardReport, NodeReport, Reflection, ShardReport, Vitals};
+use crate::wire::{
+    GetNodeReport, GetShardReport, NodeMetrics, NodeReport, Reflection, ShardReport,
+};
 
 const NODE_PATIENCE: Duration = Duration::from_secs(2);
 /// Long enough to sit out an election.
@@ -169,7 +171,7 @@ pub struct NodeStatus {
     /// For metadata and small files, since it started.
     pub read_requests: u64,
     #[serde(skip)]
-    pub vitals: Vitals,
+    pub metrics: NodeMetrics,
 }
 
 /// A shard that does not answer has no leader, and its counts are 0.
@@ -259,7 +261,7 @@ impl Status {
         let jobs = jobs::running(map, &nodes, &shards);
         let details = nodes.iter().flatten();
         let mounts = mounts::list(
-            details.filter_map(|report| report.vitals.details.as_deref()),
+            details.filter_map(|report| report.metrics.details.as_deref()),
             &known.versions,
         );
         let total = |count: fn(&ShardReport) -> u64| {
@@ -404,7 +406,7 @@ impl NodeStatus {
             total_bytes,
             ..NodeReport::default()
         });
-        let http = (report.vitals.details.as_ref()).and_then(|details| details.http);
+        let http = (report.metrics.details.as_ref()).and_then(|details| details.http);
         let http = http.map(|socket| {
             let mut address = Address::from(socket);
             if socket.ip().is_unspecified() {
@@ -431,8 +433,8 @@ impl NodeStatus {
             behind: known.behind.contains(&node.id),
             load: report.load,
             http,
-            read_requests: report.vitals.traffic.lookups.count,
-            vitals: report.vitals,
+            read_requests: report.metrics.traffic.lookups.count,
+            metrics: report.metrics,
         }
     }
 }

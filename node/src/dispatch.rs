@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use rdfs_common::identity::{Identity, Peer, Role};
 use rdfs_common::ids::GroupId;
 use rdfs_common::transport::Stream;
-use rdfs_common::wire::custody::{CompareReplicas, CustodyRequest, MendShard};
+use rdfs_common::wire::admin::{AdminRequest, CompareReplicas, MendShard};
 use rdfs_common::wire::{
     GetLeader, MapRequest, NodeRequest, Refusal, Request, SetPartition, SetSetting, ShardRequest,
 };
@@ -115,7 +115,7 @@ impl Dispatcher {
                 .await
             }
             Request::Peer => Box::pin(self.serve_peer(stream)).await,
-            Request::Custody => Box::pin(self.serve_custody(&peer, stream)).await,
+            Request::Admin => Box::pin(self.serve_admin(&peer, stream)).await,
         }
     }
 
@@ -175,7 +175,7 @@ impl Dispatcher {
             }
             NodeRequest::GetNodeReport(call) => {
                 let mut report = self.reporter.report();
-                report.vitals.details = self.metrics.details_for(peer);
+                report.metrics.details = self.metrics.details_for(peer);
                 answer(stream, call, |_| async { Ok(report) }).await
             }
             NodeRequest::GetFacts(call) => {
@@ -260,30 +260,30 @@ impl Dispatcher {
     }
 
     /// Any role gets this far.
-    async fn serve_custody(&self, peer: &Peer, mut stream: Stream) {
+    async fn serve_admin(&self, peer: &Peer, mut stream: Stream) {
         let Ok(Ok(request)) = timeout(FRAME_PATIENCE, stream.receive.frame()).await else {
             return;
         };
-        let is_enrolment = matches!(request, CustodyRequest::Enrol(_));
+        let is_enrolment = matches!(request, AdminRequest::Enrol(_));
         if !(peer.role == Role::Admin || peer.role == Role::Node && is_enrolment) {
             return send::<()>(stream, Err(Refusal::Forbidden)).await;
         }
         match request {
-            CustodyRequest::Enrol(call) => {
+            AdminRequest::Enrol(call) => {
                 answer(stream, call, |call| enrol(&self.map_leader, call)).await
             }
-            CustodyRequest::Revoke(call) => {
+            AdminRequest::Revoke(call) => {
                 answer(stream, call, |call| revoke(&self.map_leader, call, peer)).await
             }
-            CustodyRequest::SaveShard(call) => save_shard(&self.shards, call, stream).await,
-            CustodyRequest::StageShard(call) => self.recovery.stage_shard(call, stream).await,
-            CustodyRequest::CompareReplicas(call) => {
+            AdminRequest::SaveShard(call) => save_shard(&self.shards, call, stream).await,
+            AdminRequest::StageShard(call) => self.recovery.stage_shard(call, stream).await,
+            AdminRequest::CompareReplicas(call) => {
                 let compare = |CompareReplicas(groups): CompareReplicas| async move {
                     Ok(compare_afresh(&self.local, &groups).await)
                 };
                 answer(stream, call, compare).await
             }
-            CustodyRequest::MendShard(call) => {
+            AdminRequest::MendShard(call) => {
                 let mend = |MendShard(mend): MendShard| async move {
                     let service = self.shards.led(mend.shard()).await?;
                     (service.leader().during(fix(service.transactions(), mend))).await

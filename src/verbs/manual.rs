@@ -95,7 +95,7 @@ fn mount_page() -> String {
     )
 }
 
-/// Turns help text into roff. A paragraph such as `Examples:` with indented lines becomes a section
+/// Rotation help text into roff. A paragraph such as `Examples:` with indented lines becomes a section
 /// that keeps its layout, and prose that comes before any goes under `first_heading`.
 fn sections(first_heading: &str, text: &str) -> String {
     let mut roff = String::new();

@@ -1,4 +1,4 @@
-//! A shard's leader dies at each step of coding, decoding, mending and deleting, and all nodes
+//! A shard's leader dies at each step of coding, decoding, repairing and deleting, and all nodes
 //! then lose power.
 
 use std::fs;
@@ -43,7 +43,7 @@ fn a_crash_at_any_step_of_coding_or_decoding_loses_nothing() {
 }
 
 #[test]
-fn a_crash_at_any_step_of_mending_or_deleting_loses_nothing() {
+fn a_crash_at_any_step_of_repairing_or_deleting_loses_nothing() {
     let lose_fragments = |cluster: &Cluster| {
         cluster.nodes[0]
             .disk
@@ -52,7 +52,7 @@ fn a_crash_at_any_step_of_mending_or_deleting_loses_nothing() {
             .for_each(|file| fs::remove_file(file).unwrap());
         cluster.try_admin("fsck")
     };
-    let mending = Case {
+    let repairing = Case {
         before: "tier pin cold /s1/f",
         act: lose_fragments,
         files_per_block: 4,
@@ -66,7 +66,7 @@ fn a_crash_at_any_step_of_mending_or_deleting_loses_nothing() {
         [
             ("crash-before-trim", &deleting),
             ("crash-after-trim", &deleting),
-            ("crash-before-mend", &mending),
+            ("crash-before-mend", &repairing),
         ]
         .into_iter(),
     );

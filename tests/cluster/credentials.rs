@@ -9,7 +9,7 @@ use rdfs_common::identity::Identity;
 use rdfs_common::ids::{GroupId, Ino, ShardId};
 use rdfs_common::router::Router;
 use rdfs_common::wire::Refusal;
-use rdfs_common::wire::custody::{
+use rdfs_common::wire::admin::{
     self, Enrol, Mend, MendShard, Revoke, SaveShard, SavedShard, StageShard,
 };
 
@@ -203,15 +203,15 @@ fn a_mount_may_ask_nothing_about_credentials_or_backups() {
         let (map, shard) = (GroupId::Map, GroupId::Shard(ShardId::ROOT));
         let admin = router.map().credentials.records[1].holder.credential;
         for refusal in [
-            custody::ask(&router, map, Enrol(Vec::new())).await.err(),
-            custody::ask(&router, map, Revoke(vec![admin])).await.err(),
-            custody::ask(&router, shard, SaveShard(ShardId::ROOT))
+            admin::ask(&router, map, Enrol(Vec::new())).await.err(),
+            admin::ask(&router, map, Revoke(vec![admin])).await.err(),
+            admin::ask(&router, shard, SaveShard(ShardId::ROOT))
                 .await
                 .err(),
-            custody::ask(&router, shard, StageShard(SavedShard::default()))
+            admin::ask(&router, shard, StageShard(SavedShard::default()))
                 .await
                 .err(),
-            custody::ask(&router, shard, MendShard(mend)).await.err(),
+            admin::ask(&router, shard, MendShard(mend)).await.err(),
         ] {
             assert_eq!(refusal, Some(Refusal::Forbidden));
         }

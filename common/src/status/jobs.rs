@@ -111,7 +111,7 @@ fn names<'a>(nodes: impl Iterator<Item = &'a NodeInfo>) -> String {
 
 impl Facts<'_> {
     fn peak(&self, of: fn(Backlog) -> u64) -> u64 {
-        let details = (self.nodes.iter()).filter_map(|node| node.vitals.details.as_ref());
+        let details = (self.nodes.iter()).filter_map(|node| node.metrics.details.as_ref());
         details.map(|details| of(details.peaks)).max().unwrap_or(0)
     }
 
@@ -162,7 +162,7 @@ impl Facts<'_> {
             left = left.max(sum(self
                 .nodes
                 .iter()
-                .map(|node| node.vitals.blocks_to_copy)));
+                .map(|node| node.metrics.blocks_to_copy)));
         }
         // The work of a silent shard must not read as done.
         let peak = if self.shards.len() < self.map.shards.len() {
@@ -214,7 +214,7 @@ mod tests {
     use super::*;
     use crate::ids::{DiskId, NodeId};
     use crate::map::{FoundingNode, Power};
-    use crate::wire::{Details, Reflection, Vitals};
+    use crate::wire::{Details, NodeMetrics, Reflection};
 
     /// Node `n` is in gear `n`.
     fn map() -> ClusterMap {
@@ -247,10 +247,10 @@ mod tests {
         let report = NodeReport {
             disk: map.nodes[0].disk,
             blocks: 10,
-            vitals: Vitals {
+            metrics: NodeMetrics {
                 details: Some(details.into()),
                 blocks_to_copy: 45,
-                ..Vitals::default()
+                ..NodeMetrics::default()
             },
             ..NodeReport::default()
         };

@@ -79,7 +79,7 @@ pub struct NodeReport {
     /// In the shards that it leads.
     pub inodes: u64,
     pub measures: super::Measures,
-    pub vitals: super::Vitals,
+    pub metrics: super::NodeMetrics,
 }
 
 /// Who leads a group, as far as the node knows.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::custody::SavedShard;
+use super::admin::SavedShard;
 use crate::ids::{BlockId, DiskId, GroupId, NodeId};
 use crate::inode::Timestamp;
 use crate::map::ClusterMap;

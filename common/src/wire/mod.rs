@@ -5,17 +5,17 @@
 //! an enum may gain variants at its end. Those are sent only on a connection whose wire version
 //! knows them: see [`Request::version`].
 
+pub mod admin;
 mod cluster;
-pub mod custody;
 mod error;
 mod facts;
 mod gears;
+mod metrics;
 mod operation;
 mod policies;
 mod shard;
 mod spread;
 mod upkeep;
-mod vitals;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -24,14 +24,17 @@ pub use self::cluster::*;
 pub use self::error::*;
 pub use self::facts::*;
 pub use self::gears::*;
+pub use self::metrics::*;
 pub use self::operation::*;
 pub use self::policies::*;
 pub use self::shard::*;
 pub use self::spread::*;
 pub use self::upkeep::*;
-pub use self::vitals::*;
 use crate::ids::ShardId;
 pub use crate::transport::NEWEST_VERSION as PROTOCOL_VERSION;
+
+// Release 1's names.
+pub use self::{NodeMetrics as Vitals, admin as custody};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -49,8 +52,8 @@ pub enum Request {
     Raft,
     /// One of the requests that only nodes know follows.
     Peer,
-    /// A request about credentials or backups follows, as `custody` describes.
-    Custody,
+    /// A request about credentials, backups or `fsck` follows, as `admin` describes.
+    Admin,
 }
 
 impl Request {
@@ -60,7 +63,7 @@ impl Request {
             Self::Node(request) => request.version(),
             Self::Map(request) => request.version(),
             Self::Shard(_, request) => request.version(),
-            Self::PutBlocks | Self::GetBlocks | Self::Raft | Self::Peer | Self::Custody => 1,
+            Self::PutBlocks | Self::GetBlocks | Self::Raft | Self::Peer | Self::Admin => 1,
         }
     }
 }

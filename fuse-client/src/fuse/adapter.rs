@@ -1,4 +1,4 @@
-//! Turns each kernel request into a call on the file system.
+//! Rotation each kernel request into a call on the file system.
 
 use std::ffi::OsStr;
 use std::io;

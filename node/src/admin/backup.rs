@@ -3,7 +3,7 @@
 use rdfs_common::level::Level;
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::Refusal;
-use rdfs_common::wire::custody::{SaveShard, SavedShard, TablePart};
+use rdfs_common::wire::admin::{SaveShard, SavedShard, TableChunk};
 use serde::Serialize;
 use tokio::time::timeout;
 
@@ -31,7 +31,7 @@ async fn send_table(
     tell(stream, &GO_ON).await?;
     loop {
         match export.part().await.map_err(rejected)? {
-            Exported::Rows(rows) => tell(stream, &TablePart::Rows(rows)).await?,
+            Exported::Rows(rows) => tell(stream, &TableChunk::Rows(rows)).await?,
             Exported::End(end, digest) => {
                 let saved = SavedShard {
                     shard: header.shard,
@@ -42,7 +42,7 @@ async fn send_table(
                     changed: header.changed,
                     digest,
                 };
-                return tell(stream, &TablePart::End(saved)).await;
+                return tell(stream, &TableChunk::End(saved)).await;
             }
         }
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rdfs_common::ids::{Ino, MountId};
 use rdfs_common::inode::Kind;
-use rdfs_common::wire::custody::Mend;
+use rdfs_common::wire::admin::Mend;
 use rdfs_common::wire::{FsError, NewInode, Operation, Placing, Refusal};
 
 use crate::namespace::fat_btree::Surgery;

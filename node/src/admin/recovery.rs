@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use rdfs_common::ids::{DiskId, GroupId};
 use rdfs_common::map::{ClusterMap, RECOVERY_LEAP};
 use rdfs_common::transport::Stream;
-use rdfs_common::wire::custody::{SavedShard, StageShard, TablePart};
+use rdfs_common::wire::admin::{SavedShard, StageShard, TableChunk};
 use rdfs_common::wire::{Recover, RecoverMap, Refusal, ReplicaReport};
 use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
@@ -227,8 +227,8 @@ impl Recovery {
         tell(stream, &GO_ON).await?;
         loop {
             match timeout(FRAME_PATIENCE, stream.receive.frame()).await {
-                Ok(Ok(TablePart::Rows(rows))) => staging.add(&rows).await.map_err(rejected)?,
-                Ok(Ok(TablePart::End(_))) => break,
+                Ok(Ok(TableChunk::Rows(rows))) => staging.add(&rows).await.map_err(rejected)?,
+                Ok(Ok(TableChunk::End(_))) => break,
                 _ => return Err(Refusal::Malformed),
             }
         }

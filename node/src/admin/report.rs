@@ -93,7 +93,7 @@ impl Reporter {
             leads,
             inodes: headers.map(|header| header.inodes).sum(),
             measures: self.local.meter().measures(&map),
-            vitals: self.metrics.vitals(&self.local, blocks_to_copy),
+            metrics: self.metrics.metrics(&self.local, blocks_to_copy),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use rdfs_common::identity::Peer;
 use rdfs_common::map::ClusterMap;
 use rdfs_common::wire::Refusal;
-use rdfs_common::wire::custody::{Enrol, Revoke};
+use rdfs_common::wire::admin::{Enrol, Revoke};
 
 use super::leader::MapLeader;
 use crate::policy::map::rejected;

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rdfs_common::ids::DiskId;
 use rdfs_common::transport::{Lane, Stream};
-use rdfs_common::wire::custody::Digest;
+use rdfs_common::wire::admin::Digest;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 

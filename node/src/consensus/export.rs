@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rdfs_common::wire::custody::Digest;
+use rdfs_common::wire::admin::Digest;
 
-use super::snapshot::{Part, Parts};
+use super::snapshot::{Chunk, Chunks};
 use super::state::State;
 use crate::storage::database::DatabaseError;
 
-pub struct Export(Parts);
+pub struct Export(Chunks);
 
 pub enum Exported {
     Rows(Vec<(Bytes, Bytes)>),
@@ -19,13 +19,13 @@ pub enum Exported {
 
 impl Export {
     pub(super) fn of(state: Arc<State>) -> Self {
-        Self(Parts::of(state))
+        Self(Chunks::of(state))
     }
 
     pub async fn part(&mut self) -> Result<Exported, DatabaseError> {
         Ok(match self.0.next().await? {
-            Part::Rows(rows) => Exported::Rows(rows),
-            Part::End(position, digest) => {
+            Chunk::Rows(rows) => Exported::Rows(rows),
+            Chunk::End(position, digest) => {
                 let end = position.last.map(|last| (last.term, last.index));
                 Exported::End(end.unwrap_or_default(), digest)
             }

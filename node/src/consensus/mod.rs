@@ -54,7 +54,7 @@ pub use self::membership::Members;
 use self::peer::Dialer;
 use self::replica::Replica;
 #[cfg(test)]
-pub(crate) use self::snapshot::Part as SnapshotPart;
+pub(crate) use self::snapshot::Chunk as SnapshotChunk;
 pub use self::transfer::HandOver;
 pub use self::view::StateView;
 use self::wire::Hello;

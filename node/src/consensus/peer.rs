@@ -27,7 +27,7 @@ use super::error::LinkError;
 use super::pipeline::Pipeline;
 use super::records::Vote;
 use super::retention::Retention;
-use super::snapshot::{Part, Parts, SnapshotData};
+use super::snapshot::{Chunk, Chunks, SnapshotData};
 use super::stop::Stop;
 use super::timing::{ANSWER_TIMEOUT, SNAPSHOT_STEP_TIMEOUT, SYNCED_ANSWER_TIMEOUT, VOTE_RETRY};
 use super::types::{RaftVote, Types};
@@ -132,16 +132,16 @@ impl Peer {
         timeout(ANSWER_TIMEOUT, stream.receive.frame::<()>()).await??;
         tracing::info!(group = %self.shared.group, to = %self.disk, "sending a snapshot");
         let _hold = self.shared.retention.hold();
-        let mut parts = Parts::of(state);
+        let mut chunks = Chunks::of(state);
         loop {
-            let part = parts.next().await.inspect_err(|error| {
+            let chunk = chunks.next().await.inspect_err(|error| {
                 // A leader that cannot read its table must make way for one that can.
                 if error.is_corruption() {
                     self.shared.stop.fail(error.to_string());
                 }
             })?;
-            timeout(SNAPSHOT_STEP_TIMEOUT, stream.send.frame(&part)).await??;
-            if matches!(part, Part::End(..)) {
+            timeout(SNAPSHOT_STEP_TIMEOUT, stream.send.frame(&chunk)).await??;
+            if matches!(chunk, Chunk::End(..)) {
                 return Ok(timeout(SNAPSHOT_STEP_TIMEOUT, stream.receive.frame()).await??);
             }
         }

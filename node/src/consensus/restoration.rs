@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use rdfs_common::ids::{DiskId, GroupId};
 use rdfs_common::limits::MIB;
-use rdfs_common::wire::custody::{Digest, SavedShard};
+use rdfs_common::wire::admin::{Digest, SavedShard};
 use rocksdb::{DBRawIterator, ReadOptions, WriteBatch};
 use serde::Serialize;
 

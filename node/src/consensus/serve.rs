@@ -131,8 +131,8 @@ async fn take_snapshot(replica: &Replica, vote: Vote, mut stream: Stream) -> Res
     stream.send.frame(&()).await?;
     let mut assembly = Assembly::new(&replica.state);
     let position = loop {
-        let part = timeout(SNAPSHOT_STEP_TIMEOUT, stream.receive.frame()).await??;
-        let added = assembly.add(part).await.inspect_err(|error| {
+        let chunk = timeout(SNAPSHOT_STEP_TIMEOUT, stream.receive.frame()).await??;
+        let added = assembly.add(chunk).await.inspect_err(|error| {
             if let LinkError::Database(error) = error {
                 replica.stop.fail(error.to_string());
             }

@@ -1,11 +1,11 @@
-//! A whole table as a stream of bounded parts.
+//! A whole table as a stream of bounded chunks.
 
 use std::mem;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use rdfs_common::limits::KIB;
-use rdfs_common::wire::custody::Digest;
+use rdfs_common::wire::admin::Digest;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
@@ -15,10 +15,10 @@ use super::state::{Staged, State};
 use crate::storage::database::DatabaseError;
 use crate::storage::keys;
 
-/// A part ends with the row that takes it past this.
-const PART_BYTES: usize = 256 * KIB;
+/// A chunk ends with the row that takes it past this.
+const CHUNK_BYTES: usize = 256 * KIB;
 const ROW_OVERHEAD_BYTES: usize = 8;
-const PARTS_READ_AHEAD: usize = 2;
+const CHUNKS_READ_AHEAD: usize = 2;
 
 pub enum SnapshotData {
     /// A replica's table as it will be when it is read. That may be later in the log than Raft
@@ -32,10 +32,10 @@ impl SnapshotData {
         match self {
             Self::Received(staged, position) => Ok((staged, position)),
             Self::Stored(source) => {
-                let mut parts = Parts::of(source);
+                let mut chunks = Chunks::of(source);
                 let mut assembly = Assembly::new(state);
                 loop {
-                    if let Some(position) = assembly.add(parts.next().await?).await? {
+                    if let Some(position) = assembly.add(chunks.next().await?).await? {
                         return Ok((assembly.staged, position));
                     }
                 }
@@ -45,21 +45,21 @@ impl SnapshotData {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Part {
+pub enum Chunk {
     Rows(Vec<(Bytes, Bytes)>),
     End(Position, Digest),
 }
 
 /// Reads a table as it is at one moment, on a thread that may block.
-pub struct Parts(mpsc::Receiver<Result<Part, DatabaseError>>);
+pub struct Chunks(mpsc::Receiver<Result<Chunk, DatabaseError>>);
 
-impl Parts {
+impl Chunks {
     pub fn of(state: Arc<State>) -> Self {
-        let (sender, receiver) = mpsc::channel(PARTS_READ_AHEAD);
+        let (sender, receiver) = mpsc::channel(CHUNKS_READ_AHEAD);
         tokio::task::spawn_blocking(move || {
-            let send = |part| {
+            let send = |chunk| {
                 sender
-                    .blocking_send(part)
+                    .blocking_send(chunk)
                     .map_err(|_| DatabaseError::Closed)
             };
             // It fails only if nobody wants the rest.
@@ -68,36 +68,36 @@ impl Parts {
         Self(receiver)
     }
 
-    pub async fn next(&mut self) -> Result<Part, DatabaseError> {
+    pub async fn next(&mut self) -> Result<Chunk, DatabaseError> {
         self.0.recv().await.unwrap_or(Err(DatabaseError::Closed))
     }
 }
 
-/// Passes the rows to `send`, and returns the closing part.
+/// Passes the rows to `send`, and returns the closing chunk.
 fn read(
     state: &State,
-    send: impl Fn(Part) -> Result<(), DatabaseError>,
-) -> Result<Part, DatabaseError> {
+    send: impl Fn(Chunk) -> Result<(), DatabaseError>,
+) -> Result<Chunk, DatabaseError> {
     let view = state.view();
     let (applied, mut rows) = view.everything()?;
     let mut digest = Digest::default();
-    let (mut part, mut part_bytes) = (Vec::new(), 0);
+    let (mut chunk, mut chunk_bytes) = (Vec::new(), 0);
     while let Some((key, value)) = rows.item() {
         let key = keys::key_of_row(key);
         digest.add(key, value);
-        part.push((Bytes::copy_from_slice(key), Bytes::copy_from_slice(value)));
-        part_bytes += key.len() + value.len() + ROW_OVERHEAD_BYTES;
+        chunk.push((Bytes::copy_from_slice(key), Bytes::copy_from_slice(value)));
+        chunk_bytes += key.len() + value.len() + ROW_OVERHEAD_BYTES;
         rows.next();
-        if part_bytes >= PART_BYTES || !rows.valid() {
-            send(Part::Rows(mem::take(&mut part)))?;
-            part_bytes = 0;
+        if chunk_bytes >= CHUNK_BYTES || !rows.valid() {
+            send(Chunk::Rows(mem::take(&mut chunk)))?;
+            chunk_bytes = 0;
         }
     }
     rows.status()?;
-    Ok(Part::End(applied.position, digest))
+    Ok(Chunk::End(applied.position, digest))
 }
 
-/// Writes parts to the database as they come.
+/// Writes chunks to the database as they come.
 pub struct Assembly {
     pub staged: Staged,
     digest: Digest,
@@ -112,17 +112,17 @@ impl Assembly {
     }
 
     /// Returns the table's position once it is known to be whole.
-    pub async fn add(&mut self, part: Part) -> Result<Option<Position>, LinkError> {
-        match part {
-            Part::Rows(rows) => {
+    pub async fn add(&mut self, chunk: Chunk) -> Result<Option<Position>, LinkError> {
+        match chunk {
+            Chunk::Rows(rows) => {
                 for (key, value) in &rows {
                     self.digest.add(key, value);
                 }
                 self.staged.put(&rows).await?;
                 Ok(None)
             }
-            Part::End(position, digest) if digest == self.digest => Ok(Some(position)),
-            Part::End(..) => Err(LinkError::Incomplete),
+            Chunk::End(position, digest) if digest == self.digest => Ok(Some(position)),
+            Chunk::End(..) => Err(LinkError::Incomplete),
         }
     }
 }

@@ -11,14 +11,14 @@ use rdfs_common::limits::CHUNK_BYTES;
 use rdfs_common::map::ClusterMap;
 use rdfs_common::tier::{Code, Want};
 use rdfs_common::transport::frame;
-use rdfs_common::wire::custody::{self, CustodyRequest, Digest, SavedShard, TablePart, archive};
+use rdfs_common::wire::admin::{self, AdminRequest, Digest, SavedShard, TableChunk, archive};
 use rdfs_common::wire::{self, Call, MapRequest, NodeRequest, Refusal, Request, ShardRequest};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::formats::{Formats, Root};
 use super::trace::Tracer;
-use crate::consensus::{SnapshotPart, records as raft_records, wire as raft};
+use crate::consensus::{SnapshotChunk, records as raft_records, wire as raft};
 use crate::namespace::keys::{self, Key};
 use crate::namespace::{Logged, TransactionId};
 use crate::peer_wire::{self, PeerRequest, ToMap, ToNode, ToShard};
@@ -94,7 +94,7 @@ impl Catalog {
     fn add_requests(&mut self) {
         self.bytes("frame", frame::encode("frame").unwrap());
         self.root::<Request>("request");
-        self.root::<CustodyRequest>("request/custody");
+        self.root::<AdminRequest>("request/custody");
         self.root::<PeerRequest>("request/peer");
         self.root::<Result<(), Refusal>>("refusal");
         replies!(self, NodeRequest in wire:
@@ -107,7 +107,7 @@ impl Catalog {
             GetShardReport DoubtCopy CheckBlocks StartScrub Audit ReadGearLog Reconcile SetPolicy
             GetTiering WeighHeat CloseInterval ReserveNumbers RecallClaims ReadSmallFiles ReadPath
             ReadPart ReadRange FoldTree ReadPages ListSpread ReadSmallDirectories ReadNames);
-        replies!(self, CustodyRequest in custody: Enrol Revoke SaveShard StageShard MendShard);
+        replies!(self, AdminRequest in admin: Enrol Revoke SaveShard StageShard MendShard);
         replies!(self, ToNode in peer_wire: Ping DropCopies CheckCopies SendCopies GoToSleep);
         replies!(self, ToMap in peer_wire: ReplaceDisk);
         replies!(self, ToShard in peer_wire:
@@ -125,7 +125,7 @@ impl Catalog {
         self.root::<raft::Append>("raft/append");
         self.root::<raft::Appended>("raft/appended");
         self.root::<raft::Ballot>("raft/ballot");
-        self.root::<SnapshotPart>("raft/snapshot");
+        self.root::<SnapshotChunk>("raft/snapshot");
     }
 
     fn add_records(&mut self) {
@@ -184,7 +184,7 @@ impl Catalog {
         self.row("claim", keys::claims());
         self.row("answer", keys::answer(SESSION));
         self.row("intent", keys::intents());
-        self.row("part", keys::part(transaction));
+        self.row("part", keys::participation(transaction));
         self.row("floor", keys::floor(SHARD));
         self.row("gear-record", keys::gear_record(DISK, BLOCK));
         self.row("page", keys::page(INO, 1, Some(b"name")));
@@ -231,11 +231,11 @@ impl Catalog {
 
     fn add_backup(&mut self) {
         self.root::<archive::Head>("backup/head");
-        self.root::<TablePart>("backup/part");
+        self.root::<TableChunk>("backup/part");
         let mut digest = Digest::default();
         digest.add(b"key", b"value");
-        let rows = TablePart::Rows(vec![(Bytes::from("key"), Bytes::from("value"))]);
-        let end = TablePart::End(SavedShard {
+        let rows = TableChunk::Rows(vec![(Bytes::from("key"), Bytes::from("value"))]);
+        let end = TableChunk::End(SavedShard {
             digest,
             ..SavedShard::default()
         });

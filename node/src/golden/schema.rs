@@ -42,9 +42,9 @@ impl Variant {
 
 impl Schema {
     /// Reads one postcard value that [`super::trace`] made, and notes the variants in it.
-    pub fn read<'a>(
+    pub fn read(
         &self,
-        shape: &mut dyn Iterator<Item = &'a str>,
+        shape: &mut dyn Iterator<Item = &str>,
         bytes: &mut &[u8],
         seen: &mut BTreeSet<VariantId>,
     ) {

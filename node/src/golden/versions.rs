@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use rdfs_common::wire::Request;
-use rdfs_common::wire::custody::CustodyRequest;
+use rdfs_common::wire::admin::AdminRequest;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -34,7 +34,7 @@ fn check<T: Serialize + DeserializeOwned>(root: &str, version: impl Fn(&T) -> u3
 #[test]
 fn a_request_is_of_version_1_exactly_if_release_1_knows_all_that_is_in_it() {
     check("request", Request::version);
-    check("request/custody", CustodyRequest::version);
+    check("request/custody", AdminRequest::version);
     check("request/peer", PeerRequest::version);
     check("raft/hello", |hello: &Hello| hello.purpose.version());
 }

@@ -3,7 +3,7 @@
 
 use rdfs_common::ids::GroupId;
 use rdfs_common::wire::Severity;
-use rdfs_common::wire::custody::ComparedGroup;
+use rdfs_common::wire::admin::ComparedGroup;
 
 use super::context::Local;
 use crate::consensus::Comparison;

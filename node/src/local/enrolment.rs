@@ -5,7 +5,8 @@ use std::time::Duration;
 use rdfs_common::beat::nap;
 use rdfs_common::identity::check_name;
 use rdfs_common::ids::GroupId;
-use rdfs_common::wire::custody::{self, Enrol};
+use rdfs_common::wire;
+use rdfs_common::wire::admin::Enrol;
 
 use super::context::Local;
 
@@ -22,7 +23,8 @@ pub async fn enrol_callers(local: &Local) {
             check_name(&caller.name).is_ok() && map.credentials.get(caller.credential).is_none()
         });
         if !callers.is_empty()
-            && let Err(refusal) = custody::ask(local.router(), GroupId::Map, Enrol(callers)).await
+            && let Err(refusal) =
+                wire::admin::ask(local.router(), GroupId::Map, Enrol(callers)).await
         {
             tracing::warn!("cannot record a credential that is in use: {refusal}");
         }

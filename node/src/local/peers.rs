@@ -43,7 +43,7 @@ impl Peers {
         let has_restarted = contact
             .report
             .as_ref()
-            .is_none_or(|last| last.vitals.uptime_millis > report.vitals.uptime_millis);
+            .is_none_or(|last| last.metrics.uptime_millis > report.metrics.uptime_millis);
         if was_down || has_restarted {
             contact.back_since = Some(Instant::now());
         }

@@ -13,7 +13,7 @@ pub fn may_ask(role: Role, request: &Request) -> bool {
             | NodeRequest::Recover(_),
         ) => role == Role::Admin,
         Request::Node(NodeRequest::GetFacts(_)) => matches!(role, Role::Admin | Role::Node),
-        Request::Node(_) | Request::GetBlocks | Request::Custody => true,
+        Request::Node(_) | Request::GetBlocks | Request::Admin => true,
         Request::Raft | Request::Peer => role == Role::Node,
         Request::Map(_) => role == Role::Admin,
         Request::PutBlocks => matches!(role, Role::Node | Role::Mount),

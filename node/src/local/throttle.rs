@@ -24,7 +24,7 @@ pub struct Throttle {
 
 #[derive(Default)]
 struct Pace {
-    next_turn: Option<Instant>,
+    next_slot: Option<Instant>,
     foreground: Option<Instant>,
 }
 
@@ -40,9 +40,9 @@ impl Pace {
             (true, None) => BUSY_RATE_WITHOUT_LIMIT,
             (true, Some(rate)) => rate.get().div_ceil(BUSY_DIVISOR),
         };
-        let turn = self.next_turn.map_or(now, |turn| turn.max(now));
-        self.next_turn = Some(turn + Duration::from_secs_f64(bytes as f64 / rate as f64));
-        turn
+        let slot = self.next_slot.map_or(now, |slot| slot.max(now));
+        self.next_slot = Some(slot + Duration::from_secs_f64(bytes as f64 / rate as f64));
+        slot
     }
 }
 
@@ -69,13 +69,13 @@ impl Streams {
     }
 }
 
-pub struct StreamTurn<'a> {
+pub struct StreamPermit<'a> {
     streams: &'a watch::Sender<Streams>,
     to: DiskId,
     is_open: bool,
 }
 
-impl Drop for StreamTurn<'_> {
+impl Drop for StreamPermit<'_> {
     fn drop(&mut self) {
         self.streams.send_modify(|Streams(streams)| {
             if let Some((open, waiting)) = streams.get_mut(&self.to) {
@@ -91,11 +91,11 @@ impl Throttle {
         self.pace.lock().foreground = Some(Instant::now());
     }
 
-    pub async fn stream(&self, to: DiskId, limit: usize) -> StreamTurn<'_> {
+    pub async fn stream(&self, to: DiskId, limit: usize) -> StreamPermit<'_> {
         let mut changes = self.streams.subscribe();
         self.streams
             .send_modify(|streams| streams.0.entry(to).or_default().1 += 1);
-        let mut turn = StreamTurn {
+        let mut permit = StreamPermit {
             streams: &self.streams,
             to,
             is_open: false,
@@ -107,13 +107,13 @@ impl Throttle {
             // The sender is ours, so this cannot fail.
             let _ = changes.changed().await;
         }
-        turn.is_open = true;
-        turn
+        permit.is_open = true;
+        permit
     }
 
     pub async fn admit(&self, bytes: usize, rate: Option<NonZeroU64>) {
-        let turn = self.pace.lock().book(bytes as u64, rate, Instant::now());
-        sleep_until(turn.into()).await;
+        let slot = self.pace.lock().book(bytes as u64, rate, Instant::now());
+        sleep_until(slot.into()).await;
     }
 }
 
@@ -126,11 +126,11 @@ mod tests {
     #[test]
     fn sending_keeps_to_the_rate_and_slows_while_mounts_are_busy() {
         let (now, rate, mut pace) = (Instant::now(), NonZeroU64::new(400), Pace::default());
-        let mut turns = vec![pace.book(400, rate, now), pace.book(400, rate, now)];
+        let mut slots = vec![pace.book(400, rate, now), pace.book(400, rate, now)];
         pace.foreground = Some(now);
-        turns.extend([pace.book(400, rate, now), pace.book(400, rate, now)]);
+        slots.extend([pace.book(400, rate, now), pace.book(400, rate, now)]);
         assert_eq!(
-            turns,
+            slots,
             [0, 1, 2, 6].map(|seconds| now + Duration::from_secs(seconds))
         );
         assert_eq!(Pace::default().book(1 << 30, None, now), now);

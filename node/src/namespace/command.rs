@@ -128,7 +128,7 @@ pub enum Command {
     /// Part of the end of this heat interval.
     Temper {
         interval: u64,
-        turns: Vec<(Ino, HeatChange)>,
+        changes: Vec<(Ino, HeatChange)>,
     },
     /// Gives the blocks the count of copies that their files now want, and then takes these files
     /// off the queue of misfits.

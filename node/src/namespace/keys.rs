@@ -14,8 +14,8 @@ use serde::de::DeserializeOwned;
 use super::edits::Edit;
 use super::owners::Owner;
 use super::records::{
-    Claim, CopyId, Extras, Header, Inode, Intent, Lock, Misfit, Part, StoredBlock, StoredEntry,
-    StoredSession, TransactionId,
+    Claim, CopyId, Extras, Header, Inode, Intent, Lock, Misfit, Participation, StoredBlock,
+    StoredEntry, StoredSession, TransactionId,
 };
 use super::{Answer, Class, Layout, StripeClass};
 use crate::table::{TableError, View, Visit};
@@ -327,13 +327,13 @@ pub fn intents() -> Key<Intent> {
     Key::tagged(b'T')
 }
 
-/// Our parts in one coordinator's transactions, by number.
-pub fn parts(coordinator: ShardId) -> Key<(u64, Part)> {
+/// Our participations in one coordinator's transactions, by number.
+pub fn participations(coordinator: ShardId) -> Key<(u64, Participation)> {
     Key::tagged(b'P').number(coordinator.0.into())
 }
 
-pub fn part(id: TransactionId) -> Key<(u64, Part)> {
-    parts(id.coordinator).number(id.number)
+pub fn participation(id: TransactionId) -> Key<(u64, Participation)> {
+    participations(id.coordinator).number(id.number)
 }
 
 /// The coordinator has forgotten all its transactions below this number.

@@ -115,7 +115,7 @@ impl State<'_> {
                 .try_for_each(|(block, disk)| self.settle_offload(block, disk))
                 .map(done),
             Command::SetPolicy { inodes, change } => self.set_policy(&inodes, change).map(done),
-            Command::Temper { interval, turns } => self.temper(interval, &turns).map(done),
+            Command::Temper { interval, changes } => self.temper(interval, &changes).map(done),
             Command::Refit {
                 blocks,
                 done: files,

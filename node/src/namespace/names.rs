@@ -36,8 +36,8 @@ pub enum Step {
         target: Entry,
         directory: Ino,
     },
-    /// Takes the cluster's one turn to give a directory a new parent.
-    TakeTurn,
+    /// Takes the cluster-wide lock under which a directory gets a new parent.
+    LockDirectoryMoves,
     Reshape {
         part: Ino,
         surgery: Surgery,
@@ -63,14 +63,14 @@ impl Step {
             Self::AddName(target) | Self::DropName(target) | Self::MoveName { target, .. } => {
                 target.ino.shard()
             }
-            Self::TakeTurn => ShardId::ROOT,
+            Self::LockDirectoryMoves => ShardId::ROOT,
         }
     }
 
     /// The existing inode that this step changes.
     pub fn subject(&self) -> Option<(Ino, RecallReason)> {
         match self {
-            Self::Make { .. } | Self::TakeTurn => None,
+            Self::Make { .. } | Self::LockDirectoryMoves => None,
             Self::SetEntry { directory, .. }
             | Self::Reshape {
                 part: directory, ..
@@ -174,7 +174,7 @@ fn rename_steps(rename: &Rename) -> Vec<Step> {
         },
         false => Step::DropName(target),
     }));
-    steps.extend(rename.reparents().then_some(Step::TakeTurn));
+    steps.extend(rename.reparents().then_some(Step::LockDirectoryMoves));
     steps
 }
 
@@ -269,7 +269,7 @@ impl State<'_> {
         planned: &Planned,
     ) -> Result<Vec<Attr>, Failure> {
         let steps = self.expand(planned)?;
-        ensure(!steps.contains(&Step::TakeTurn), FsError::Invalid)?;
+        ensure(!steps.contains(&Step::LockDirectoryMoves), FsError::Invalid)?;
         self.check(&steps)?;
         let made = self.make(&steps, self.chosen(session, planned.done)?)?;
         let changed = self.perform(&steps, made.map(|attr| attr.ino))?;
@@ -285,7 +285,9 @@ impl State<'_> {
         ensure(step.shard() == self.header.shard, FsError::Invalid)?;
         match step {
             Step::Make { .. } => ensure(self.next_ino().is_some(), FsError::NoSpace)?,
-            Step::TakeTurn => ensure(self.header.turn.is_none(), FsError::Busy)?,
+            Step::LockDirectoryMoves => {
+                ensure(self.header.directory_move.is_none(), FsError::Busy)?
+            }
             Step::SetEntry {
                 directory,
                 name,
@@ -389,7 +391,7 @@ impl State<'_> {
         made: Option<Ino>,
     ) -> Result<(), TableError> {
         match step {
-            Step::Make { .. } | Step::TakeTurn => {}
+            Step::Make { .. } | Step::LockDirectoryMoves => {}
             Step::SetEntry { name, target, .. } => {
                 let entry = match *target {
                     Target::Nothing => None,

@@ -9,7 +9,7 @@ use rdfs_common::inode::{Block, Entry, Extent, Location, LockMode, LockRange, Na
 use rdfs_common::limits::{KIB, MAX_XATTR_LIST_BYTES};
 use rdfs_common::wire::{Caller, FsError, GearRecord, NameHashes};
 
-use super::records::Part;
+use super::records::Participation;
 use super::sessions::MAX_SESSIONS;
 use super::{
     Answer, Claim, Class, CopyId, Extras, Failure, Header, Inode, Intent, Layout, Misfit,
@@ -453,9 +453,11 @@ pub fn prepared_parts(
     view: &dyn View,
     coordinator: ShardId,
 ) -> Result<Vec<TransactionId>, TableError> {
-    let parts = keys::parts(coordinator).list(view, usize::MAX)?.into_iter();
+    let parts = keys::participations(coordinator)
+        .list(view, usize::MAX)?
+        .into_iter();
     Ok(parts
-        .filter(|(_, part)| matches!(part, Part::Prepared { .. }))
+        .filter(|(_, part)| matches!(part, Participation::Prepared { .. }))
         .map(|(number, _)| TransactionId {
             coordinator,
             number,

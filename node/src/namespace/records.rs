@@ -19,7 +19,7 @@ pub struct Header {
     pub last_session: u64,
     pub last_transaction: u64,
     /// The transaction that may move a directory to another parent. Only the root's shard has one.
-    pub turn: Option<TransactionId>,
+    pub directory_move: Option<TransactionId>,
     pub entries: u64,
     pub inodes: u64,
     pub orphans: u64,
@@ -199,7 +199,7 @@ pub struct Intent {
 
 /// A participant's record of one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Part {
+pub enum Participation {
     Prepared {
         steps: Vec<Step>,
         made: Option<Attr>,

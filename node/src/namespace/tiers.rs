@@ -107,12 +107,16 @@ impl State<'_> {
         })
     }
 
-    pub fn temper(&mut self, interval: u64, turns: &[(Ino, HeatChange)]) -> Result<(), TableError> {
+    pub fn temper(
+        &mut self,
+        interval: u64,
+        changes: &[(Ino, HeatChange)],
+    ) -> Result<(), TableError> {
         if interval > self.header.interval.0 {
             self.header.interval = (interval, self.now);
         }
-        turns.iter().try_for_each(|&(ino, turn)| {
-            self.edit_tiering(ino, |inode| inode.heat = inode.heat.after(turn, interval))
+        changes.iter().try_for_each(|&(ino, change)| {
+            self.edit_tiering(ino, |inode| inode.heat = inode.heat.after(change, interval))
         })
     }
 

@@ -7,13 +7,13 @@ use rdfs_common::ids::{Ino, ShardId};
 use rdfs_common::inode::Attr;
 use rdfs_common::wire::{Caller, FsError};
 
-use super::records::Part;
+use super::records::Participation;
 use super::state::{State, ensure};
 use super::{Answer, Failure, Intent, Planned, Step, TransactionId, Verdict, keys, query};
 use crate::table::TableError;
 
-/// Finished parts that one `Prepare` clears away. More than one, so that they cannot pile up.
-const PARTS_CLEARED_AT_ONCE: usize = 16;
+/// Finished participations that one `Prepare` clears away. More than one, so that they cannot pile up.
+const FINISHED_CLEARED_AT_ONCE: usize = 16;
 
 impl Intent {
     pub fn steps_in(&self, shard: ShardId) -> Vec<Step> {
@@ -92,8 +92,8 @@ impl State<'_> {
         )?;
         self.check(&ours)?;
         self.reserve(&ours, None, Some(id))?;
-        if ours.contains(&Step::TakeTurn) {
-            self.header.turn = Some(id);
+        if ours.contains(&Step::LockDirectoryMoves) {
+            self.header.directory_move = Some(id);
         }
         self.header.last_transaction = id.number;
         self.header.intents += 1;
@@ -110,9 +110,9 @@ impl State<'_> {
         steps: Vec<Step>,
     ) -> Result<Option<Attr>, Failure> {
         let floor = self.raise_floor(id.coordinator, floor)?;
-        match keys::part(id).get(self.view())? {
-            Some((_, Part::Prepared { made, .. })) => return Ok(made),
-            Some((_, Part::Finished)) => return Err(FsError::Busy.into()),
+        match keys::participation(id).get(self.view())? {
+            Some((_, Participation::Prepared { made, .. })) => return Ok(made),
+            Some((_, Participation::Finished)) => return Err(FsError::Busy.into()),
             None => ensure(id.number >= floor, FsError::Busy)?,
         }
         self.ensure_unclaimed(
@@ -122,7 +122,10 @@ impl State<'_> {
         self.check(&steps)?;
         let made = self.make(&steps, None)?;
         self.reserve(&steps, made.map(|attr| attr.ino), Some(id))?;
-        self.put(keys::part(id), &(id.number, Part::Prepared { steps, made }))?;
+        self.put(
+            keys::participation(id),
+            &(id.number, Participation::Prepared { steps, made }),
+        )?;
         Ok(made)
     }
 
@@ -131,9 +134,11 @@ impl State<'_> {
         if floor <= old {
             return Ok(old);
         }
-        for (number, part) in keys::parts(coordinator).list(self.view(), PARTS_CLEARED_AT_ONCE)? {
-            if number < floor && matches!(part, Part::Finished) {
-                self.delete(keys::part(TransactionId {
+        for (number, participation) in
+            keys::participations(coordinator).list(self.view(), FINISHED_CLEARED_AT_ONCE)?
+        {
+            if number < floor && matches!(participation, Participation::Finished) {
+                self.delete(keys::participation(TransactionId {
                     coordinator,
                     number,
                 }));
@@ -157,8 +162,8 @@ impl State<'_> {
             }
             Err(error) => {
                 self.reserve(&ours, None, None)?;
-                // Nothing moves, so the turn need not wait for a participant that may be down.
-                self.header.turn.take_if(|holder| *holder == id);
+                // Nothing moves, so the next move need not wait for a participant that may be down.
+                self.header.directory_move.take_if(|holder| *holder == id);
                 Err(error)
             }
         };
@@ -181,7 +186,9 @@ impl State<'_> {
         commit: bool,
         made: Option<Ino>,
     ) -> Result<(), TableError> {
-        if let Some((_, Part::Prepared { steps, made: ours })) = keys::part(id).get(self.view())? {
+        if let Some((_, Participation::Prepared { steps, made: ours })) =
+            keys::participation(id).get(self.view())?
+        {
             let ours = ours.map(|attr| attr.ino);
             self.reserve(&steps, ours, None)?;
             if commit {
@@ -192,16 +199,19 @@ impl State<'_> {
                 self.header.inodes = self.header.inodes.saturating_sub(1);
             }
         }
-        self.put(keys::part(id), &(id.number, Part::Finished))
+        self.put(
+            keys::participation(id),
+            &(id.number, Participation::Finished),
+        )
     }
 
-    /// The turn ends only here: until every participant has finished, some parent pointer that
+    /// The lock on directory moves ends only here: until every participant has finished, some parent pointer that
     /// the next loop check would read may still be the old one.
     pub fn forget(&mut self, id: TransactionId) -> Result<(), TableError> {
         if query::intent(self.view(), id)?.is_some_and(|intent| intent.verdict.is_some()) {
             self.delete(keys::intents().number(id.number));
             self.header.intents = self.header.intents.saturating_sub(1);
-            self.header.turn.take_if(|holder| *holder == id);
+            self.header.directory_move.take_if(|holder| *holder == id);
         }
         Ok(())
     }

@@ -14,7 +14,7 @@ use std::collections::BTreeSet;
 
 use rdfs_common::ids::Ino;
 use rdfs_common::map::ClusterMap;
-use rdfs_common::wire::custody::Mend;
+use rdfs_common::wire::admin::Mend;
 use thiserror::Error;
 
 pub use self::scan::{Fault, FaultKind, Link, Scan};

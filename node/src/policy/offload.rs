@@ -6,7 +6,7 @@ use fastrand::Rng;
 use rdfs_common::ids::DiskId;
 use rdfs_common::wire::Offload;
 
-use super::placement::{Turns, Wish, place};
+use super::placement::{Rotation, Wish, place};
 use super::{ClusterView, Liveness};
 
 /// For a block that was stored on `holders`: which of its copies are meant for sleepers, had it
@@ -14,7 +14,7 @@ use super::{ClusterView, Liveness};
 pub fn plan_offloads(
     cluster: &ClusterView,
     wish: &Wish,
-    turns: &mut Turns,
+    rotation: &mut Rotation,
     holders: &[DiskId],
     rng: &mut Rng,
 ) -> Vec<Offload> {
@@ -31,7 +31,7 @@ pub fn plan_offloads(
         .nodes
         .iter_mut()
         .for_each(|node| (node.used_bytes, node.load) = (0, 0.0));
-    let intended = place(&top_gear, wish, turns, rng)
+    let intended = place(&top_gear, wish, rotation, rng)
         .map(|placed| placed.disks)
         .unwrap_or_default();
     let sleepers: Vec<DiskId> = intended.iter().copied().filter(is_resting).collect();
@@ -115,7 +115,7 @@ mod tests {
                     for Offload { intended, stand_in } in plan_offloads(
                         &cluster,
                         &Wish::new(home, 3),
-                        &mut Turns::default(),
+                        &mut Rotation::default(),
                         &holders,
                         &mut rng,
                     ) {
@@ -144,7 +144,7 @@ mod tests {
             plan_offloads(
                 &cluster,
                 &Wish::new(home, 3),
-                &mut Turns::default(),
+                &mut Rotation::default(),
                 &holders,
                 &mut rng,
             )

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use rdfs_common::ids::{DiskId, GroupId, NodeId, ShardId};
 use rdfs_common::inode::Timestamp;
 use rdfs_common::map::{ClusterMap, NodeInfo, Power, RECOVERY_LEAP, Standing};
-use rdfs_common::wire::custody::SavedShard;
+use rdfs_common::wire::admin::SavedShard;
 use rdfs_common::wire::{Recover, ReplicaReport};
 use thiserror::Error;
 

@@ -5,8 +5,8 @@ mod tests;
 
 use std::time::SystemTime;
 
-use rdfs_common::wire::custody::SavedShard;
-use rdfs_common::wire::custody::archive::{Contents, Head};
+use rdfs_common::wire::admin::SavedShard;
+use rdfs_common::wire::admin::archive::{Contents, Head};
 
 use super::recovery::{Obstacle, Plan, Source, Survivors};
 

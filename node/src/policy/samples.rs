@@ -9,7 +9,7 @@ use rdfs_common::limits::MAX_BLOCK_BYTES;
 use rdfs_common::map::Standing;
 use rdfs_common::tier::Want;
 
-use super::placement::{self, NoPlace, Turns, Wish};
+use super::placement::{self, NoPlace, Rotation, Wish};
 use super::repair::Class;
 use super::{ClusterView, Liveness};
 use crate::namespace::StoredBlock;
@@ -36,7 +36,7 @@ pub fn place(
         failed,
         ..Wish::new(home, cluster.copies)
     };
-    Ok(placement::place(cluster, &wish, &mut Turns::default(), rng)?.disks)
+    Ok(placement::place(cluster, &wish, &mut Rotation::default(), rng)?.disks)
 }
 
 /// Up to eight nodes in uneven racks, about half of them with something wrong.

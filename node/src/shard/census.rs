@@ -57,7 +57,7 @@ pub async fn take_census(
         can_rest: false,
     };
     if whole {
-        census.can_rest = members_can_rest(&leader.local(), &cluster, &leader.group())
+        census.can_rest = members_can_rest(leader.local(), &cluster, leader.group())
             && leader.read(|view| query::attempts(view, 1))?.is_empty();
         census.has_surplus = count_surplus(leader, &cluster)? > 0;
         census.littered.extend(

@@ -60,6 +60,5 @@ pub async fn report(
         scrubbing: matches!(header.scrub, Scrub::Under { .. }),
         lost_blocks: lost,
         degraded_blocks: degraded,
-        ..ShardReport::default()
     })
 }

@@ -75,7 +75,10 @@ fn check_counts(cluster: &Cluster, shard: ShardId) {
     let (table, inodes) = (cluster.table(shard), cluster.inodes(shard));
     let header = query::header(table).unwrap();
     let rows = |tag| cluster.rows(shard, tag);
-    assert_eq!((header.turn, header.intents, rows(b'T')), (None, 0, 0));
+    assert_eq!(
+        (header.directory_move, header.intents, rows(b'T')),
+        (None, 0, 0)
+    );
     assert_eq!(header.inodes, inodes.len() as u64);
 
     let entries: u64 = inodes.iter().map(|inode| inode.entries).sum();

@@ -134,7 +134,7 @@ impl Cluster {
                 birthplace: self.birthplace(shard, operation),
                 refusal: None,
             };
-            let leaves = |step: &Step| step.shard() != shard || *step == Step::TakeTurn;
+            let leaves = |step: &Step| step.shard() != shard || *step == Step::LockDirectoryMoves;
             if !steps_of(&planned).iter().any(leaves) {
                 operations.push(planned);
             } else if operations.is_empty() {

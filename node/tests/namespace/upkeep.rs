@@ -12,7 +12,7 @@ use rdfs_common::wire::{Caller, Operation, Placing, PolicyChange, Position, Writ
 use rdfs_node::namespace::{
     Answer, Applied, Birthplace, Command, CopyId, Cut, Logged, Namespace, Planned, audit, query,
 };
-use rdfs_node::policy::heat::{Rest, Turn};
+use rdfs_node::namespace::{HeatChange, Rest};
 use rdfs_node::policy::repair::Class;
 use rdfs_node::table::{Machine, MemoryTable};
 
@@ -291,7 +291,7 @@ fn no_late_drop_ever_takes_a_copy_that_the_shard_counts_on() {
     });
 }
 
-fn plain_block(sequence: u64) -> Block {
+pub fn plain_block(sequence: u64) -> Block {
     let id = BlockId {
         shard: ShardId::ROOT,
         incarnation: 0,
@@ -479,11 +479,11 @@ fn a_file_that_leaves_the_queue_fits_its_policy_and_a_deleted_one_leaves_no_trac
             } else {
                 0
             };
-            let turns = [
-                Turn::Heat { most_extra: 2 },
-                Turn::Cool,
-                Turn::Settle,
-                Turn::Chill { since },
+            let heat_changes = [
+                HeatChange::Heat { most_extra: 2 },
+                HeatChange::Cool,
+                HeatChange::Settle,
+                HeatChange::Chill { since },
             ];
             let changes = [
                 PolicyChange::Copies(rng.bool().then_some(2)),
@@ -511,7 +511,7 @@ fn a_file_that_leaves_the_queue_fits_its_policy_and_a_deleted_one_leaves_no_trac
                 }
                 _ => drop(shard.apply(Command::Temper {
                     interval,
-                    turns: vec![(FILE, rng.choice(turns).unwrap())],
+                    changes: vec![(FILE, rng.choice(heat_changes).unwrap())],
                 })),
             }
             let (inode, header) = (

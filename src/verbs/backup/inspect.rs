@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use clap::Args;
 use rdfs_common::identity::register::format_time;
-use rdfs_common::wire::custody::archive::{self, Contents};
+use rdfs_common::wire::admin::archive::{self, Contents};
 use serde_json::json;
 
 use crate::output::age;

@@ -11,8 +11,9 @@ use futures_util::future::join_all;
 use rdfs_common::map::NodeInfo;
 use rdfs_common::router::Router;
 use rdfs_common::transport::Transport;
-use rdfs_common::wire::custody::archive::{Contents, Reader};
-use rdfs_common::wire::custody::{self, SavedShard, StageShard, TablePart};
+use rdfs_common::wire;
+use rdfs_common::wire::admin::archive::{Contents, Reader};
+use rdfs_common::wire::admin::{SavedShard, StageShard, TableChunk};
 use rdfs_common::wire::{GetMap, Refusal};
 use rdfs_node::policy::recovery::{self, Plan, Source, Survivors};
 use rdfs_node::policy::restore;
@@ -97,14 +98,14 @@ async fn stage(router: &Router, mut file: &File, backup: &Contents, plan: &Plan)
         // The plan and the file list the shards in the same order.
         let is_in_file = matches!(takeover.source, Source::Backup(_));
         while is_in_file && unread.next().is_some_and(|other| *other != saved) {
-            while let TablePart::Rows(_) = reader.part()? {}
+            while let TableChunk::Rows(_) = reader.part()? {}
         }
         let next_frame = || {
             progress.show(format!("sending shard {} to {}", saved.shard, node.name));
             Ok(if is_in_file {
                 reader.part()?
             } else {
-                TablePart::End(saved)
+                TableChunk::End(saved)
             })
         };
         (send_table(router, node, saved, next_frame).await)
@@ -117,14 +118,14 @@ async fn send_table(
     router: &Router,
     node: &NodeInfo,
     saved: SavedShard,
-    mut next: impl FnMut() -> Result<TablePart>,
+    mut next: impl FnMut() -> Result<TableChunk>,
 ) -> Result<()> {
     let ((), mut stream) =
-        custody::begin(router.transport(), &node.address, StageShard(saved)).await??;
+        wire::admin::begin(router.transport(), &node.address, StageShard(saved)).await??;
     loop {
         let frame = next()?;
         // If the node stops reading, its reply says why.
-        if stream.send.frame(&frame).await.is_err() || matches!(frame, TablePart::End(_)) {
+        if stream.send.frame(&frame).await.is_err() || matches!(frame, TableChunk::End(_)) {
             return Ok(stream.receive.frame::<Result<(), Refusal>>().await??);
         }
     }

@@ -10,8 +10,9 @@ use clap::Args;
 use rdfs_common::ids::GroupId;
 use rdfs_common::router::Router;
 use rdfs_common::units::format_size;
-use rdfs_common::wire::custody::archive::{self, ArchiveError, Head, Reader, Writer};
-use rdfs_common::wire::custody::{self, SaveShard, TablePart};
+use rdfs_common::wire;
+use rdfs_common::wire::admin::archive::{self, ArchiveError, Head, Reader, Writer};
+use rdfs_common::wire::admin::{SaveShard, TableChunk};
 use rdfs_node::policy::restore::{self, Existing, Overwrite};
 use tokio::time::timeout;
 
@@ -74,7 +75,7 @@ impl Save {
         let mut progress = Progress::start();
         for shard in head.map.shards.iter().map(|shard| shard.id) {
             let cannot_save = || format!("cannot save shard {shard}");
-            let asking = custody::ask(&router, GroupId::Shard(shard), SaveShard(shard));
+            let asking = wire::admin::ask(&router, GroupId::Shard(shard), SaveShard(shard));
             let ((), mut stream) = admin::answer(asking).await.with_context(cannot_save)?;
             loop {
                 let frame = timeout(FRAME_TIMEOUT, stream.receive.frame()).await;
@@ -83,7 +84,7 @@ impl Save {
                 };
                 let frame = frame.with_context(cannot_save)?;
                 writer.add(&frame).with_context(cannot_write)?;
-                if let TablePart::End(_) = frame {
+                if let TableChunk::End(_) = frame {
                     break;
                 }
                 let bytes = draft.as_file().stream_position().unwrap_or_default();

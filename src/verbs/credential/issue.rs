@@ -10,7 +10,8 @@ use rdfs_common::identity::{DEFAULT_VALIDITY, Issued, Peer, Role, check_name};
 use rdfs_common::ids::GroupId;
 use rdfs_common::router::Router;
 use rdfs_common::units::parse_duration;
-use rdfs_common::wire::custody::{self, Enrol};
+use rdfs_common::wire;
+use rdfs_common::wire::admin::Enrol;
 
 use super::Signer;
 use super::list::{Listed, named};
@@ -97,7 +98,7 @@ fn parse_validity(text: &str) -> Result<Duration> {
 
 pub async fn enrol(router: &Router, issued: &Issued) -> Result<()> {
     let call = Enrol(vec![issued.holder()]);
-    let (map, _) = admin::answer(custody::ask(router, GroupId::Map, call)).await?;
+    let (map, _) = admin::answer(wire::admin::ask(router, GroupId::Map, call)).await?;
     router.offer_map(map);
     Ok(())
 }

@@ -6,8 +6,8 @@ use futures_util::future::join_all;
 use rdfs_common::identity::{Peer, Role};
 use rdfs_common::ids::GroupId;
 use rdfs_common::router::Router;
+use rdfs_common::wire;
 use rdfs_common::wire::GetReplicas;
-use rdfs_common::wire::custody;
 
 use super::list::{Listed, named};
 use crate::failure::hinted;
@@ -54,8 +54,9 @@ impl Revoke {
                 &format!("The {role} credential of {name} can never be used again. {risk}."),
                 globals.yes,
             )?;
-            let call = custody::Revoke(holders.iter().map(|holder| holder.credential).collect());
-            admin::answer(custody::ask(&router, GroupId::Map, call)).await?;
+            let call =
+                wire::admin::Revoke(holders.iter().map(|holder| holder.credential).collect());
+            admin::answer(wire::admin::ask(&router, GroupId::Map, call)).await?;
         }
         if globals.json {
             let listed = holders.iter().map(|holder| Listed::new(holder, "revoked"));

@@ -7,7 +7,8 @@ use clap::Args;
 use rdfs_common::ids::{GroupId, Ino, ShardId};
 use rdfs_common::router::Router;
 use rdfs_common::status::gather;
-use rdfs_common::wire::custody::{self, Mend, MendShard};
+use rdfs_common::wire;
+use rdfs_common::wire::admin::{Mend, MendShard};
 use rdfs_common::wire::{GetShardReport, Reconcile, Refusal};
 use rdfs_node::policy::fsck::{Fault, Findings, KeepBlocks, MAX_FIX_ROUNDS, StaleScan};
 use serde::Serialize;
@@ -188,7 +189,7 @@ async fn apply(router: &Router, fixes: Vec<Mend>) -> Result<()> {
             {
                 *directory = found.directory.attr.ino;
             }
-            match custody::ask(router, GroupId::Shard(fix.shard()), MendShard(fix)).await {
+            match wire::admin::ask(router, GroupId::Shard(fix.shard()), MendShard(fix)).await {
                 // If the inode has changed meanwhile, the next scan shows what is left to do.
                 Ok(_) | Err(Refusal::Fs(_)) => Ok(()),
                 Err(refusal) => Err(refusal),

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use rdfs_common::map::NodeInfo;
 use rdfs_common::router::{RouteError, Router};
 use rdfs_common::transport::TransportError;
-use rdfs_common::wire::custody::archive::Head;
+use rdfs_common::wire::admin::archive::Head;
 use rdfs_common::wire::{GetMap, GetNodeReport, GetReplicas, NodeReport, RecoverMap, Refusal};
 use rdfs_node::policy::recovery::{
     self, Answer, Answers, NodeState, Obstacle, Plan, Source, Survivors,

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use rdfs_common::ids::GroupId;
 use rdfs_common::router::Router;
-use rdfs_common::wire::custody::{self, CompareReplicas};
+use rdfs_common::wire;
+use rdfs_common::wire::admin::CompareReplicas;
 use serde::Serialize;
 use tokio::time::sleep;
 
@@ -37,7 +38,7 @@ pub async fn compare(router: &Router) -> Findings {
     let (mut findings, mut last_answer) = (Findings::default(), Instant::now());
     while !left.is_empty() && last_answer.elapsed() < TIMEOUT {
         let asks = map.awake_nodes().map(|node| {
-            custody::begin(
+            wire::admin::begin(
                 router.transport(),
                 &node.address,
                 CompareReplicas(left.clone()),

@@ -10,7 +10,7 @@ use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_COPIES};
 use rdfs_common::settings::PlacementPolicy;
 use rdfs_common::units::parse_duration;
 use rdfs_node::policy::ClusterView;
-use rdfs_node::policy::placement::{Turns, Wish, place};
+use rdfs_node::policy::placement::{Rotation, Wish, place};
 use serde::Serialize;
 
 use super::{MAX_NODES, mean_and_deviation};
@@ -147,7 +147,7 @@ impl Placement {
             };
             // With so many nodes, each shard places too few blocks for its earlier choices to
             // matter.
-            let placed = place(&cluster, &wish, &mut Turns::default(), &mut rng)
+            let placed = place(&cluster, &wish, &mut Rotation::default(), &mut rng)
                 .map_err(|_| anyhow!("the nodes are full; give fewer --blocks"))?;
             deadline_misses += u64::from(placed.is_late);
             for disk in &placed.disks {

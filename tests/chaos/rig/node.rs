@@ -70,15 +70,6 @@ impl Node {
         self.daemon = None;
     }
 
-    /// With SIGTERM, as for a planned restart. Returns once it has exited.
-    #[allow(dead_code, reason = "only the benchmark uses it")]
-    pub fn stop(&mut self) {
-        let mut daemon = self.daemon.take().expect("the node is not running");
-        daemon.process().signal(Signal::TERM);
-        eventually("a node has stopped", || daemon.exit().is_some());
-        assert!(daemon.exit().unwrap().success());
-    }
-
     pub fn freeze(&mut self) {
         if let Some(daemon) = &mut self.daemon
             && daemon.exit().is_none()

@@ -235,7 +235,7 @@ fn a_mount_learns_no_id_of_another_even_while_an_admin_asks() {
                 .into_iter()
                 .flatten();
             reports
-                .filter(|report| report.vitals.details.is_some())
+                .filter(|report| report.metrics.details.is_some())
                 .count()
         }
     };

@@ -14,7 +14,7 @@ use crate::consensus::log::Log;
 use crate::consensus::machine::{self, StateMachine};
 use crate::consensus::overlay::Overlay;
 use crate::consensus::records::{Entry, LogId, Membership, Payload, Position, Vote};
-use crate::consensus::snapshot::{Assembly, Part, Parts};
+use crate::consensus::snapshot::{Assembly, Chunk, Chunks};
 use crate::consensus::state::{Staged, State};
 use crate::consensus::stop::Stop;
 use crate::consensus::types::Types;
@@ -143,14 +143,17 @@ async fn a_snapshot_that_lacks_a_row_is_refused() {
     let (_source_path, source) = new_state();
     install(&source, &[("a", "1"), ("b", "2")]).await;
     let (_path, state) = new_state();
-    let mut parts = Parts::of(source);
+    let mut chunks = Chunks::of(source);
     let mut assembly = Assembly::new(&state);
-    let Ok(Part::Rows(mut rows)) = parts.next().await else {
+    let Ok(Chunk::Rows(mut rows)) = chunks.next().await else {
         panic!("no rows");
     };
     rows.pop();
-    assembly.add(Part::Rows(rows)).await.unwrap();
-    assembly.add(parts.next().await.unwrap()).await.unwrap_err();
+    assembly.add(Chunk::Rows(rows)).await.unwrap();
+    assembly
+        .add(chunks.next().await.unwrap())
+        .await
+        .unwrap_err();
     drop(assembly);
     assert_eq!(stored_rows(&state), 0);
 }

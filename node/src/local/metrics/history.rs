@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 
 use rdfs_common::ids::NodeId;
-use rdfs_common::wire::{Backlog, Sample, Tally, Traffic, Vitals};
+use rdfs_common::wire::{Backlog, NodeMetrics, Sample, Tally, Traffic};
 
 const INTERVAL_MILLIS: u64 = 2000;
 const MAX_SAMPLES: usize = 300;
@@ -39,22 +39,22 @@ impl History {
     pub fn note_traffic<'a>(
         &mut self,
         uptime_millis: u64,
-        nodes: impl Iterator<Item = (NodeId, &'a Vitals)>,
+        nodes: impl Iterator<Item = (NodeId, &'a NodeMetrics)>,
     ) {
         let last = std::mem::take(&mut self.last);
         let (mut read, mut written) = (0.0, 0.0);
         let (mut lookups, mut changes) = (Tally::default(), Tally::default());
-        for (node, vitals) in nodes {
-            let now = vitals.traffic;
-            self.last.insert(node, (vitals.uptime_millis, now));
+        for (node, metrics) in nodes {
+            let now = metrics.traffic;
+            self.last.insert(node, (metrics.uptime_millis, now));
             // One that has restarted counts from zero again, and sits this sample out.
             let Some((then, before)) =
-                (last.get(&node)).filter(|(then, _)| *then < vitals.uptime_millis)
+                (last.get(&node)).filter(|(then, _)| *then < metrics.uptime_millis)
             else {
                 continue;
             };
             // By the node's own clock, so that a late ping makes no spike.
-            let seconds = (vitals.uptime_millis - then) as f64 / 1000.0;
+            let seconds = (metrics.uptime_millis - then) as f64 / 1000.0;
             read += now.read_bytes.saturating_sub(before.read_bytes) as f64 / seconds;
             written += now.written_bytes.saturating_sub(before.written_bytes) as f64 / seconds;
             add_rise(&mut lookups, before.lookups, now.lookups);
@@ -92,15 +92,15 @@ mod tests {
 
     /// Each node is its uptime in seconds and the bytes that it has read.
     fn rate_after(history: &mut History, nodes: [(u64, u64); 2]) -> u64 {
-        let vitals = nodes.map(|(seconds, read_bytes)| Vitals {
+        let metrics = nodes.map(|(seconds, read_bytes)| NodeMetrics {
             uptime_millis: seconds * 1000,
             traffic: Traffic {
                 read_bytes,
                 ..Traffic::default()
             },
-            ..Vitals::default()
+            ..NodeMetrics::default()
         });
-        history.note_traffic(0, [NodeId(1), NodeId(2)].into_iter().zip(&vitals));
+        history.note_traffic(0, [NodeId(1), NodeId(2)].into_iter().zip(&metrics));
         history.samples().last().unwrap().read_bytes_per_second
     }
 

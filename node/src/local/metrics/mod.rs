@@ -16,8 +16,8 @@ use rdfs_common::inode::Location;
 use rdfs_common::map::Standing;
 use rdfs_common::transport::Stream;
 use rdfs_common::wire::{
-    Backlog, Batch, Details, NodeReport, Operation, Order, Request, SeenMount, ShardRequest,
-    Traffic, Vitals,
+    Backlog, Batch, Details, NodeMetrics, NodeReport, Operation, Order, Request, SeenMount,
+    ShardRequest, Traffic,
 };
 
 use self::history::History;
@@ -117,11 +117,11 @@ impl Metrics {
     }
 
     /// `blocks_to_copy` counts the missing copies in the shards that this node leads.
-    pub fn vitals(
+    pub fn metrics(
         &self,
         local: &Local,
         blocks_to_copy: impl FnOnce(&ClusterView) -> u64,
-    ) -> Vitals {
+    ) -> NodeMetrics {
         let uptime_millis = self.started.elapsed().as_millis() as u64;
         // A node reports to itself every second, which saves the history a timer of its own.
         let is_due = self.history.lock().take_turn(uptime_millis);
@@ -129,7 +129,7 @@ impl Metrics {
             self.take_sample(local, uptime_millis, blocks_to_copy);
         }
         let (read_bytes, block_bytes) = local.load().total_bytes();
-        Vitals {
+        NodeMetrics {
             uptime_millis,
             traffic: Traffic {
                 read_bytes,
@@ -158,7 +158,7 @@ impl Metrics {
             .collect();
         let mut left = Backlog::default();
         for report in &reports {
-            left.repair = left.repair.saturating_add(report.vitals.blocks_to_copy);
+            left.repair = left.repair.saturating_add(report.metrics.blocks_to_copy);
             left.rebalance = left.rebalance.saturating_add(report.blocks_to_rebalance);
             if (map.holder(report.disk)).is_some_and(|node| node.standing == Standing::Draining) {
                 left.drain = left.drain.saturating_add(report.blocks);
@@ -166,8 +166,8 @@ impl Metrics {
         }
         let mut history = self.history.lock();
         history.note_backlog(left);
-        let vitals = (reports.iter()).map(|report| (report.disk.node(), &report.vitals));
-        history.note_traffic(uptime_millis, vitals);
+        let metrics = (reports.iter()).map(|report| (report.disk.node(), &report.metrics));
+        history.note_traffic(uptime_millis, metrics);
     }
 
     /// Mounts get none, since whoever knows a mount's id can speak in its name.

@@ -1,4 +1,4 @@
-//! Turns an order to reshape a tree into each part's share of the work.
+//! Rotation an order to reshape a tree into each part's share of the work.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
 use rdfs_common::wire::Flaw;
-use rdfs_common::wire::custody::Mend;
+use rdfs_common::wire::admin::Mend;
 
 use super::scan::{Fault, FaultKind, Link, Scan};
 

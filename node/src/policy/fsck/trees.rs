@@ -7,7 +7,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use rdfs_common::fat_btree::{Page, is_sound};
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Entry, Name};
-use rdfs_common::wire::custody::Mend;
+use rdfs_common::wire::admin::Mend;
 
 use super::scan::Scan;
 

@@ -1,8 +1,8 @@
 //! Where a new block goes. The deadline and the fastest rule are from Varma and Khatri (2015).
 
+mod rotation;
 #[cfg(test)]
 mod tests;
-mod turns;
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use fastrand::Rng;
 use rdfs_common::ids::{DiskId, NodeId};
 use rdfs_common::settings::PlacementPolicy;
 
-pub use self::turns::Turns;
+pub use self::rotation::{Rotation, Rotation as Turns};
 use super::{ClusterView, NodeView};
 
 /// The home is passed over when it has less than this share of the mean free space.
@@ -73,7 +73,7 @@ struct Candidate<'a> {
 pub fn place(
     cluster: &ClusterView,
     wish: &Wish,
-    turns: &mut Turns,
+    rotation: &mut Rotation,
     rng: &mut Rng,
 ) -> Result<Placed, NoPlace> {
     let mut chosen: Vec<&NodeView> = cluster
@@ -138,7 +138,7 @@ pub fn place(
             .copied()
             .filter(|it| Some(rank(it)) == best)
             .collect();
-        let Some(next) = choose(&equals, wish.policy, turns, rng) else {
+        let Some(next) = choose(&equals, wish.policy, rotation, rng) else {
             break;
         };
         is_late |= wish.deadline.is_some_and(|deadline| next.time > deadline);
@@ -226,13 +226,13 @@ fn far_over(usual: Duration) -> Duration {
 fn choose<'a>(
     equals: &[Candidate<'a>],
     policy: PlacementPolicy,
-    turns: &mut Turns,
+    rotation: &mut Rotation,
     rng: &mut Rng,
 ) -> Option<Candidate<'a>> {
     match policy {
         PlacementPolicy::Random => rng.choice(equals).copied(),
         PlacementPolicy::Qos if equals.iter().all(|it| !it.is_slow) => {
-            let drawn = turns.draw(&Vec::from_iter(equals.iter().map(|it| it.node)), rng)?;
+            let drawn = rotation.draw(&Vec::from_iter(equals.iter().map(|it| it.node)), rng)?;
             equals.iter().copied().find(|it| it.node.disk == drawn.disk)
         }
         PlacementPolicy::Qos | PlacementPolicy::Fastest => equals

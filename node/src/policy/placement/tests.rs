@@ -105,7 +105,7 @@ fn the_fastest_policy_gives_the_three_rows_of_the_papers_example() {
         let placed = place(
             &paper_cluster(),
             &wish,
-            &mut Turns::default(),
+            &mut Rotation::default(),
             &mut Rng::with_seed(0),
         )
         .unwrap();
@@ -124,7 +124,7 @@ fn the_fastest_policy_gives_the_three_rows_of_the_papers_example() {
 }
 
 fn used_in_many_turns(cluster: &ClusterView, wish: &Wish) -> BTreeSet<u16> {
-    let (mut turns, mut rng) = (Turns::default(), Rng::with_seed(0));
+    let (mut turns, mut rng) = (Rotation::default(), Rng::with_seed(0));
     let disks = (0..100).flat_map(|_| place(cluster, wish, &mut turns, &mut rng).unwrap().disks);
     disks.map(|disk| disk.node().0).collect()
 }
@@ -169,7 +169,7 @@ fn with_no_deadline_qos_avoids_only_a_node_that_is_far_slower_in_either_directio
 fn qos_fills_equal_nodes_evenly_even_with_few_blocks_and_old_reports() {
     for seed in 0..50 {
         let (cluster, mut rng) = (ClusterView::uniform(6, 6, 3), Rng::with_seed(seed));
-        let (mut turns, mut copies): ([Turns; 6], [u32; 6]) = Default::default();
+        let (mut turns, mut copies): ([Rotation; 6], [u32; 6]) = Default::default();
         for home in (0..300).map(|turn| turn % 6) {
             let placed = place(
                 &cluster,
@@ -204,7 +204,7 @@ fn every_policy_places_a_block_as_safely_as_it_can_be() {
                 times: &paper_time,
                 ..Wish::new(NodeId(1), cluster.copies)
             };
-            if let Ok(placed) = place(&cluster, &wish, &mut Turns::default(), rng) {
+            if let Ok(placed) = place(&cluster, &wish, &mut Rotation::default(), rng) {
                 assert!(
                     !crate::policy::safety::Rule::of(&cluster).can_improve(&placed.disks),
                     "{policy}, seed {seed}"

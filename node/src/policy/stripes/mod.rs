@@ -120,10 +120,11 @@ fn receivers(cluster: &ClusterView, seed: u64) -> Vec<&NodeView> {
     nodes
 }
 
-/// A disk for each fragment of a shard's stripe number `turn`; `None` unless it would be safe.
+/// A disk for each fragment of a shard's stripe with this `number`; `None` unless it would be safe.
 /// The fragments that hold data go to the lowest gear, so that reads there decode nothing.
-pub fn lay_out(cluster: &ClusterView, code: Code, shard: u16, turn: u64) -> Option<Vec<DiskId>> {
-    let seed = u64::from(shard) * LAYOUTS_PER_SHARD + Rng::with_seed(turn).u64(..LAYOUTS_PER_SHARD);
+pub fn lay_out(cluster: &ClusterView, code: Code, shard: u16, number: u64) -> Option<Vec<DiskId>> {
+    let seed =
+        u64::from(shard) * LAYOUTS_PER_SHARD + Rng::with_seed(number).u64(..LAYOUTS_PER_SHARD);
     let picked = Picked::best(&receivers(cluster, seed), code, cluster.low_gear());
     picked
         .is_safe(cluster, code)

@@ -92,7 +92,7 @@ fn a_new_stripe_outlives_any_rack_and_every_sleeper() {
 }
 
 #[test]
-fn mending_comes_to_rest_and_never_leaves_a_stripe_with_less() {
+fn repair_comes_to_rest_and_never_leaves_a_stripe_with_less() {
     let mut rebuilt = 0;
     for seed in 0..5000 {
         let rng = &mut Rng::with_seed(seed);

@@ -14,16 +14,16 @@ use rdfs_common::wire::{FsError, Offload, PlaceBlock, Places, Refusal};
 use crate::namespace::query;
 use crate::policy::ClusterView;
 use crate::policy::offload::plan_offloads;
-use crate::policy::placement::{NoPlace, Turns, Wish, place};
+use crate::policy::placement::{NoPlace, Rotation, Wish, place};
 use crate::policy::safety::Rule;
 use crate::shard::leader::ShardLeader;
 
 pub struct Placer {
     leader: Arc<ShardLeader>,
     /// Deals new blocks evenly to the nodes.
-    rotation: Mutex<Turns>,
+    rotation: Mutex<Rotation>,
     /// The same, for where the blocks would have gone in top gear.
-    top_gear_rotation: Mutex<Turns>,
+    top_gear_rotation: Mutex<Rotation>,
 }
 
 impl Placer {

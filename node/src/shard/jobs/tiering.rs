@@ -123,7 +123,7 @@ impl Tierer {
             self.leader
                 .commit(Command::Temper {
                     interval: 0,
-                    turns: deferred,
+                    changes: deferred,
                 })
                 .await?;
         }

@@ -262,9 +262,9 @@ impl Batches {
                 done,
             };
             let steps = steps_of(&planned);
-            let spans = steps
-                .iter()
-                .any(|step| step.shard() != self.leader.shard() || *step == Step::TakeTurn);
+            let spans = steps.iter().any(|step| {
+                step.shard() != self.leader.shard() || *step == Step::LockDirectoryMoves
+            });
             if spans && planned.refusal.is_none() {
                 planned.refusal = match done {
                     Some(_) => Some(FsError::Invalid),

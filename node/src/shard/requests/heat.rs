@@ -222,7 +222,7 @@ impl HeatCounter {
             self.leader
                 .commit(Command::Temper {
                     interval,
-                    turns: Vec::new(),
+                    changes: Vec::new(),
                 })
                 .await?;
         }
@@ -266,7 +266,7 @@ impl HeatCounter {
             self.leader
                 .commit(Command::Temper {
                     interval,
-                    turns: some.to_vec(),
+                    changes: some.to_vec(),
                 })
                 .await?;
         }

@@ -103,12 +103,12 @@ impl Writer<'_> {
     }
 
     fn node(&mut self, node: &NodeStatus) -> fmt::Result {
-        let (vitals, traffic) = (&node.vitals, &node.vitals.traffic);
+        let (metrics, traffic) = (&node.metrics, &node.metrics.traffic);
         for (name, help, value) in [
             (
                 "node_uptime_seconds",
                 "Time since the node started.",
-                vitals.uptime_millis / 1000,
+                metrics.uptime_millis / 1000,
             ),
             (
                 "node_blocks",
@@ -154,7 +154,7 @@ impl Writer<'_> {
             traffic.written_bytes as f64,
         )?;
 
-        let Some(details) = &vitals.details else {
+        let Some(details) = &metrics.details else {
             return Ok(());
         };
         let (name, help) = (
@@ -321,7 +321,7 @@ impl Writer<'_> {
             (
                 "cluster_stuck_work",
                 "Background work that is due and cannot be done.",
-                whole(
+                if_complete(
                     status
                         .backlogs
                         .iter()

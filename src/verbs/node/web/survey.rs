@@ -128,7 +128,7 @@ impl Surveyor {
         let status = status.ok();
         let own =
             (status.iter().flat_map(|status| &status.nodes)).find(|node| node.name == self.name);
-        let details = own.and_then(|node| node.vitals.details.as_ref());
+        let details = own.and_then(|node| node.metrics.details.as_ref());
         let steps = (status.as_ref()).map(|status| next_steps(status, self.local.as_deref()));
         let page = json!({
             "node": self.name,

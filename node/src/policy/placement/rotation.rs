@@ -5,17 +5,17 @@ use rdfs_common::limits::MAX_BLOCK_BYTES;
 
 use crate::policy::NodeView;
 
-/// A node that holds this much over its share gets half the turns.
+/// A node that holds this much over its share gets half as many blocks.
 const HALVING_BYTES: f64 = 4.0 * MAX_BLOCK_BYTES as f64;
 /// Reports are a second old, so a stronger pull would send every writer to one node.
 const MAX_HALVINGS: f64 = 1.5;
 const MAX_CREDIT: f64 = 4.0;
 
-/// By node id, the turns that each has been due and has not had.
+/// By node id, how many blocks each has been due and has not had.
 #[derive(Clone, Debug, Default)]
-pub struct Turns(Vec<f64>);
+pub struct Rotation(Vec<f64>);
 
-impl Turns {
+impl Rotation {
     fn credit(&mut self, node: &NodeView) -> &mut f64 {
         let index = usize::from(node.disk.node().0);
         if index >= self.0.len() {

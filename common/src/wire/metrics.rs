@@ -15,7 +15,7 @@ pub const LATENCY_BOUNDS_MICROS: [u64; 14] = [
 
 /// This goes in every ping, so whatever grows belongs in the details.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Vitals {
+pub struct NodeMetrics {
     pub uptime_millis: u64,
     pub traffic: Traffic,
     /// In the shards that it leads, a moment ago.

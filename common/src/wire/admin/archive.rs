@@ -1,6 +1,6 @@
 //! The backup file: a magic line, a version, and then records, each a frame and a checksum.
 //!
-//! The records are a [`Head`], and then the [`TablePart`]s of each shard of its map in turn. Each
+//! The records are a [`Head`], and then the [`TableChunk`]s of each shard of its map in turn. Each
 //! CRC32C covers the whole file up to it, so no record can be lost, repeated or moved unnoticed.
 
 use std::io::{self, ErrorKind, Read, Write};
@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use thiserror::Error;
 
-use super::{Digest, SavedShard, TablePart};
+use super::{Digest, SavedShard, TableChunk};
 use crate::inode::Timestamp;
 use crate::limits::MAX_FRAME_BYTES;
 use crate::map::ClusterMap;
@@ -64,7 +64,7 @@ impl<W: Write> Writer<W> {
         Ok(writer)
     }
 
-    pub fn add(&mut self, part: &TablePart) -> io::Result<()> {
+    pub fn add(&mut self, part: &TableChunk) -> io::Result<()> {
         self.record(part)
     }
 
@@ -97,7 +97,7 @@ impl<R: Read> Reader<R> {
         }
     }
 
-    pub fn part(&mut self) -> Result<TablePart, ArchiveError> {
+    pub fn part(&mut self) -> Result<TableChunk, ArchiveError> {
         self.record()
     }
 
@@ -139,10 +139,10 @@ pub fn verify(file: impl Read) -> Result<Contents, ArchiveError> {
         let mut digest = Digest::default();
         let saved = loop {
             match reader.part()? {
-                TablePart::Rows(rows) => {
+                TableChunk::Rows(rows) => {
                     rows.iter().for_each(|(key, value)| digest.add(key, value))
                 }
-                TablePart::End(saved) => break saved,
+                TableChunk::End(saved) => break saved,
             }
         };
         if (saved.shard, saved.digest) != (shard.id, digest) {
@@ -192,9 +192,9 @@ mod tests {
             for (key, value) in rows {
                 saved.digest.add(&key, &value);
                 let row = (Bytes::from(key), Bytes::from(value));
-                writer.add(&TablePart::Rows(vec![row])).unwrap();
+                writer.add(&TableChunk::Rows(vec![row])).unwrap();
             }
-            writer.add(&TablePart::End(saved)).unwrap();
+            writer.add(&TableChunk::End(saved)).unwrap();
             shards.push(saved);
         }
         (file, Contents { head, shards })
