@@ -62,6 +62,11 @@ impl Findings {
     }
 
     pub fn add(&mut self, scan: Scan) {
+        // The earlier scans could not have seen this one's faults.
+        if !scan.is_of_same_shards(&self.last) {
+            *self = Self::new(scan);
+            return;
+        }
         let mut faults = scan.faults();
         let suspects = faults.iter().map(|fault| fault.ino).collect();
         self.suspects = &self.suspects & &suspects;

@@ -120,17 +120,20 @@ impl Fsck {
             return Ok(());
         }
         let map = admin::current_map(router).await?;
-        let cause = match findings.may_resume_deletion(&map, self.accept_loss) {
-            Ok(()) => None,
-            Err(KeepBlocks::Faults) => Some("fix the problems, or add --accept-loss".into()),
-            Err(KeepBlocks::UncheckedInodes) => {
-                Some("run this again while less is changing".into())
+        let paused = "deletion stays paused after the recovery";
+        match findings.may_resume_deletion(&map, self.accept_loss) {
+            Ok(()) => {}
+            // The problems themselves make the command fail.
+            Err(KeepBlocks::Faults) => {
+                output::warn(format!("{paused}: fix the problems, or add --accept-loss"));
+                return Ok(());
             }
-            Err(KeepBlocks::StaleScan) => Some(format!("{StaleScan}, so run this again")),
-        };
-        if let Some(cause) = cause {
-            output::warn(format!("deletion stays paused after the recovery: {cause}"));
-            return Ok(());
+            Err(KeepBlocks::UncheckedInodes) => {
+                return Err(hinted(paused, "run this again while less is changing"));
+            }
+            Err(KeepBlocks::StaleScan) => {
+                return Err(hinted(paused, format!("{StaleScan}, so run this again")));
+            }
         }
         for shard in recovered {
             admin::answer(router.ask_shard(shard, Reconcile)).await?;

@@ -39,7 +39,8 @@ impl Scan {
                 Some(attr) => fixes.extend(fix_link_count(attr, links.len())),
             }
         }
-        if !nameless.is_empty() {
+        // A second name that the count does not know would delete the file when it is removed.
+        if !nameless.is_empty() && !may_have_missed_names {
             fixes.extend(self.add_to_lost_and_found(&nameless));
         }
         fixes

@@ -107,6 +107,10 @@ impl Scan {
             && (map.shards.iter()).all(|shard| self.shards.contains(&shard.id))
     }
 
+    pub(super) fn is_of_same_shards(&self, other: &Self) -> bool {
+        (self.incarnation, &self.shards) == (other.incarnation, &other.shards)
+    }
+
     pub fn degraded_files(&self) -> usize {
         self.inodes
             .values()

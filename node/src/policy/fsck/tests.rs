@@ -296,6 +296,30 @@ fn no_link_count_is_lowered_while_a_directory_may_hide_names() {
 }
 
 #[test]
+fn no_file_gets_a_new_name_while_a_directory_may_hide_its_old_one() {
+    let mut scan = small_tree();
+    scan.links.remove(&Ino(3));
+    assert!(matches!(fixes(&scan)[..], [Mend::MakeDirectory { .. }]));
+    inode(&mut scan, 2).flaws.push(Flaw::Entries);
+    assert_eq!(fixes(&scan), []);
+}
+
+#[test]
+fn a_fault_that_a_recovery_brings_between_two_scans_keeps_deletion_paused() {
+    let mut before = small_tree();
+    inode(&mut before, 2).attr.parent = Ino(9);
+    let mut map = map_of(1);
+    map.incarnation += 1;
+    let mut after = Scan::of(&map);
+    let sound = small_tree();
+    (after.inodes, after.links) = (sound.inodes, sound.links);
+    inode(&mut after, 3).flaws = vec![Flaw::LostData];
+    let findings = check(&before, |scan, _| *scan = after.clone());
+    let verdict = findings.may_resume_deletion(&map, false);
+    assert_eq!(verdict, Err(KeepBlocks::Faults));
+}
+
+#[test]
 fn a_link_count_that_is_too_low_is_found_while_the_file_is_being_written() {
     let mut scan = small_tree();
     link(&mut scan, 3, Kind::File, 1, "other");
