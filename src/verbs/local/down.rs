@@ -56,7 +56,7 @@ impl Down {
                 break;
             }
             match Daemon::of(mounted).store(STORE_TIMEOUT)? {
-                Work::Stored | Work::Unknown => {}
+                Work::Stored | Work::Unconfirmed | Work::Unknown => {}
                 Work::Lost => outcome = Err(lost_writes(&mounted.mountpoint)),
                 Work::Waiting => {
                     agree_to_lose_writes(&mounted.mountpoint, globals.yes)?;

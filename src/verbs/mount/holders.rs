@@ -3,13 +3,23 @@
 use std::collections::HashSet;
 use std::fs;
 use std::path::Path;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
 
 use rdfs_fuse_client::Device;
 
 use crate::mount_table::MountTable;
 
+/// `None` if it takes too long: a program that hangs in `execve` blocks readers of its `/proc` files.
+pub fn within(limit: Duration, device: Device) -> Option<Vec<String>> {
+    let (answer, answered) = mpsc::channel();
+    (thread::Builder::new().spawn(move || answer.send(of(device)))).ok()?;
+    answered.recv_timeout(limit).ok()
+}
+
 /// The programs that use the file system, and the places where it is still mounted.
-pub fn of(device: Device) -> Vec<String> {
+fn of(device: Device) -> Vec<String> {
     let names = fs::read_dir("/proc").into_iter().flatten().flatten();
     let pids = names.filter_map(|entry| entry.file_name().to_str()?.parse::<u32>().ok());
     let (mut holders, mut namespaces) = (Vec::new(), HashSet::new());

@@ -14,6 +14,7 @@ use crate::verbs::umount::store::{Daemon, Work};
 
 /// How long the command waits for the old daemon to store its writes. The daemon goes on after that.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
+const HOLDERS_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HOLDERS_SHOWN: usize = 20;
 
 /// The mount to replace. `None` if an ordinary mount will do, so that fstab can keep the option.
@@ -71,6 +72,11 @@ pub fn retire(old: &Mounted, daemon: Daemon) -> Vec<String> {
     drop(daemon);
     let mut warnings = Vec::from_iter(match work {
         Ok(Work::Stored) => None,
+        Ok(Work::Unconfirmed) => Some(
+            "the old daemon cannot say whether it has stored its writes; keep this machine running \
+             until `rdfs upgrade status` no longer lists it"
+                .into(),
+        ),
         Ok(Work::Waiting) => Some(
             "the old daemon has not stored all its writes yet; they are lost if it is killed"
                 .into(),
@@ -81,7 +87,10 @@ pub fn retire(old: &Mounted, daemon: Daemon) -> Vec<String> {
         }
         Err(error) => Some(format!("{error:#}")),
     });
-    let mut holders = holders::of(old.device);
+    let Some(mut holders) = holders::within(HOLDERS_TIMEOUT, old.device) else {
+        warnings.push("cannot tell which programs still use the old mount".into());
+        return warnings;
+    };
     if holders.len() > MAX_HOLDERS_SHOWN {
         let more = holders.split_off(MAX_HOLDERS_SHOWN).len();
         holders.push(format!("and {more} more"));

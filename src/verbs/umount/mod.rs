@@ -105,11 +105,15 @@ impl Umount {
         }
         unmount(&path, flags)?;
         // A program may have closed one more file between the two steps.
-        if work == Work::Stored && !is_lazy_or_forced && daemon.outlives_unmount() {
+        if matches!(work, Work::Stored | Work::Unconfirmed)
+            && !is_lazy_or_forced
+            && daemon.outlives_unmount()
+        {
             work = daemon.store(limit)?;
         }
         match work {
-            Work::Stored => {}
+            // A daemon that cannot see this process has stored everything too, and answers alike.
+            Work::Stored | Work::Unconfirmed => {}
             Work::Unknown => output::warn(format!(
                 "the daemon of {shown} had died; writes that were not synced may be lost"
             )),

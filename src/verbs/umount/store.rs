@@ -21,6 +21,9 @@ const WARN_AFTER: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Work {
     Stored,
+    /// The daemon took the request for an ordinary `statfs`, as one of release 1 does. It stores
+    /// its writes before it exits.
+    Unconfirmed,
     /// The cluster did not take it in time. The daemon goes on trying.
     Waiting,
     /// Some of it will never be stored, and no program has been told.
@@ -49,7 +52,7 @@ impl<'a> Daemon<'a> {
         self.copy.is_some()
     }
 
-    /// The daemon takes a `statfs` by a thread of that name as the request.
+    /// The daemon takes a `statfs` by a thread of that name as the request, and answers with zeros.
     pub fn store(&self, limit: Duration) -> Result<Work> {
         let (copy, path) = (self.copy.clone(), self.mounted.mountpoint.clone());
         let (owner, (answer, answered)) = (self.mounted.private_to, mpsc::channel());
@@ -58,7 +61,7 @@ impl<'a> Daemon<'a> {
                 Some(copy) => rustix::fs::fstatfs(copy),
                 None => rustix::fs::statfs(path),
             });
-            let _ = answer.send(asked.map(drop));
+            let _ = answer.send(asked.map(|usage| usage.f_blocks));
         };
         (thread::Builder::new().name(UNMOUNTING_THREAD.into()))
             .spawn(ask)
@@ -71,7 +74,8 @@ impl<'a> Daemon<'a> {
             answered.recv_timeout(limit.saturating_sub(WARN_AFTER))
         });
         match asked {
-            Ok(Ok(())) => Ok(Work::Stored),
+            Ok(Ok(0)) => Ok(Work::Stored),
+            Ok(Ok(_)) => Ok(Work::Unconfirmed),
             Err(_) | Ok(Err(Errno::IO | Errno::INTR)) => Ok(Work::Waiting),
             Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)) if had_work => Ok(Work::Lost),
             Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)) => Ok(Work::Unknown),
