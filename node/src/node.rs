@@ -31,7 +31,7 @@ use crate::local::gossip::Gossip;
 use crate::local::idle::shed_memory_when_idle;
 use crate::local::kept::warn_of_kept;
 use crate::local::leading::WhileLeading;
-use crate::local::maps::{MapStore, enforce_level, stored_map};
+use crate::local::maps::{MapStore, enforce_level, screen_maps, stored_map};
 use crate::local::metrics::Metrics;
 use crate::local::opening::{open_database, remember_nodes};
 use crate::local::power::sleeping::Sleeper;
@@ -39,7 +39,6 @@ use crate::local::power::waking::wake_those_called;
 use crate::local::shrinking::shrink_database_when_full;
 use crate::local::sweep::Sweeper;
 use crate::local::usage::UsageCache;
-use crate::policy::history::may_adopt;
 use crate::shard::running::Shards;
 use crate::storage::blocks::BlockStore;
 use crate::storage::data_dir::Kept;
@@ -89,7 +88,7 @@ pub async fn run(
     let _ = std::fs::remove_file(config.data.join(ASLEEP_MARKER));
     let router = Router::new(transport.clone(), stored_map(&database)?);
     enforce_level(&config.data, &transport, &router.map())?;
-    router.screen_maps(move |ours, theirs| may_adopt(ours, theirs, disk));
+    screen_maps(&router, disk);
     let (failures, mut failed) = mpsc::channel(1);
     let local = Arc::new(Local::new(disk, router, database, store, failures));
     recall_undecided(&local)?;
@@ -99,8 +98,10 @@ pub async fn run(
         Node::assemble(config, identity, local.clone(), own_runs, wanted_replicas);
     let serve = transport
         .serve(move |peer, request, stream| dispatcher.clone().dispatch(peer, request, stream));
+    let mut was_told_to_stop = false;
     let leave = async {
         shutdown.await;
+        was_told_to_stop = true;
         node.hand_over().await;
     };
     let result = tokio::select! {
@@ -115,7 +116,14 @@ pub async fn run(
     if let Err(NodeError::Database(DatabaseError::Outdated(how))) = result {
         runs::mark_outdated(local.database(), how)?;
     }
-    result
+    match result {
+        // The hand-over writes, and may be the first to find the disk full.
+        Err(error) if was_told_to_stop && error.calls_for_restart() => {
+            tracing::warn!("{error}");
+            Ok(())
+        }
+        result => result,
+    }
 }
 
 async fn listen_address(address: &Address) -> Result<std::net::SocketAddr, NodeError> {

@@ -51,7 +51,12 @@ impl Versions {
             // A shard that an old node leads tells nothing, and that node has been named.
             if obstacles.is_empty() {
                 let silent = (map.shards.iter()).filter(|it| !self.shards.contains_key(&it.id));
-                obstacles.extend(silent.map(|shard| format!("shard {} has no leader", shard.id)));
+                obstacles.extend(silent.map(|shard| {
+                    format!(
+                        "shard {} has no leader that has reported its level",
+                        shard.id
+                    )
+                }));
             }
             obstacles.extend(self.mounts_in_the_way());
         }

@@ -155,6 +155,11 @@ impl Transport {
         }
     }
 
+    /// The lowest wire version that a peer may have.
+    pub fn required_version(&self) -> u32 {
+        self.trust.required_version()
+    }
+
     /// The wire version of the connection to a node: the highest that both ends have.
     pub async fn version_at(&self, address: &Address) -> Result<u32, TransportError> {
         self.pool.version_at(address).await

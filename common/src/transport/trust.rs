@@ -67,7 +67,11 @@ impl Trust {
     }
 
     pub fn is_too_old(&self, version: u32) -> bool {
-        version < self.standing.borrow().required_version
+        version < self.required_version()
+    }
+
+    pub fn required_version(&self) -> u32 {
+        self.standing.borrow().required_version
     }
 
     /// Says whether the requirement rose.

@@ -25,6 +25,7 @@ use crate::namespace::{Command, Logged, query};
 use crate::policy::map::rejected;
 use crate::storage::data_dir::{FORMAT, NEWEST_FORMAT};
 use crate::storage::{Database, DatabaseError};
+use crate::table::decode_whole;
 
 const ORDER: &str = "recover";
 /// For the answer to the order to get out.
@@ -68,8 +69,9 @@ pub fn finish_recovery(database: &Database, me: DiskId) -> Result<(), NodeError>
 }
 
 fn stored_order(database: &Database) -> Result<Option<Recover>, DatabaseError> {
-    let bytes = database.get_local(ORDER)?;
-    Ok(bytes.and_then(|bytes| postcard::from_bytes(&bytes).ok()))
+    let bytes = database.get_local(ORDER)?.filter(|bytes| !bytes.is_empty());
+    let newer = || DatabaseError::NewerRecord(ORDER.into());
+    (bytes.map(|bytes| decode_whole(&bytes).ok_or_else(newer))).transpose()
 }
 
 pub async fn recover_map(

@@ -4,8 +4,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rdfs_common::identity::Identity;
+use rdfs_common::ids::DiskId;
 use rdfs_common::level::Level;
 use rdfs_common::map::ClusterMap;
+use rdfs_common::router::Router;
 use rdfs_common::transport::Transport;
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::task::spawn_blocking;
@@ -13,7 +15,7 @@ use tokio::task::spawn_blocking;
 use super::context::Local;
 use super::founding::{complete_founding, is_founding};
 use crate::error::NodeError;
-use crate::policy::history::missed_recovery;
+use crate::policy::history::{may_adopt, missed_recovery};
 use crate::storage::data_dir::mark_level;
 use crate::storage::database::Outdated;
 use crate::storage::{Database, DatabaseError};
@@ -49,6 +51,15 @@ pub fn enforce_level(
     mark_level(data, level)?;
     transport.require_version(level.0);
     Ok(())
+}
+
+/// The router also fetches maps by itself. Those that the node must act on first are left to
+/// [`MapStore::adopt`], which the next ping calls.
+pub fn screen_maps(router: &Router, disk: DiskId) {
+    let transport = router.transport().clone();
+    router.screen_maps(move |ours, theirs| {
+        theirs.settings.level().0 <= transport.required_version() && may_adopt(ours, theirs, disk)
+    });
 }
 
 pub struct MapStore {
@@ -111,5 +122,31 @@ impl MapStore {
             Ok(Err(error)) => self.local.fail(error),
             Err(_) => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rdfs_common::identity::{Authority, Role};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_router_takes_a_map_of_a_higher_level_only_once_old_peers_are_shut_out() {
+        let identity = Identity::new(&Authority::generate().issue(Role::Node, "n1"));
+        let transport = Transport::client(&identity).unwrap();
+        transport.require_version(Level::ONE.0);
+        let router = Router::new(transport.clone(), ClusterMap::default());
+        screen_maps(&router, DiskId(1));
+        let mut map = ClusterMap {
+            version: 1,
+            ..ClusterMap::default()
+        };
+        map.settings.raise_level(Level::TWO);
+        router.offer_map(map.clone());
+        assert_eq!(router.map().version, 0);
+        transport.require_version(Level::TWO.0);
+        router.offer_map(map);
+        assert_eq!(router.map().version, 1);
     }
 }

@@ -5,6 +5,7 @@ mod tests;
 
 use std::time::SystemTime;
 
+use rdfs_common::level::Level;
 use rdfs_common::wire::admin::SavedShard;
 use rdfs_common::wire::admin::archive::{Contents, Head};
 
@@ -28,7 +29,7 @@ pub fn plan(
         return Err(Obstacle::OtherFileSystem);
     }
     let incarnations = backup.shards.iter().map(|saved| saved.incarnation);
-    survivors.plan(
+    let mut plan = survivors.plan(
         incarnations.max().unwrap_or(0),
         now,
         |shard, newest, home| {
@@ -50,7 +51,14 @@ pub fn plan(
                 }
             })
         },
-    )
+    )?;
+    // No old build may be sent these rows. Nodes refuse the rows of a level that they do not know.
+    let tables = plan.takeovers.iter().filter_map(|it| it.source.table());
+    let levels = tables.map(|table| Level(table.format));
+    if let Some(level) = levels.filter(|level| *level <= Level::TOP).max() {
+        plan.map.settings.raise_level(level);
+    }
+    Ok(plan)
 }
 
 /// The state of a stopped node's database.

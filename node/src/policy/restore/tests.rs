@@ -103,6 +103,18 @@ fn a_table_from_the_backup_goes_to_the_shards_new_home() {
 }
 
 #[test]
+fn the_cluster_rises_to_the_level_of_the_restored_rows_if_this_build_knows_it() {
+    let mut wreck = Wreck::of_three();
+    wreck.lose(&[1, 2]);
+    for (format, level) in [(1, Level::ONE), (2, Level::TWO), (99, Level::ONE)] {
+        let mut backup = backup(&[(9, 99)]);
+        backup.shards[0].format = format;
+        let plan = restore(&wreck, &backup).unwrap();
+        assert_eq!(plan.map.settings.level(), level);
+    }
+}
+
+#[test]
 fn a_backup_of_another_cluster_or_file_system_is_refused() {
     assert_eq!(check_cluster(&head(), [0; 16]), Ok(()));
     assert_eq!(check_cluster(&head(), [1; 16]), Err(Obstacle::OtherCluster));

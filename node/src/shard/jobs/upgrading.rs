@@ -33,7 +33,8 @@ impl Upgrader {
 }
 
 /// A replica must know of the level before it stores a command of it, or its data directory would
-/// still admit an old build. One that is down now gets the map before any Raft message.
+/// still admit an old build. One that is down gets the map when it starts, before any Raft message.
+/// One that was only cut off gets it with the next ping, which can be a second after the command.
 pub async fn raise_level_if_known(leader: &ShardLeader) -> Result<(), Refusal> {
     let (local, members) = (leader.local(), leader.group().members());
     let map = local.map();
