@@ -30,14 +30,16 @@ impl State<'_> {
         Ok(())
     }
 
-    /// The file stays queued if it has been written since it was looked at.
+    /// The file stays queued if it has been written since it was looked at, or is being edited.
     pub fn compacted(&mut self, ino: Ino, data_version: u64) -> Result<(), TableError> {
         let inode = query::inode_as_is(self.view(), ino)?;
-        if inode.is_none_or(|inode| inode.attr.data_version == data_version) {
-            self.unqueue_compaction(ino)
-        } else {
-            Ok(())
+        if let Some(file) = &inode
+            && (file.attr.data_version != data_version
+                || query::is_being_edited(self.view(), file)?)
+        {
+            return Ok(());
         }
+        self.unqueue_compaction(ino)
     }
 
     /// `block` holds the bytes of `old`, in order. It takes over whatever of them is still mapped

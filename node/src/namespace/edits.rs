@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::splitting::{self, ROWS_PER_COMMAND};
 use super::state::{State, ensure};
-use super::{Answer, Failure, Planned, TransactionId, keys, query};
+use super::{Answer, Failure, Planned, Rest, TransactionId, keys, query};
 use crate::table::TableError;
 
 /// Clears a range of a file, and then maps an extent there, if any.
@@ -95,6 +95,10 @@ impl State<'_> {
         self.splice_some(&mut inode.attr, &mut edit.splices)?;
         let is_done = edit.splices.is_empty();
         inode.reserved_by.take_if(|_| is_done);
+        // A change of policy meanwhile has missed the block that was not mapped yet.
+        if is_done && inode.heat.rest != Rest::Untiered {
+            self.queue_misfit(edit.ino)?;
+        }
         let attr = self.save(inode)?;
         self.set(key, (!is_done).then_some(&edit))?;
         if is_done

@@ -9,7 +9,7 @@ use rdfs_node::namespace::splitting::ROWS_PER_COMMAND;
 use rdfs_node::namespace::{Answer, Applied, Command, Failure, Planned, audit, query};
 
 use crate::for_each_seed;
-use crate::upkeep::{CALLER, FILE, Shard};
+use crate::upkeep::{CALLER, FILE, Shard, plain_block};
 use crate::workload::new_inode;
 
 fn write(shard: &mut Shard, pieces: Vec<(u64, u32)>) -> Operation {
@@ -125,6 +125,39 @@ fn a_large_edit_is_unseen_until_it_ends_and_then_equals_the_single_command() {
         };
         assert_eq!(stepped.apply(begin), Applied::Answer(answer));
     });
+}
+
+#[test]
+fn tiering_and_compaction_that_pass_over_an_open_edit_come_back_to_the_file() {
+    let mut shard = scattered();
+    shard.write(1 << 20, plain_block(1 << 30));
+    // Enough small writes to queue it for compaction.
+    for offset in 30_000..30_064 {
+        let operation = write(&mut shard, vec![(offset, 1)]);
+        shard.run(operation);
+    }
+    let data_version = query::inode(&shard.table, FILE).unwrap().attr.data_version;
+    let operation = Planned::plain(ShardId::ROOT, write(&mut shard, vec![(0, 20_000)]));
+    let Applied::Answer(Answer::Pending(id)) = shard.apply(Command::BeginEdit {
+        caller: CALLER,
+        number: 1000,
+        operation,
+    }) else {
+        panic!("the edit did not begin");
+    };
+    let misfits = |shard: &Shard| query::misfits(&shard.table, Ino(0), 9).unwrap();
+    let (blocks, done) = (Vec::new(), misfits(&shard));
+    shard.apply(Command::Refit { blocks, done });
+    shard.apply(Command::Compacted {
+        ino: FILE,
+        data_version: data_version + 1,
+    });
+    assert!(misfits(&shard).is_empty());
+    while query::is_edit(&shard.table, id).unwrap() {
+        shard.apply(Command::ContinueEdit(id));
+    }
+    assert_eq!(misfits(&shard).len(), 1);
+    assert_eq!(query::untidy(&shard.table, 9).unwrap(), [FILE]);
 }
 
 #[test]

@@ -48,9 +48,15 @@ impl Job for GarbageCollector {
             next_garbage(leader, &cluster)?,
             leader.read(query::header)?.garbage,
         );
-        Ok(match lists.is_empty() {
-            true => Backlog::waiting(copies),
-            false => Backlog::pending(copies),
+        // Only the total is counted, so a disk with a long list is taken to have all the rest.
+        let lengths = lists.iter().map(|(_, garbage)| garbage.len());
+        let pending = match lengths.clone().any(|length| length == COPIES_PER_DROP) {
+            true => copies,
+            false => lengths.sum::<usize>() as u64,
+        };
+        Ok(Backlog {
+            pending,
+            ..Backlog::waiting(copies.saturating_sub(pending))
         })
     }
 

@@ -44,11 +44,11 @@ impl Job for Fencer {
     }
 
     async fn step(&self, notes: &mut Notes) -> Result<Outcome, Refusal> {
+        let (leader, before) = (&self.leader, Instant::now());
         self.sessions.free_left_locks().await?;
         if !notes.has_stored_owners && self.leader.level() >= Level::TWO {
             notes.has_stored_owners = self.sessions.store_owners().await?;
         }
-        let (leader, before) = (&self.leader, Instant::now());
         let watching_since = notes.watching_since.get_or_insert(before);
         nap(INTERVAL).await;
         leader.end_if_suspended()?;
