@@ -48,7 +48,8 @@ fn names(directory: &Path) -> Vec<String> {
 fn with_every_sync_delayed_changes_succeed_and_reads_go_on() {
     const DELAY: Duration = Duration::from_millis(2500);
     let (cluster, switch) = cluster_with_switch(DELAY);
-    let [writer, reader] = [(); 2].map(|()| cluster.mount_with("timeout=20"));
+    // A rename between shards is several commits, and each can wait for two syncs.
+    let [writer, reader] = ["timeout=60", "timeout=20"].map(|it| cluster.mount_with(it));
     let (small, large) = (blob(100, 1), blob(600 * KIB, 2));
     for directory in ["d1", "d2", "d3"] {
         fs::create_dir_all(writer.join(directory).join("old")).unwrap();
@@ -70,7 +71,9 @@ fn with_every_sync_delayed_changes_succeed_and_reads_go_on() {
             }),
             scope.spawn(|| write_synced(writer.join("d3/large"), &large)),
             scope.spawn(|| {
-                fs::rename(writer.join("d1/from/moved"), writer.join("d2/to/moved")).unwrap()
+                let start = Instant::now();
+                fs::rename(writer.join("d1/from/moved"), writer.join("d2/to/moved")).unwrap();
+                eprintln!("the rename took {:.1?}", start.elapsed());
             }),
         ];
         // It goes on for longer than a lease, so the mount's cache alone cannot serve it.

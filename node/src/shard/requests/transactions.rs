@@ -26,6 +26,8 @@ use crate::table::View;
 
 /// Long enough for a participant to fail over. Meanwhile our own inodes cannot be read.
 const PREPARE_TIMEOUT: Duration = Duration::from_secs(6);
+/// A vote may wait for a sync that is under way, for an earlier commit, and for its own.
+const SYNCS_PER_VOTE: u32 = 4;
 const RESHAPE_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Transactions {
@@ -157,7 +159,9 @@ impl Transactions {
 
     async fn ask_vote(&self, shard: ShardId, call: Prepare) -> Verdict {
         let asking = self.leader.local().calls().ask_shard(shard, call);
-        let vote = timeout(PREPARE_TIMEOUT, asking).await;
+        // The other shard's disks are taken to be as slow as ours.
+        let sync_time = self.leader.local().database().sync_time();
+        let vote = timeout(PREPARE_TIMEOUT + sync_time * SYNCS_PER_VOTE, asking).await;
         if vote.is_err() {
             self.unresponsive.lock().insert(shard);
             self.failures.note(Err(Obstacle::ShardSilent));
