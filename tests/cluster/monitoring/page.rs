@@ -27,8 +27,9 @@ fn browse(cluster: &Cluster, address: &str) -> String {
         .finishes();
     let log = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "chromium: {log}");
-    // A script's error, or anything that the policy had to block.
-    assert!(!log.contains(":CONSOLE"), "{log}");
+    // A script's error, or anything that the policy had to block. The browser's own pages log too.
+    let is_ours = |line: &str| line.contains(":CONSOLE") && !line.contains("source: chrome://");
+    assert!(!log.lines().any(is_ours), "{log}");
     assert!(fs::read(picture).unwrap().starts_with(b"\x89PNG"));
     String::from_utf8(output.stdout).unwrap()
 }
