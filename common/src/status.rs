@@ -15,7 +15,7 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
 use serde::Serialize;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 pub use self::backlogs::{BacklogStatus, LastError};
 use self::facts::Known;
@@ -38,6 +38,7 @@ use crate::wire::{
 const NODE_PATIENCE: Duration = Duration::from_secs(2);
 /// Long enough to sit out an election.
 const SHARD_PATIENCE: Duration = Duration::from_secs(4);
+const POLL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
@@ -239,6 +240,26 @@ pub async fn gather(router: &Router) -> Status {
     // Whatever changed the map meanwhile may have made work that the reports do not show.
     status.pending += u64::from(is_outdated);
     status
+}
+
+/// Gathers until the status is as wished, or for `patience` after the first that is not. Returns
+/// the last one either way.
+///
+/// One look can miss a node that has just restarted: the connection to it, or the dial that is
+/// under way, may date from before. So a process that refuses because of a status looks again.
+pub async fn gather_until(
+    router: &Router,
+    patience: Duration,
+    is_wished: impl Fn(&Status) -> bool,
+) -> Status {
+    let mut first_miss = None;
+    loop {
+        let status = gather(router).await;
+        if is_wished(&status) || first_miss.get_or_insert_with(Instant::now).elapsed() >= patience {
+            return status;
+        }
+        sleep(POLL).await;
+    }
 }
 
 impl Status {

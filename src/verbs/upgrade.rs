@@ -1,12 +1,12 @@
 //! `rdfs upgrade`
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
 use rdfs_common::level::Level;
 use rdfs_common::router::Router;
-use rdfs_common::status::{Status, gather};
+use rdfs_common::status::{Status, gather, gather_until};
 use rdfs_common::wire::FinishUpgrade;
 use serde_json::json;
 
@@ -16,7 +16,6 @@ use crate::{Globals, admin, output};
 /// A mount that has just gone stays listed for 5 s, and a node that has just started is soon heard.
 const OBSTACLE_PATIENCE: Duration = Duration::from_secs(6);
 const SHARD_PATIENCE: Duration = Duration::from_secs(60);
-const POLL: Duration = Duration::from_millis(200);
 
 const EXAMPLES: &str = "\
 A cluster keeps to the formats of its level, so any node can go back to the old release until the
@@ -53,22 +52,6 @@ impl Upgrade {
             Self::Status => print(&status),
             Self::Finish => output::line(format!("the cluster is at level {}", status.level)),
         }
-    }
-}
-
-/// The last status, whether or not it is as wished.
-async fn gather_until(
-    router: &Router,
-    patience: Duration,
-    is_wished: impl Fn(&Status) -> bool,
-) -> Status {
-    let start = Instant::now();
-    loop {
-        let status = gather(router).await;
-        if is_wished(&status) || start.elapsed() >= patience {
-            return status;
-        }
-        tokio::time::sleep(POLL).await;
     }
 }
 

@@ -1,9 +1,11 @@
-//! A node that is told to stop hands over what it leads.
+//! A node that is told to stop hands over what it leads, and counts as up as soon as it is back.
 
-use std::fs;
+use std::time::Duration;
+use std::{fs, thread};
 
 use rdfs_common::ids::{GroupId, NodeId};
-use rdfs_common::wire::GetLeader;
+use rdfs_common::level::Level;
+use rdfs_common::wire::{FinishUpgrade, GetLeader, RemoveNode};
 use rustix::process::Signal;
 
 use crate::harness::{Cluster, MIB, assert_holds, blob, eventually, write_synced};
@@ -53,4 +55,56 @@ fn a_stopped_leaders_groups_have_new_leaders_before_its_process_exits() {
 
     write_synced(mount.join("after"), &blob(MIB, 2));
     assert_holds(cluster.mount().join("before"), &blob(MIB, 1));
+}
+
+/// Restarts a node at a moment when the map's leader has a dial to it that will send nothing more.
+fn restart_unheard(cluster: &Cluster, client: &Client) -> NodeId {
+    /// A dial lasts 1.5 s, and sends its last packet after 0.93 s.
+    const UNTIL_LAST_PACKET: Duration = Duration::from_millis(950);
+    cluster.wait();
+    let mut leader = None;
+    eventually("the map has a leader", || {
+        leader = leaders(client, NodeId(1)).pop().flatten();
+        leader.is_some()
+    });
+    let leader = leader.unwrap().0;
+    let victim = NodeId(leader % 3 + 1);
+    let (name, log) = (
+        format!("n{victim}"),
+        cluster.file(&format!("n{leader}/log")),
+    );
+    let misses = || fs::read_to_string(&log).unwrap().matches("is down").count();
+    let before = misses();
+    cluster.kill(&name);
+    eventually("the leader's connection has ended", || misses() > before);
+    thread::sleep(UNTIL_LAST_PACKET);
+    cluster.start(&name);
+    victim
+}
+
+#[test]
+fn a_node_that_has_just_returned_is_not_removed_and_holds_up_no_upgrade() {
+    let cluster = Cluster::up_at_level_1("");
+    let client = Client::new(&cluster, "admin.toml");
+
+    let removal = RemoveNode {
+        id: restart_unheard(&cluster, &client),
+        accept_loss: false,
+    };
+    let removed = client.runtime.block_on(client.router.ask_map(removal));
+    let refusal = removed.map(drop).unwrap_err().to_string();
+    assert!(refusal.contains("is up"), "{refusal}");
+
+    restart_unheard(&cluster, &client);
+    eventually("the upgrade is finished", || {
+        let finishing = client.router.ask_map(FinishUpgrade(Level::TOP));
+        // Its shard may be between leaders.
+        let refusal = client.runtime.block_on(finishing).err();
+        assert!(
+            !format!("{refusal:?}").contains("does not answer"),
+            "{refusal:?}"
+        );
+        refusal.is_none()
+    });
+    assert_eq!(cluster.status()["level"], Level::TOP.0);
 }

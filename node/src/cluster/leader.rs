@@ -53,6 +53,15 @@ impl MapLeader {
         self.gossip.check_on(node).await;
     }
 
+    /// Like [`Self::check_on`], but a node is down only if it misses two pings. The first may have
+    /// used a dial or a connection from before the node restarted.
+    pub async fn double_check_on(&self, node: NodeId) {
+        self.check_on(node).await;
+        if self.local.peers().is_down(node) {
+            self.check_on(node).await;
+        }
+    }
+
     /// Returns once the nodes that are up have the result.
     pub async fn edit_map(
         &self,

@@ -15,7 +15,7 @@ pub async fn drain_node(
     DrainNode(id): DrainNode,
 ) -> Result<ClusterMap, Refusal> {
     leader.local().replicas().led_map()?;
-    leader.check_on(id).await;
+    leader.double_check_on(id).await;
     let cluster = leader.local().peers().settled_view().await;
     let censuses = leader.take_census(true).await;
     let mut remnants = censuses
@@ -40,7 +40,7 @@ pub async fn remove_node(
     RemoveNode { id, accept_loss }: RemoveNode,
 ) -> Result<ClusterMap, Refusal> {
     leader.local().replicas().led_map()?;
-    leader.check_on(id).await;
+    leader.double_check_on(id).await;
     let (map, cluster) = (
         leader.local().map(),
         leader.local().peers().settled_view().await,

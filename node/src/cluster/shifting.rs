@@ -74,7 +74,7 @@ async fn shift_to(leader: &MapLeader, gear: u8, auto: bool) -> Result<ClusterMap
         join_all(
             map.present_nodes()
                 .filter(|node| node.power == Power::Awake)
-                .map(|node| leader.check_on(node.id)),
+                .map(|node| leader.double_check_on(node.id)),
         )
         .await;
         let (mut classes, mut stripes) = (Vec::new(), Vec::new());

@@ -1,13 +1,18 @@
 //! Raises the cluster's level. These run on the map's leader.
 
+use std::time::Duration;
+
 use rdfs_common::level::Level;
 use rdfs_common::map::ClusterMap;
-use rdfs_common::status::gather;
+use rdfs_common::status::{Status, gather_until};
 use rdfs_common::wire::{FinishUpgrade, Refusal};
 
 use super::leader::MapLeader;
 use crate::peer_wire::FollowLevel;
 use crate::policy::map::rejected;
+
+/// Outlasts a dial that began while a node was down, and the next one.
+const OBSTACLE_PATIENCE: Duration = Duration::from_secs(3);
 
 pub async fn finish_upgrade(
     leader: &MapLeader,
@@ -21,8 +26,10 @@ pub async fn finish_upgrade(
         )));
     }
     // The operator's own check may be old by the time that they have confirmed.
-    let status = Box::pin(gather(leader.local().router())).await;
-    if !status.upgrade.obstacles.is_empty() {
+    let is_clear = |status: &Status| status.upgrade.obstacles.is_empty();
+    let router = leader.local().router();
+    let status = Box::pin(gather_until(router, OBSTACLE_PATIENCE, is_clear)).await;
+    if !is_clear(&status) {
         return Err(rejected(status.upgrade.obstacles.join("; ")));
     }
     follow_level(leader, FollowLevel(level)).await
