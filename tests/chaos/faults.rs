@@ -14,6 +14,8 @@ const MAX_OVERLAPPING: usize = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NodeFault {
     Kill,
+    /// By `SIGTERM`, so it hands over what it leads.
+    Stop,
     Freeze,
     PowerLoss,
     PowerLossOfAll,
@@ -95,7 +97,7 @@ pub struct Strike {
 
 pub fn of_nodes() -> Vec<Fault> {
     use NodeFault::*;
-    let processes = [Kill, Freeze, PowerLoss, PowerLossOfAll, Shift];
+    let processes = [Kill, Stop, Freeze, PowerLoss, PowerLossOfAll, Shift];
     let two_way = [CutFromAll, CutFromNodes, CutFromNextNode, PacketLoss];
     let one_way = [HearsNobody, HeardByNobody, UnheardByNextNode];
     let all = [&processes[..], &two_way, &one_way].concat();

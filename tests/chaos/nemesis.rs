@@ -88,6 +88,7 @@ impl<'a> Nemesis<'a> {
         let others = network.others(host);
         match fault {
             NodeFault::Kill => self.cluster.nodes[victim].kill(),
+            NodeFault::Stop => drop(self.cluster.nodes[victim].terminate()),
             NodeFault::Freeze => self.cluster.nodes[victim].freeze(),
             NodeFault::PowerLoss => self.cluster.cut_power(&[victim]),
             NodeFault::PowerLossOfAll => self.cluster.cut_power(&all),

@@ -58,12 +58,20 @@ impl Node {
 
     /// As its service manager would.
     pub fn stop(&mut self) {
-        if let Some(mut daemon) = self.daemon.take() {
-            daemon.process().signal(Signal::TERM);
-            eventually("a node has ended", || daemon.exit().is_some());
-            let exit = daemon.exit().unwrap();
+        if let Some(exit) = self.terminate() {
             assert!(exit.success(), "{} stopped: {exit}", self.name);
         }
+    }
+
+    /// Like [`Self::stop`], for a node that may be frozen, harmed, or too young to catch a signal.
+    pub fn terminate(&mut self) -> Option<ExitStatus> {
+        let mut daemon = self.daemon.take()?;
+        if daemon.exit().is_none() {
+            daemon.process().signal(Signal::TERM);
+            daemon.process().signal(Signal::CONT);
+        }
+        eventually("a node has ended", || daemon.exit().is_some());
+        daemon.exit()
     }
 
     pub fn kill(&mut self) {
