@@ -23,9 +23,8 @@ use crate::local::reply::{FRAME_PATIENCE, send};
 use crate::local::sweep::Sweeper;
 use crate::namespace::{Command, Logged, query};
 use crate::policy::map::rejected;
+use crate::storage::Database;
 use crate::storage::data_dir::{FORMAT, NEWEST_FORMAT};
-use crate::storage::{Database, DatabaseError};
-use crate::table::decode_whole;
 
 const ORDER: &str = "recover";
 /// For the answer to the order to get out.
@@ -37,7 +36,7 @@ pub fn finish_recovery(database: &Database, me: DiskId) -> Result<(), NodeError>
         map,
         groups,
         restored,
-    }) = stored_order(database)?
+    }) = database.get_record(ORDER)?
     else {
         return Ok(restoration::clear_staged(database)?);
     };
@@ -66,12 +65,6 @@ pub fn finish_recovery(database: &Database, me: DiskId) -> Result<(), NodeError>
     }
     restoration::clear_staged(database)?;
     Ok(database.put_local(ORDER, &[])?)
-}
-
-fn stored_order(database: &Database) -> Result<Option<Recover>, DatabaseError> {
-    let bytes = database.get_local(ORDER)?.filter(|bytes| !bytes.is_empty());
-    let newer = || DatabaseError::NewerRecord(ORDER.into());
-    (bytes.map(|bytes| decode_whole(&bytes).ok_or_else(newer))).transpose()
 }
 
 pub async fn recover_map(
@@ -120,7 +113,7 @@ impl Recovery {
 
     /// Refuses while the node is about to restart with other state than it shows.
     fn ensure_no_order(&self) -> Result<(), Refusal> {
-        let order = stored_order(self.local.database()).map_err(rejected)?;
+        let order: Option<Recover> = (self.local.database().get_record(ORDER)).map_err(rejected)?;
         order.map_or(Ok(()), |_| Err(Refusal::NotReady))
     }
 
@@ -181,10 +174,10 @@ impl Recovery {
         let restarts = !order.groups.is_empty() || !order.restored.is_empty();
         if restarts {
             self.ensure_no_order()?;
-            let bytes = postcard::to_stdvec(&order).map_err(rejected)?;
+            let stored = order.clone();
             self.local
                 .database()
-                .unblock(move |database| database.put_local(ORDER, &bytes))
+                .unblock(move |database| database.put_record(ORDER, &stored))
                 .await
                 .map_err(rejected)?;
         }

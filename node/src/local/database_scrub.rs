@@ -39,10 +39,8 @@ impl DatabaseScrub {
     }
 
     fn last_check(&self) -> Option<SystemTime> {
-        let stored = self.local.database().get_local(DATABASE_CHECKED).ok()??;
-        postcard::from_bytes::<Timestamp>(&stored)
-            .ok()
-            .map(SystemTime::from)
+        let stored = self.local.database().get_record(DATABASE_CHECKED);
+        stored.ok()?.map(|checked: Timestamp| checked.into())
     }
 
     /// Whether the database is sound, if the caller waits to hear.
@@ -61,10 +59,7 @@ impl DatabaseScrub {
         let database = self.local.database().clone();
         let verify = move || {
             database.verify()?;
-            database.put_local(
-                DATABASE_CHECKED,
-                &postcard::to_stdvec(&Timestamp::from(SystemTime::now())).unwrap_or_default(),
-            )
+            database.put_record(DATABASE_CHECKED, &Timestamp::from(SystemTime::now()))
         };
         let Ok(Err(error)) = spawn_blocking(verify).await else {
             return true;

@@ -19,23 +19,17 @@ use crate::policy::history::{may_adopt, missed_recovery};
 use crate::storage::data_dir::mark_level;
 use crate::storage::database::Outdated;
 use crate::storage::{Database, DatabaseError};
-use crate::table::decode;
 
 const STORED_MAP: &str = "map";
 
 /// The last map that this node knew; version 0 if it has known none.
 pub fn stored_map(database: &Database) -> Result<ClusterMap, NodeError> {
-    let Some(bytes) = database.get_local(STORED_MAP)? else {
-        return Ok(ClusterMap::default());
-    };
-    Ok(decode(STORED_MAP.as_bytes(), &bytes)?)
+    Ok(database.get_record(STORED_MAP)?.unwrap_or_default())
 }
 
 /// It blocks until the map is synced.
 pub fn store_map(database: &Database, map: &ClusterMap) -> Result<(), DatabaseError> {
-    let bytes =
-        postcard::to_stdvec(map).map_err(|error| DatabaseError::Failed(error.to_string()))?;
-    database.put_local(STORED_MAP, &bytes)
+    database.put_record(STORED_MAP, map)
 }
 
 /// Shuts out the builds that are too old for the map: from the data directory, and from the network.

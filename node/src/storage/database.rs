@@ -20,6 +20,8 @@ use std::{fmt, mem};
 
 use rdfs_common::ids::{DiskId, GroupId};
 use rocksdb::{ColumnFamily, DB, ReadOptions, WriteBatch};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::sync::{mpsc, oneshot};
 
 use self::engine::Engine;
@@ -28,6 +30,7 @@ pub use self::progress::Outdated;
 pub use self::shrinking::Pressure;
 use super::data_dir::DataDir;
 use super::keys;
+use crate::table::decode_whole;
 
 /// Writers wait once this many are queued for a sync.
 const MAX_WAITING_SYNCS: usize = 4096;
@@ -79,6 +82,34 @@ impl Database {
 
     pub fn get_local(&self, key: &str) -> Result<Option<Vec<u8>>, DatabaseError> {
         Ok(self.rocks().get(keys::local(key))?)
+    }
+
+    /// A record of this node's own that [`Self::put_record`] stored.
+    pub(crate) fn get_record<T: DeserializeOwned>(
+        &self,
+        key: &str,
+    ) -> Result<Option<T>, DatabaseError> {
+        // An empty value marks a record as removed.
+        let bytes = self.get_local(key)?.filter(|bytes| !bytes.is_empty());
+        let newer = || DatabaseError::NewerRecord(key.into());
+        (bytes.map(|bytes| decode_whole(&bytes).ok_or_else(newer))).transpose()
+    }
+
+    /// Encodes a record for [`Self::put_local`].
+    pub(crate) fn put_record(
+        &self,
+        key: &str,
+        value: &impl Serialize,
+    ) -> Result<(), DatabaseError> {
+        self.put_local(key, &encode(value)?)
+    }
+
+    pub(crate) fn put_record_unsynced(
+        &self,
+        key: &str,
+        value: &impl Serialize,
+    ) -> Result<(), DatabaseError> {
+        self.put_local_unsynced(key, &encode(value)?)
     }
 
     /// Stores a record of this node's own, and blocks until it is synced.
@@ -190,6 +221,10 @@ impl fmt::Debug for Database {
             .field(&self.rocks().path())
             .finish()
     }
+}
+
+fn encode(value: &impl Serialize) -> Result<Vec<u8>, DatabaseError> {
+    postcard::to_stdvec(value).map_err(|error| DatabaseError::Failed(error.to_string()))
 }
 
 fn sync_in_groups(engine: &Engine, mut queue: mpsc::Receiver<OnSynced>) {

@@ -3,13 +3,11 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use rdfs_common::ids::DiskId;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::storage::database::Outdated;
 use crate::storage::history::{Progress, Runs};
 use crate::storage::{Database, DatabaseError};
-use crate::table::decode_whole;
 
 const OWN: &str = "runs";
 const OUTDATED: &str = "outdated";
@@ -23,48 +21,38 @@ pub struct Own {
     pub is_kept: bool,
 }
 
-fn read<T: DeserializeOwned>(database: &Database, key: &str) -> Result<Option<T>, DatabaseError> {
-    let decode =
-        |bytes: Vec<u8>| decode_whole(&bytes).ok_or_else(|| DatabaseError::NewerRecord(key.into()));
-    database.get_local(key)?.map(decode).transpose()
-}
-
-fn encode(value: &impl Serialize) -> Result<Vec<u8>, DatabaseError> {
-    postcard::to_stdvec(value).map_err(|error| DatabaseError::Failed(error.to_string()))
-}
-
 /// It blocks until the new run is synced.
 pub fn begin_run(database: &Database) -> Result<Own, DatabaseError> {
-    let mut own: Own = read(database, OWN)?.unwrap_or_default();
+    let mut own: Own = database.get_record(OWN)?.unwrap_or_default();
     own.runs.begin(database.synced_writes(), fastrand::u64(..));
     let stored = Own {
         runs: own.runs.clone(),
         is_kept: false,
     };
-    database.put_local(OWN, &encode(&stored)?)?;
+    database.put_record(OWN, &stored)?;
     Ok(own)
 }
 
 pub fn outdated(database: &Database) -> Result<Option<Outdated>, DatabaseError> {
-    Ok(read::<Option<Outdated>>(database, OUTDATED)?.flatten())
+    Ok(database.get_record::<Option<Outdated>>(OUTDATED)?.flatten())
 }
 
 /// So that the database does not serve at the next start, when nobody may be there to object.
 pub fn mark_outdated(database: &Database, how: Outdated) -> Result<(), DatabaseError> {
-    database.put_local(OUTDATED, &encode(&Some(how))?)
+    database.put_record(OUTDATED, &Some(how))
 }
 
 /// Lets an outdated database serve again.
 pub fn keep(database: &Database) -> Result<(), DatabaseError> {
-    let own: Own = read(database, OWN)?.unwrap_or_default();
+    let own: Own = database.get_record(OWN)?.unwrap_or_default();
     let now = SystemTime::now().duration_since(UNIX_EPOCH);
     let number = own.runs.latest().number.saturating_add(RUN_LEAP);
     let kept = Own {
         runs: Runs::starting_at(number.max(now.unwrap_or_default().as_micros() as u64)),
         is_kept: true,
     };
-    database.put_local(OWN, &encode(&kept)?)?;
-    database.put_local(OUTDATED, &encode(&None::<Outdated>)?)
+    database.put_record(OWN, &kept)?;
+    database.put_record(OUTDATED, &None::<Outdated>)
 }
 
 /// Notes another disk's progress, and returns what was noted before. A note of another run is
@@ -76,14 +64,14 @@ pub fn witness(
     replaces: Option<Progress>,
 ) -> Result<Option<Progress>, DatabaseError> {
     let key = format!("progress of {disk}");
-    let noted: Option<Progress> = read(database, &key)?;
+    let noted: Option<Progress> = database.get_record(&key)?;
     match noted {
         // Were this synced, it would be progress of our own to tell of, and so on for ever.
         Some(noted) if noted.run == now.run && noted.synced_writes < now.synced_writes => {
-            database.put_local_unsynced(&key, &encode(&now)?)?
+            database.put_record_unsynced(&key, &now)?
         }
         Some(noted) if noted.run == now.run || Some(noted) != replaces => {}
-        _ => database.put_local(&key, &encode(&now)?)?,
+        _ => database.put_record(&key, &now)?,
     }
     Ok(noted)
 }
