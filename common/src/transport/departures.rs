@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use quinn::{Connection, ConnectionError};
+use quinn::ConnectionError;
 use tokio::time::Instant;
 
 use crate::address::Address;
@@ -26,11 +26,9 @@ pub fn is_departure(ending: &ConnectionError) -> bool {
 pub struct Departures(HashMap<Address, Instant>);
 
 impl Departures {
-    /// Does nothing unless the node has closed this connection in order to stop.
-    pub fn note(&mut self, address: &Address, connection: &Connection) {
-        if connection.close_reason().as_ref().is_some_and(is_departure) {
-            self.0.entry(address.clone()).or_insert_with(Instant::now);
-        }
+    pub fn note(&mut self, address: &Address) {
+        self.0.retain(|_, since| since.elapsed() < REMEMBERED_FOR);
+        self.0.entry(address.clone()).or_insert_with(Instant::now);
     }
 
     pub fn note_return(&mut self, address: &Address) {

@@ -91,16 +91,6 @@ struct State {
     closed: bool,
 }
 
-impl State {
-    fn note_departures(&mut self) {
-        for ((address, _), dial) in &self.dials {
-            if let Some(Ok(link)) = &*dial.borrow() {
-                self.departures.note(address, &link.connection);
-            }
-        }
-    }
-}
-
 impl Pool {
     pub fn new(
         config: ClientConfig,
@@ -187,21 +177,26 @@ impl Pool {
         }
     }
 
-    /// Learns from the way in which a connection ended.
-    fn note_ending(&self, dial: &Dial) {
-        let error = match &*dial.borrow() {
-            Some(Ok(link)) => link.connection.close_reason().map(|reason| {
-                let error = TransportError::from_connection(&link.remote.address, reason);
-                if error == TransportError::Revoked {
-                    self.trust.revoke([link.ours]);
-                }
-                error
-            }),
-            Some(Err(error)) => Some(error.clone()),
-            None => None,
-        };
-        if let Some(error) = error.filter(TransportError::is_permanent) {
-            self.trust.complain(error.to_string());
+    /// Forgets the dials and connections that have ended, and learns from how they did.
+    fn forget_ended(&self, state: &mut State) {
+        for ((address, _), dial) in state.dials.extract_if(|_, dial| !is_usable(dial)) {
+            let error = match &*dial.borrow() {
+                Some(Ok(link)) => link.connection.close_reason().map(|reason| {
+                    if is_departure(&reason) {
+                        state.departures.note(&address);
+                    }
+                    let error = TransportError::from_connection(&address, reason);
+                    if error == TransportError::Revoked {
+                        self.trust.revoke([link.ours]);
+                    }
+                    error
+                }),
+                Some(Err(error)) => Some(error.clone()),
+                None => None,
+            };
+            if let Some(error) = error.filter(TransportError::is_permanent) {
+                self.trust.complain(error.to_string());
+            }
         }
     }
 
@@ -230,16 +225,14 @@ impl Pool {
     /// Gives up the bulk connections that have not been used since the last call.
     pub fn drop_idle(&self) {
         let mut state = self.state.lock();
-        state.note_departures();
+        self.forget_ended(&mut state);
         let State { dials, idle, .. } = &mut *state;
         let was_idle = std::mem::take(idle);
         dials.retain(|(address, lane), dial| {
             let is_idle = *lane == Lane::Bulk
                 && matches!(&*dial.borrow(), Some(Ok(link)) if !link.is_in_use());
             let is_dropped = is_idle && was_idle.contains(address);
-            if is_dropped {
-                self.note_ending(dial);
-            } else if is_idle {
+            if is_idle && !is_dropped {
                 idle.insert(address.clone());
             }
             !is_dropped
@@ -280,10 +273,7 @@ impl Pool {
         if let Some(dial) = state.dials.get(&key).filter(|dial| is_usable(dial)) {
             return Ok(dial.clone());
         }
-        state.note_departures();
-        for (_, ended) in state.dials.extract_if(|_, dial| !is_usable(dial)) {
-            self.note_ending(&ended);
-        }
+        self.forget_ended(&mut state);
         if self.trust.is_revoked(self.trust.own()) {
             self.trust.complain(TransportError::Revoked.to_string());
             return Err(TransportError::Revoked);
