@@ -12,7 +12,9 @@ use super::{Answer, Failure, Planned, keys, query};
 use crate::fault;
 use crate::table::TableError;
 
+/// `apply` depends on it, so it can change only with the level.
 pub const MAX_SESSIONS: usize = 4096;
+const _: () = assert!(MAX_SESSIONS <= rdfs_common::transport::MAX_MOUNTS);
 
 impl State<'_> {
     pub fn open_session(&mut self, mount: MountId) -> Result<Option<Session>, TableError> {

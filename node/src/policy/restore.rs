@@ -18,13 +18,7 @@ pub fn check_cluster(backup: &Head, cluster_id: [u8; 16]) -> Result<(), Obstacle
 }
 
 /// Restarts each dead shard from the backup or from a surviving replica, whichever is newer.
-/// `format` is the format of the nodes' records.
-pub fn plan(
-    survivors: &Survivors,
-    backup: &Contents,
-    format: u32,
-    now: SystemTime,
-) -> Result<Plan, Obstacle> {
+pub fn plan(survivors: &Survivors, backup: &Contents, now: SystemTime) -> Result<Plan, Obstacle> {
     if backup.head.map.founders != survivors.map().founders {
         return Err(Obstacle::OtherFileSystem);
     }
@@ -44,7 +38,7 @@ pub fn plan(
                 (None, None) => {
                     let empty = SavedShard {
                         shard,
-                        format,
+                        format: Level::ONE.0,
                         ..SavedShard::default()
                     };
                     (home, Source::Empty(empty))

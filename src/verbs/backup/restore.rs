@@ -17,7 +17,6 @@ use rdfs_common::wire::admin::{SavedShard, StageShard, TableChunk};
 use rdfs_common::wire::{GetMap, Refusal};
 use rdfs_node::policy::recovery::{self, Plan, Source, Survivors};
 use rdfs_node::policy::restore;
-use rdfs_node::storage::data_dir::FORMAT;
 
 use super::inspect;
 use crate::output::age;
@@ -60,7 +59,7 @@ impl Restore {
         router.offer_map(newest.clone());
 
         let make_plan = |survivors: &Survivors| {
-            restore::plan(survivors, &backup, FORMAT, SystemTime::now()).map_err(explain)
+            restore::plan(survivors, &backup, SystemTime::now()).map_err(explain)
         };
         let survivors = steps::find_survivors(&router, &self.lost).await?;
         let shown = make_plan(&survivors)?;

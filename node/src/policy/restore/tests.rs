@@ -29,7 +29,7 @@ fn backup(ends: &[(u64, u64)]) -> Contents {
 }
 
 fn restore(wreck: &Wreck, backup: &Contents) -> Result<Plan, Obstacle> {
-    plan(&wreck.survivors()?, backup, FORMAT, now())
+    plan(&wreck.survivors()?, backup, now())
 }
 
 #[test]
