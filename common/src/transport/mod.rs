@@ -185,6 +185,12 @@ impl Transport {
         self.pool.departure(address).await
     }
 
+    /// Call it when a node is known to have just started. A dial to it that is under way begins
+    /// again, since it may have sent its last packet while the node was down.
+    pub fn note_start(&self, address: &Address) {
+        self.pool.note_start(address);
+    }
+
     /// Where a server listens, with the port that the system chose if it was given 0.
     pub fn local_address(&self) -> Option<SocketAddr> {
         self.listener.as_ref()?.local_addr().ok()

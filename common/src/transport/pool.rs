@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use quinn::{ClientConfig, ConnectError, Connection, Endpoint};
-use tokio::sync::watch;
+use tokio::sync::{broadcast, watch};
 use tokio::time::timeout;
 
 use super::allowance::Allowance;
@@ -24,6 +24,8 @@ use crate::identity::{CredentialId, NODE_DNS_NAME, Role};
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_SOCKETS_PER_HOST: usize = 8;
+/// A dial that misses the news of a start only fails, as it would have anyway.
+const MAX_UNREAD_STARTS: usize = 16;
 /// Each keeps a task on its node.
 const MAX_SHELVED_STREAMS: usize = 2;
 /// Keeping a connection alive wakes both ends every second, so one for bulk data is given up once it
@@ -75,6 +77,8 @@ pub(super) struct Pool {
     newest_version: u32,
     trust: Arc<Trust>,
     allowance: Allowance,
+    /// The nodes that have just started, for the dials that are under way.
+    starts: broadcast::Sender<Address>,
     state: Mutex<State>,
 }
 
@@ -103,6 +107,7 @@ impl Pool {
             newest_version,
             trust,
             allowance,
+            starts: broadcast::Sender::new(MAX_UNREAD_STARTS),
             state: Mutex::default(),
         })
     }
@@ -150,6 +155,12 @@ impl Pool {
             Some(link) if is_departure(&link.connection.closed().await) => {}
             _ => std::future::pending().await,
         }
+    }
+
+    pub fn note_start(&self, address: &Address) {
+        self.state.lock().departures.note_return(address);
+        // It fails only if nothing is being dialled.
+        let _ = self.starts.send(address.clone());
     }
 
     pub fn renew(&self, config: ClientConfig, credential: CredentialId) {
@@ -287,7 +298,11 @@ impl Pool {
         // A task of its own, so that the dial outlives a caller who gives up.
         let (pool, address) = (self.clone(), address.clone());
         tokio::spawn(async move {
-            let dialled = pool.dial(&address).await;
+            let dialled = tokio::select! {
+                biased;
+                () = pool.start_of(&address) => pool.dial(&address).await,
+                dialled = pool.dial(&address) => dialled,
+            };
             if dialled.is_ok() {
                 pool.state.lock().departures.note_return(&address);
             }
@@ -298,6 +313,11 @@ impl Pool {
             }
         });
         Ok(dial)
+    }
+
+    async fn start_of(&self, address: &Address) {
+        let mut starts = self.starts.subscribe();
+        while starts.recv().await.as_ref() != Ok(address) {}
     }
 
     /// Tries all of a host's addresses at once, since the node may listen on only one of them.

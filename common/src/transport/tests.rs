@@ -386,6 +386,26 @@ async fn a_node_that_said_it_was_stopping_is_not_waited_for_and_is_found_again()
 }
 
 #[tokio::test]
+async fn a_dial_that_has_sent_its_last_packet_reaches_a_node_that_is_said_to_have_started() {
+    let node = identity(&Authority::generate(), Role::Node);
+    let client = Transport::client(&node).unwrap();
+    let silent = UdpSocket::bind(ANY_PORT).unwrap();
+    let (port, address) = (
+        silent.local_addr().unwrap(),
+        silent.local_addr().unwrap().into(),
+    );
+    let starting = async {
+        // One thread runs both, so this comes before the dial's end even on a busy machine.
+        tokio::time::sleep(Duration::from_millis(1100)).await;
+        drop(silent);
+        start(&Transport::server(&node, port).unwrap());
+        client.note_start(&address);
+    };
+    let (seen, ()) = tokio::join!(role_seen(&client, &address), starting);
+    assert_eq!(seen, Ok(Role::Node));
+}
+
+#[tokio::test]
 async fn a_bad_frame_closes_its_stream_and_no_other() {
     let (_server, address, client) = node_and_client(Role::Mount);
     let mut bystander = echo(&client, &address).await;

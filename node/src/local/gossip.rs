@@ -67,6 +67,11 @@ impl Gossip {
         for &group in &report.leads {
             self.local.router().note_leader(group, id);
         }
+        if self.local.peers().is_of_new_run(&report)
+            && let Some(node) = map.node(id)
+        {
+            self.local.router().transport().note_start(&node.address);
+        }
         if self.local.peers().heard(report)
             && let Some(node) = map.node(id)
         {

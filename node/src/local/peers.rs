@@ -34,17 +34,26 @@ pub struct Peers {
     outlook: watch::Sender<Outlook>,
 }
 
+impl Contact {
+    fn is_of_earlier_run(&self, report: &NodeReport) -> bool {
+        let last = self.report.as_ref();
+        last.is_none_or(|last| last.metrics.uptime_millis > report.metrics.uptime_millis)
+    }
+}
+
 impl Peers {
+    /// Whether the report is the first since its node started, or since we did.
+    pub fn is_of_new_run(&self, report: &NodeReport) -> bool {
+        let contacts = self.contacts.lock();
+        (contacts.get(&report.disk.node())).is_none_or(|it| it.is_of_earlier_run(report))
+    }
+
     /// Returns whether the node was thought to be down.
     pub fn heard(&self, report: NodeReport) -> bool {
         let mut contacts = self.contacts.lock();
         let contact = contacts.entry(report.disk.node()).or_default();
         let was_down = contact.down_since.take().is_some();
-        let has_restarted = contact
-            .report
-            .as_ref()
-            .is_none_or(|last| last.metrics.uptime_millis > report.metrics.uptime_millis);
-        if was_down || has_restarted {
+        if was_down || contact.is_of_earlier_run(&report) {
             contact.back_since = Some(Instant::now());
         }
         contact.report = Some(report);
