@@ -14,9 +14,7 @@ use super::GroupError;
 use super::error::LinkError;
 use super::records::Vote;
 use super::replica::Replica;
-use super::timing::{
-    HAND_OVER_RETRY, HAND_OVER_TIMEOUT, MAJORITY_TIMEOUT, RECENT, TRANSFER_TIMEOUT,
-};
+use super::timing::{HAND_OVER_RETRY, HAND_OVER_TIMEOUT, MAJORITY_TIMEOUT, TRANSFER_TIMEOUT};
 use super::wire::{Append, Appended, Purpose};
 
 /// How a stopping node left one group.
@@ -132,7 +130,7 @@ impl Replica {
             stream.send.finish();
             Ok::<Appended, LinkError>(stream.receive.frame().await?)
         };
-        matches!(timeout(RECENT, exchange).await, Ok(Ok(_)))
+        matches!(timeout(MAJORITY_TIMEOUT, exchange).await, Ok(Ok(_)))
     }
 
     async fn begin_transfer(&self, heir: DiskId) -> Result<(), GroupError> {
