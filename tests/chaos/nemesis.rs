@@ -88,7 +88,8 @@ impl<'a> Nemesis<'a> {
         let others = network.others(host);
         match fault {
             NodeFault::Kill => self.cluster.nodes[victim].kill(),
-            NodeFault::Stop => drop(self.cluster.nodes[victim].terminate()),
+            NodeFault::Stop if self.harmed == Some(victim) => self.cluster.nodes[victim].kill(),
+            NodeFault::Stop => self.cluster.nodes[victim].stop(),
             NodeFault::Freeze => self.cluster.nodes[victim].freeze(),
             NodeFault::PowerLoss => self.cluster.cut_power(&[victim]),
             NodeFault::PowerLossOfAll => self.cluster.cut_power(&all),

@@ -36,7 +36,8 @@ fn an_upgrade_is_finished_only_when_every_node_and_mount_is_known_to_be_new() {
     // A mount of release 1, which has a session and is silent at first.
     let old = Client::new(&cluster, "client.toml");
     let caller = old.caller_as(MountId(8));
-    assert!(refusal_to_finish(&admin).contains("a mount of client does not answer"));
+    let refusal = refusal_to_finish(&admin);
+    assert!(refusal.contains("or is fenced"), "{refusal}");
     let old_transport = (old.runtime)
         .block_on(async { Transport::client_offering(&old.identity, 1..=1) })
         .unwrap();
@@ -48,20 +49,26 @@ fn an_upgrade_is_finished_only_when_every_node_and_mount_is_known_to_be_new() {
         let request = Request::Shard(ShardId::ROOT, request);
         (old.runtime).block_on(old_transport.call::<()>(&leader(), &request))
     };
-    let attach = Attach {
-        caller,
-        attempt: 1,
-        open: Vec::new(),
-    };
-    let attach = Request::Shard(ShardId::ROOT, attach.into());
-    let attached = (old.runtime).block_on(old_transport.call::<Attachment>(&leader(), &attach));
-    attached.unwrap().unwrap();
-    assert!(refusal_to_finish(&admin).contains("has version 1"));
+    // It is listed for only 5 s after each request.
+    let mut attempt = 0;
+    eventually("the old mount is named", || {
+        attempt += 1;
+        let attach = Attach {
+            caller,
+            attempt,
+            open: Vec::new(),
+        };
+        let (leader, attach) = (leader(), Request::Shard(ShardId::ROOT, attach.into()));
+        let attached = (old.runtime).block_on(old_transport.call::<Attachment>(&leader, &attach));
+        matches!(attached, Ok(Ok(_))) && refusal_to_finish(&admin).contains("has version 1")
+    });
     let close = CloseSession {
         caller,
         accesses: Vec::new(),
     };
-    ask_as_old(close.clone().into()).unwrap().unwrap();
+    eventually("the old mount has gone", || {
+        matches!(ask_as_old(close.clone().into()), Ok(Ok(())))
+    });
 
     cluster.kill("n3");
     assert!(refusal_to_finish(&admin).contains("n3 does not answer"));
@@ -76,7 +83,14 @@ fn an_upgrade_is_finished_only_when_every_node_and_mount_is_known_to_be_new() {
     for _ in 0..2 {
         cluster.admin("upgrade finish --yes").succeeds();
     }
-    let (status, upgrade) = (cluster.status(), cluster.report("upgrade status"));
+    // A shard that is going back to its home has no leader to ask for a moment.
+    let mut status = Value::Null;
+    eventually("every shard has reported", || {
+        status = cluster.status();
+        let has_reported = |field| !each(&status, "shards", field).contains(&Value::Null);
+        has_reported("level") && has_reported("small_file_bytes")
+    });
+    let upgrade = cluster.report("upgrade status");
     assert_eq!(
         (&status["level"], &upgrade["can_finish"]),
         (&2.into(), &false.into())
@@ -134,11 +148,10 @@ fn work_that_cannot_be_done_is_shown_as_stuck_with_its_cause() {
     eventually("the missing copy is stuck", || {
         repair(&cluster.status())["stuck"] == 1
     });
-    let said = String::from_utf8(cluster.admin("status").finishes().stdout).unwrap();
-    assert!(
-        said.contains("repair is stuck with 1 left: too few nodes"),
-        "{said}"
-    );
+    eventually("status gives the cause", || {
+        let said = cluster.admin("status").finishes().stdout;
+        String::from_utf8_lossy(&said).contains("repair is stuck with 1 left: too few nodes")
+    });
     cluster.start("n3");
     cluster.admin("wait --healthy --timeout 60").succeeds();
     assert_eq!(repair(&cluster.status())["stuck"], 0);

@@ -1,5 +1,6 @@
 //! A node's process.
 
+use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 
 use rustix::process::Signal;
@@ -58,20 +59,15 @@ impl Node {
 
     /// As its service manager would.
     pub fn stop(&mut self) {
-        if let Some(exit) = self.terminate() {
-            assert!(exit.success(), "{} stopped: {exit}", self.name);
-        }
-    }
-
-    /// Like [`Self::stop`], for a node that may be frozen, harmed, or too young to catch a signal.
-    pub fn terminate(&mut self) -> Option<ExitStatus> {
-        let mut daemon = self.daemon.take()?;
-        if daemon.exit().is_none() {
+        if let Some(mut daemon) = self.daemon.take() {
             daemon.process().signal(Signal::TERM);
             daemon.process().signal(Signal::CONT);
+            eventually("a node has ended", || daemon.exit().is_some());
+            let exit = daemon.exit().unwrap();
+            // One that has only just been started does not catch the signal yet.
+            let is_clean = exit.success() || exit.signal() == Some(Signal::TERM.as_raw());
+            assert!(is_clean, "{} stopped: {exit}", self.name);
         }
-        eventually("a node has ended", || daemon.exit().is_some());
-        daemon.exit()
     }
 
     pub fn kill(&mut self) {

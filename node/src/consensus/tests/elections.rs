@@ -49,6 +49,8 @@ async fn hand_over(cluster: &Cluster, node: usize) -> HandOver {
 async fn only_the_present_leaders_heir_overrides_its_lease() {
     let cluster = Cluster::founded(3).await;
     let votes = eventually(async || {
+        // The last round's heir deposed the leader, and the election must not count in this one.
+        fresh_follower(&cluster).await;
         let start = Instant::now();
         let (follower, term) = fresh_follower(&cluster).await;
         let stranger = votes(&cluster, follower, term + 1, false).await;
