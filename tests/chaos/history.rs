@@ -14,6 +14,7 @@ pub type Time = Duration;
 pub struct History {
     pub events: Vec<Event>,
     pub outages: Vec<Outage>,
+    pub replacements: Vec<Replacement>,
 }
 
 #[derive(Clone, Debug)]
@@ -111,6 +112,13 @@ pub enum Value {
 
 pub fn overlap(one: &Range<Time>, other: &Range<Time>) -> bool {
     one.start < other.end && other.start < one.end
+}
+
+/// While the command ran that gave a mount point to a new daemon.
+#[derive(Clone, Debug)]
+pub struct Replacement {
+    pub mount: usize,
+    pub during: Range<Time>,
 }
 
 /// From when a mount was struck until it was seen to work again.

@@ -18,6 +18,13 @@ pub fn check(history: &History) -> Vec<Violation<'_>> {
 }
 
 fn is_excused(history: &History, event: &Event, error: Errno) -> bool {
+    // The kernel refuses a rename or link whose two paths it resolves on either side of the switch.
+    if error == Errno::XDEV
+        && (history.replacements.iter())
+            .any(|it| it.mount == event.mount && overlap(&it.during, &event.during))
+    {
+        return true;
+    }
     let exposed = match event.call {
         Call::Reread { opened, .. } => opened..event.during.end,
         _ => event.during.clone(),

@@ -5,7 +5,7 @@ use rustix::io::Errno;
 use super::Breach::{self, *};
 use crate::history::Value::{Absent, Content, Garbled};
 use crate::history::{
-    Call, Event, Fact, Fate, History, NameChange, Names, Outage, Place, Time, Value,
+    Call, Event, Fact, Fate, History, NameChange, Names, Outage, Place, Replacement, Time, Value,
 };
 
 fn span(seconds: Range<u64>) -> Range<Time> {
@@ -99,6 +99,7 @@ fn judge(before: &[Event], after: &[Event]) -> Vec<Breach> {
     super::breaches(&History {
         events: [before, after].concat(),
         outages: [(0, Fate::Fenced), (1, Fate::Killed)].map(outage).into(),
+        ..History::default()
     })
 }
 
@@ -212,6 +213,28 @@ fn a_fence_excuses_only_eio_on_its_own_mounts_changes() {
     assert_eq!(on(0, Errno::IO, scan(9..11, &[])), [NeedlessError]);
     assert_eq!(on(2, Errno::IO, append(9..11, 1)), [NeedlessError]);
     assert_eq!(on(1, Errno::NOTCONN, scan(9..11, &[])), []);
+}
+
+#[test]
+fn a_replacement_excuses_only_exdev_on_its_own_mount_while_it_lasts() {
+    let on = |mount, error, seconds| {
+        let event = Event {
+            mount,
+            ..put(seconds, "a", Absent)
+        };
+        super::breaches(&History {
+            events: vec![failed(error, event)],
+            replacements: vec![Replacement {
+                mount: 0,
+                during: span(10..20),
+            }],
+            ..History::default()
+        })
+    };
+    assert_eq!(on(0, Errno::XDEV, 9..11), []);
+    assert_eq!(on(0, Errno::XDEV, 21..22), [NeedlessError]);
+    assert_eq!(on(1, Errno::XDEV, 9..11), [NeedlessError]);
+    assert_eq!(on(0, Errno::IO, 9..11), [NeedlessError]);
 }
 
 #[test]

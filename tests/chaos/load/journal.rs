@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::Client;
-use crate::history::{Event, Fate, History, Outage, Time};
+use crate::history::{Event, Fate, History, Outage, Replacement, Time};
 use crate::rig::Cluster;
 
 pub struct Journal {
@@ -51,6 +51,12 @@ impl Journal {
             during: start..self.now(),
             fate,
         });
+    }
+
+    /// The replacement ends now.
+    pub fn note_replacement(&self, mount: usize, start: Time) {
+        let during = start..self.now();
+        (self.history.lock().unwrap().replacements).push(Replacement { mount, during });
     }
 
     pub fn history(&self) -> History {

@@ -208,7 +208,9 @@ impl Upgrade {
 
     fn replace_old_mount(&mut self) {
         self.stage("replacing the old mount");
+        let start = self.load.journal.now();
         let mut old = self.cluster.replace_mount(OLD_MOUNT, Build::New);
+        self.load.journal.note_replacement(OLD_MOUNT, start);
         self.await_progress();
         let exit = self.cluster.until("the old daemon has ended", |_| {
             old.exit().ok_or("programs still have files open".into())
@@ -259,7 +261,7 @@ impl Upgrade {
         self.assert_coded_files_are_whole(OLD_MOUNT);
         let history = self.load.finish(&mut self.cluster);
         eprintln!("{} calls", history.events.len());
-        // With no outage in the history, this excuses no failed call.
+        // With no outage in the history, this excuses only `EXDEV` during the replacement.
         assert_kept(&history);
         assert_sound(&self.cluster);
         assert_nothing_was_rebuilt(&self.cluster);
