@@ -36,6 +36,14 @@ fn attached() -> (Leases, Attachment, Instant) {
     (leases, attachment, now)
 }
 
+fn returned(stamp: u64) -> Return {
+    Return {
+        ino: FILE,
+        stamp,
+        pinned: false,
+    }
+}
+
 #[test]
 fn a_change_waits_for_other_holders_and_leases_only_to_its_author_meanwhile() {
     let (mut leases, attachment, now) = attached();
@@ -48,17 +56,7 @@ fn a_change_waits_for_other_holders_and_leases_only_to_its_author_meanwhile() {
     assert!(!leases.grant(A, FILE).unwrap().leased && leases.grant(B, FILE).unwrap().leased);
 
     let stamp = leases.recalls(A, attachment, 0).unwrap().0[0].stamp;
-    leases
-        .give_back(
-            A,
-            attachment,
-            &[Return {
-                ino: FILE,
-                stamp,
-                pinned: false,
-            }],
-        )
-        .unwrap();
+    leases.give_back(A, attachment, &[returned(stamp)]).unwrap();
     assert!(leases.is_answered(&awaited));
     leases.end_change(author, CHANGE);
     assert!(leases.recall(author, CHANGE, now).is_empty());
@@ -70,17 +68,7 @@ fn giving_up_an_old_grant_leaves_a_newer_one_standing() {
     let (mut leases, attachment, now) = attached();
     let stamp = leases.grant(A, FILE).unwrap().stamp;
     leases.grant(A, FILE);
-    leases
-        .give_back(
-            A,
-            attachment,
-            &[Return {
-                ino: FILE,
-                stamp,
-                pinned: false,
-            }],
-        )
-        .unwrap();
+    leases.give_back(A, attachment, &[returned(stamp)]).unwrap();
     assert_eq!(leases.recall(Author::Cluster, CHANGE, now).len(), 1);
 }
 
