@@ -89,7 +89,7 @@ impl<'a> Nemesis<'a> {
         match fault {
             NodeFault::Kill => self.cluster.nodes[victim].kill(),
             NodeFault::Stop if self.harmed == Some(victim) => self.cluster.nodes[victim].kill(),
-            NodeFault::Stop => self.cluster.nodes[victim].stop(),
+            NodeFault::Stop => self.cluster.nodes[victim].stop_at_any_moment(),
             NodeFault::Freeze => self.cluster.nodes[victim].freeze(),
             NodeFault::PowerLoss => self.cluster.cut_power(&[victim]),
             NodeFault::PowerLossOfAll => self.cluster.cut_power(&all),

@@ -35,9 +35,12 @@ fn an_upgrade_is_finished_only_when_every_node_and_mount_is_known_to_be_new() {
 
     // A mount of release 1, which has a session and is silent at first.
     let old = Client::new(&cluster, "client.toml");
-    let caller = old.caller_as(MountId(8));
-    let refusal = refusal_to_finish(&admin);
-    assert!(refusal.contains("or is fenced"), "{refusal}");
+    let mut caller = old.caller_as(MountId(8));
+    eventually("the silent mount is named", || {
+        // At level 1, a new leader knows a session's owner only once it has been asked for it.
+        caller = old.caller_as(MountId(8));
+        refusal_to_finish(&admin).contains("a mount of client does not answer")
+    });
     let old_transport = (old.runtime)
         .block_on(async { Transport::client_offering(&old.identity, 1..=1) })
         .unwrap();

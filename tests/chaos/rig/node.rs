@@ -59,15 +59,25 @@ impl Node {
 
     /// As its service manager would.
     pub fn stop(&mut self) {
-        if let Some(mut daemon) = self.daemon.take() {
-            daemon.process().signal(Signal::TERM);
-            daemon.process().signal(Signal::CONT);
-            eventually("a node has ended", || daemon.exit().is_some());
-            let exit = daemon.exit().unwrap();
-            // One that has only just been started does not catch the signal yet.
+        if let Some(exit) = self.terminate() {
+            assert!(exit.success(), "{} stopped: {exit}", self.name);
+        }
+    }
+
+    /// Like [`Self::stop`], for a node that may have been started too lately to catch the signal.
+    pub fn stop_at_any_moment(&mut self) {
+        if let Some(exit) = self.terminate() {
             let is_clean = exit.success() || exit.signal() == Some(Signal::TERM.as_raw());
             assert!(is_clean, "{} stopped: {exit}", self.name);
         }
+    }
+
+    fn terminate(&mut self) -> Option<ExitStatus> {
+        let mut daemon = self.daemon.take()?;
+        daemon.process().signal(Signal::TERM);
+        daemon.process().signal(Signal::CONT);
+        eventually("a node has ended", || daemon.exit().is_some());
+        daemon.exit()
     }
 
     pub fn kill(&mut self) {
