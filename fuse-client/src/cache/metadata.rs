@@ -29,6 +29,8 @@ pub(super) struct ShardState {
     /// Holds that eviction has let go of, and that the shard has yet to hear about.
     pub evicted: Vec<Return>,
     pub claims: Claims,
+    /// Changes whose calls were cut short, and that may yet take effect. No lease counts meanwhile.
+    pub doubts: usize,
 }
 
 pub struct Metadata {
@@ -62,6 +64,7 @@ impl Metadata {
         *state = ShardState {
             kernel_until: state.kernel_until,
             claims: std::mem::take(&mut state.claims),
+            doubts: state.doubts,
             ..ShardState::default()
         };
         state.claims.end();
@@ -102,6 +105,20 @@ impl Metadata {
         (state.attachment, state.leases_until) = (Some(attachment), Some(until));
     }
 
+    pub fn begin_doubt(&mut self, shard: ShardId) {
+        self.shards.entry(shard).or_default().doubts += 1;
+    }
+
+    pub fn end_doubt(&mut self, shard: ShardId) {
+        self.shards.entry(shard).or_default().doubts -= 1;
+    }
+
+    pub fn is_in_doubt(&self, shard: ShardId) -> bool {
+        self.shards
+            .get(&shard)
+            .is_some_and(|state| state.doubts > 0)
+    }
+
     pub fn is_current(&self, held: &Held) -> bool {
         let attachment = self
             .shards
@@ -127,7 +144,8 @@ impl Metadata {
     pub(super) fn leased(&mut self, ino: Ino, now: Instant) -> Option<(&mut Cached, Instant)> {
         let until = self
             .shards
-            .get(&ino.shard())?
+            .get(&ino.shard())
+            .filter(|state| state.doubts == 0)?
             .leases_until
             .filter(|until| now < *until)?;
         let cached = self.inodes.get_mut(&ino).filter(|cached| cached.leased)?;

@@ -96,7 +96,9 @@ impl Link {
         *self.session.borrow()
     }
 
+    /// For a read, which comes after every change that was cut short.
     pub async fn caller(&self) -> Caller {
+        self.await_certainty().await;
         self.caller_in(self.session().await)
     }
 
@@ -192,7 +194,7 @@ impl Link {
                     continue;
                 }
             };
-            let ship = async { self.ship(self.caller().await).await };
+            let ship = async { self.ship(self.caller_in(self.session().await)).await };
             tokio::select! {
                 () = self.stay_attached(session) => {}
                 () = ship => {}

@@ -1,6 +1,7 @@
 //! The mount's side of the protocol: a link to each shard, and blocks to and from their nodes.
 
 mod claim_timer;
+mod cut_short;
 mod download;
 mod link;
 mod queue;
@@ -19,7 +20,7 @@ use rdfs_common::ids::{BlockId, DiskId, Ino, MountId, NodeId, ShardId};
 use rdfs_common::inode::Name;
 use rdfs_common::router::Router;
 use rdfs_common::wire::{Call, Caller, ShardRequest};
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 pub use self::link::Link;
 use crate::cache::Metadata;
@@ -45,8 +46,10 @@ pub struct Remote {
     pub kernel: OnceLock<Arc<dyn Kernel>>,
     /// For the placement of this mount's blocks.
     pub deadline: OnceLock<Duration>,
-    mount: MountId,
+    pub mount: MountId,
     links: RwLock<HashMap<ShardId, Arc<Link>>>,
+    /// The fate of a change that was cut short has become known.
+    doubt_ended: Notify,
     /// Called between the end of one session and the start of the next.
     on_fenced: FenceHandler,
     /// Nodes that lately failed to serve a block, and when.
@@ -71,6 +74,7 @@ impl Remote {
             deadline: OnceLock::new(),
             mount,
             links: RwLock::default(),
+            doubt_ended: Notify::new(),
             on_fenced,
             failed_nodes: Mutex::default(),
             asked_bytes: Mutex::default(),

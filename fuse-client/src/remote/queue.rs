@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Link;
 use super::claim_timer::ClaimTimer;
+use super::cut_short::Awaited;
 use crate::cache::Metadata;
 use crate::error::{Error, Result};
 
@@ -54,6 +55,8 @@ pub(super) struct Waiting {
     pub reply: Option<oneshot::Sender<Result<Vec<Attr>>>>,
     /// A write whose block is being stored.
     pub awaits_block: bool,
+    /// Dropped with this, for an [`Awaited`] to notice.
+    pub _unsettled: Option<oneshot::Sender<()>>,
 }
 
 impl Waiting {
@@ -65,6 +68,7 @@ impl Waiting {
             claim: 0,
             reply: None,
             awaits_block: false,
+            _unsettled: None,
         }
     }
 
@@ -208,11 +212,13 @@ impl Link {
     pub async fn submit(&self, session: SessionId, operation: Operation) -> Result<Vec<Attr>> {
         let mut backoff = Backoff::default();
         loop {
-            match self
-                .enqueue(session, operation.clone())
-                .await
-                .unwrap_or(Err(Error::Fenced))
-            {
+            self.await_certainty().await;
+            let (awaited, unsettled) = Awaited::new(&self.remote, &operation);
+            let outcome = self
+                .enqueue(session, operation.clone(), Some(unsettled))
+                .await;
+            awaited.answered();
+            match outcome.unwrap_or(Err(Error::Fenced)) {
                 Err(Error::Fs(FsError::Busy)) => backoff.pause().await,
                 outcome => return outcome,
             }
@@ -223,6 +229,7 @@ impl Link {
         &self,
         session: SessionId,
         operation: Operation,
+        unsettled: Option<oneshot::Sender<()>>,
     ) -> oneshot::Receiver<Result<Vec<Attr>>> {
         let (reply, outcome) = oneshot::channel();
         let mut cache = self.remote.cache.lock();
@@ -238,6 +245,7 @@ impl Link {
         let waiting = Waiting {
             claim,
             reply: Some(reply),
+            _unsettled: unsettled,
             ..Waiting::new(session, operation.into())
         };
         self.queue.push(&mut state, waiting);

@@ -222,7 +222,7 @@ impl Link {
     /// If another mount has the claim, this waits for it to be released, and asks once more.
     async fn claim(&self, session: SessionId, claim: Operation) -> Result<bool> {
         let ask = || async {
-            self.enqueue(session, claim.clone())
+            self.enqueue(session, claim.clone(), None)
                 .await
                 .map_err(|_| Error::Fenced)
         };
