@@ -162,6 +162,9 @@ pub struct NodeStatus {
     pub reachable: usize,
     /// Its disk has just refused a write.
     pub failing: bool,
+    /// It has another disk than the cluster counts on.
+    #[serde(skip)]
+    pub rejoining: bool,
     /// On its way to sleep, or being woken.
     pub shifting: bool,
     /// It has yet to catch up in some group that it votes in.
@@ -182,6 +185,9 @@ pub struct ShardStatus {
     pub home: String,
     pub leader: Option<String>,
     pub voters: Vec<String>,
+    /// Those of the voters whose nodes still have the disks that vote.
+    #[serde(skip)]
+    pub real_voters: Vec<String>,
     pub entries: u64,
     pub inodes: u64,
     /// `None` until its leader has counted them.
@@ -414,6 +420,7 @@ impl NodeStatus {
             (Some(_), Standing::Draining) => NodeState::Draining,
             (Some(_), _) => NodeState::Up,
         };
+        let rejoining = (report.as_ref()).is_some_and(|report| report.disk != node.disk);
         let Holdings {
             blocks,
             block_bytes,
@@ -450,6 +457,7 @@ impl NodeStatus {
             total_bytes: report.total_bytes,
             reachable: report.reachable.len(),
             failing: report.failing,
+            rejoining,
             shifting: node.is_shifting(),
             behind: known.behind.contains(&node.id),
             load: report.load,
@@ -479,6 +487,9 @@ impl ShardStatus {
             home: name(shard.home),
             leader,
             voters: report.voters.iter().map(|disk| name(disk.node())).collect(),
+            real_voters: (report.voters.iter())
+                .filter_map(|disk| Some(map.holder(*disk)?.name.clone()))
+                .collect(),
             entries: report.entries,
             inodes: report.inodes,
             small_file_bytes,

@@ -71,6 +71,36 @@ fn blocks_that_are_short_of_copies_lower_the_failures_that_it_survives() {
 }
 
 #[test]
+fn a_disk_that_was_replaced_is_no_voter_though_its_node_is_up() {
+    let (map, other) = (map(3), DiskId::new(NodeId(3), 9));
+    let disks = [0, 1, 2].map(|index| map.nodes[index].disk);
+    let status = |reported: DiskId, voter: DiskId| {
+        let reports = [disks[0], disks[1], reported].map(|disk| {
+            Some(NodeReport {
+                disk,
+                ..NodeReport::default()
+            })
+        });
+        let shard = ShardReport {
+            voters: vec![disks[0], disks[1], voter],
+            ..ShardReport::default()
+        };
+        Status::new(&map, reports.into(), vec![Some(shard)])
+    };
+    assert_eq!(status(disks[2], disks[2]).survives_failures, 1);
+    assert_eq!(status(disks[2], other).survives_failures, 0);
+    let unheard = status(other, disks[2]);
+    assert_eq!(
+        (unheard.health, unheard.survives_failures),
+        (Health::Degraded, 0)
+    );
+    assert_eq!(
+        unheard.warnings[0],
+        "n3 has another disk, and has yet to rejoin"
+    );
+}
+
+#[test]
 fn a_silent_shard_is_neither_available_nor_idle() {
     let status = status(&[true, true, true], None);
     assert_eq!(

@@ -9,8 +9,9 @@ impl Status {
     pub(super) fn judge(&mut self, map: &ClusterMap, known: &Known) {
         let has_grave_problem =
             (known.problems.iter()).any(|(_, problem)| problem.severity == Severity::Degraded);
-        let ailing =
-            |node: &NodeStatus| node.state == NodeState::Down || node.failing || node.is_full();
+        let ailing = |node: &NodeStatus| {
+            node.state == NodeState::Down || node.failing || node.is_full() || node.rejoining
+        };
         self.full = self.refuses_writes(map);
         self.blocks.least_copies = self.least_copies(map, known);
         self.survives_failures = self.count_survivable_failures(map);
@@ -37,7 +38,7 @@ impl Status {
     }
 
     fn voters<'a>(&'a self, shard: &'a ShardStatus) -> impl Iterator<Item = &'a NodeStatus> {
-        (self.nodes.iter()).filter(|node| shard.voters.contains(&node.name))
+        (self.nodes.iter()).filter(|node| shard.real_voters.contains(&node.name) && !node.rejoining)
     }
 
     /// A block needs room for most of its copies, one of them in the lowest gear. A small file needs
@@ -95,7 +96,15 @@ impl Status {
         let failing = failing.map(|node| format!("{} cannot write to its disk", node.name));
         let full = self.nodes.iter().filter(|node| node.is_full());
         let full = full.map(|node| format!("{} is full", node.name));
-        let mut warnings: Vec<_> = down.chain(failing).chain(full).chain(silent).collect();
+        let rejoining = self.nodes.iter().filter(|node| node.rejoining);
+        let rejoining =
+            rejoining.map(|node| format!("{} has another disk, and has yet to rejoin", node.name));
+        let mut warnings: Vec<_> = down
+            .chain(rejoining)
+            .chain(failing)
+            .chain(full)
+            .chain(silent)
+            .collect();
         if self.shards.iter().any(|shard| shard.unreconciled) {
             warnings.push(
                 "the cluster was recovered, and frees no space until `rdfs fsck` finds no problem"

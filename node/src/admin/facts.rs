@@ -6,14 +6,14 @@ use rdfs_common::level::Level;
 use rdfs_common::limits::MIB;
 use rdfs_common::transport::Transport;
 use rdfs_common::units::format_size;
-use rdfs_common::wire::{Fact, Facts, GetFacts, JobReport, Severity};
+use rdfs_common::wire::{Fact, Facts, GetFacts, JobReport, Problem, Severity};
 
 use super::report::Reporter;
 use crate::consensus::Group;
 use crate::local::problems::Problems;
 use crate::namespace::query;
 use crate::policy::redundancy::least_copies;
-use crate::policy::{ClusterView, space};
+use crate::policy::{ClusterView, space, voters};
 use crate::shard::service::ShardService;
 use crate::table::Machine;
 
@@ -56,6 +56,9 @@ pub async fn gather(
             led.iter()
                 .flat_map(|service| of_shard(service, &cluster, &down)),
         );
+        if let Ok(group) = local.replicas().led_map() {
+            facts.extend(lack_of_voters(&cluster, &group));
+        }
         if let Some(service) = reporter.map_service.get() {
             facts.extend(of_jobs(
                 None,
@@ -76,6 +79,7 @@ pub async fn gather(
 fn of_shard(service: &ShardService, cluster: &ClusterView, down: &[NodeId]) -> Vec<Fact> {
     let leader = service.leader();
     let (shard, mut facts) = (leader.shard(), voters_behind(leader.group()));
+    facts.extend(lack_of_voters(cluster, leader.group()));
     if let Ok((classes, stripes)) = leader.read(query::all_classes) {
         let copies = least_copies(cluster, down, &classes, &stripes).map(|least| least as u32);
         facts.push(Fact::LeastCopies { shard, copies });
@@ -103,6 +107,18 @@ fn voters_behind<M: Machine>(group: &Group<M>) -> Vec<Fact> {
     let voters = group.members().voters.into_iter();
     let behind = voters.filter(|disk| !group.is_caught_up(*disk));
     behind.map(|disk| Fact::Behind(disk.node())).collect()
+}
+
+fn lack_of_voters<M: Machine>(cluster: &ClusterView, group: &Group<M>) -> Option<Fact> {
+    let electorates = group.committed_members().electorates;
+    let (left, wanted) = (electorates.iter()).find_map(|it| voters::shortage(cluster, it))?;
+    Some(Fact::Problem(Problem {
+        severity: Severity::Degraded,
+        text: format!(
+            "{} has only {left} of its {wanted} voters, until another has caught up",
+            group.id()
+        ),
+    }))
 }
 
 fn check_socket_buffer(transport: &Transport, problems: &Problems) {

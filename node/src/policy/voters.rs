@@ -47,6 +47,15 @@ pub fn choose(cluster: &ClusterView, home: Option<NodeId>, present: &[DiskId]) -
     chosen
 }
 
+/// How many voters a group has and should have, if it has too few. A disk that was replaced votes
+/// no more, though its node is up.
+pub fn shortage(cluster: &ClusterView, voters: &[DiskId]) -> Option<(usize, usize)> {
+    let could_vote = cluster.members().filter(|it| it.is_up() && !it.resting);
+    let left = voters.iter().filter_map(|disk| cluster.holder(*disk));
+    let (left, wanted) = (left.count(), could_vote.count().min(VOTERS));
+    (left < wanted).then_some((left, wanted))
+}
+
 /// The learners that a group should have besides its future voters: those at rest, and some node
 /// of a higher gear, from which the group can be recovered if the nodes that stay awake are lost.
 pub fn choose_learners(
@@ -119,6 +128,18 @@ mod tests {
         let mut cluster = ClusterView::uniform(4, 4, 3);
         cluster.nodes[1].rack = 0;
         assert_eq!(chosen(&cluster, 1, &[]), [1, 3, 4]);
+    }
+
+    #[test]
+    fn a_group_is_short_of_voters_only_while_it_could_have_more() {
+        let mut cluster = ClusterView::uniform(3, 3, 3);
+        let voters = [1, 2, 3].map(|id| DiskId::new(NodeId(id), 0));
+        assert_eq!(shortage(&cluster, &voters), None);
+        assert_eq!(shortage(&cluster, &voters[..2]), Some((2, 3)));
+        cluster.nodes[2].disk = DiskId::new(NodeId(3), 9);
+        assert_eq!(shortage(&cluster, &voters), Some((2, 3)));
+        cluster.nodes[2].resting = true;
+        assert_eq!(shortage(&cluster, &voters[..2]), None);
     }
 
     #[test]
