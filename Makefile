@@ -7,7 +7,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 RDFS := $(TARGET)/release/rdfs
 QUICK := $(TARGET)/quick/rdfs
 
-.PHONY: build quick deb test test-upgrade vagrant-test chaos bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
+.PHONY: build quick deb test test-upgrade vagrant-test chaos simulate simulate-sabotage bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
 .NOTPARALLEL:
 
 build:
@@ -36,6 +36,13 @@ vagrant-test: $(if $(RDFS_PACKAGE),,deb)
 
 chaos:
 	@FAULTS="$(FAULTS)" KINDS="$(KINDS)" SEED="$(SEED)" scripts/test --test chaos -- --ignored --nocapture runs::
+
+simulate:
+	@SEED="$(SEED)" SEEDS="$(SEEDS)" FAULTS="$(FAULTS)" KINDS="$(KINDS)" TRACE="$(TRACE)" scripts/simulate
+
+simulate-sabotage:
+	@scripts/prepare build
+	cargo test --locked --profile simulation --package rdfs-simulation --test seeds -- --ignored --nocapture --test-threads 1
 
 # RUNS is how often each system does the work. Both need root.
 bench: $(if $(RDFS_TEST_BINARY),,build)

@@ -3,6 +3,7 @@
 mod admin;
 mod bundle;
 mod cluster_path;
+pub mod embedded;
 mod failure;
 mod listing;
 mod logging;

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
+use rdfs_common::environment::{Channel, simulated};
 use rdfs_common::inode::Timestamp;
 use rdfs_common::units::format_duration;
 use serde::Serialize;
@@ -121,6 +122,10 @@ pub fn insist(risk: &str, assume_yes: bool) -> Result<()> {
 
 /// A closed pipe, as after `| head`, is not an error: the command must finish its work.
 pub fn to_stdout(text: &str) -> Result<()> {
+    if let Some(environment) = simulated() {
+        environment.print(Channel::Output, text);
+        return Ok(());
+    }
     let mut stdout = io::stdout().lock();
     match (stdout.write_all(text.as_bytes())).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
@@ -129,6 +134,9 @@ pub fn to_stdout(text: &str) -> Result<()> {
 }
 
 pub fn to_stderr(text: &str) {
+    if let Some(environment) = simulated() {
+        return environment.print(Channel::Errors, text);
+    }
     // There is nowhere left to report this failing.
     let _ = io::stderr().write_all(text.as_bytes());
 }

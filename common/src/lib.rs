@@ -5,6 +5,7 @@ pub mod beat;
 pub mod block;
 pub mod clock;
 pub mod config;
+pub mod environment;
 pub mod fat_btree;
 pub mod heat_interval;
 pub mod identity;

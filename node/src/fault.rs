@@ -6,6 +6,8 @@ use rustix::process::{Signal, getpid, kill_process};
 
 /// Acknowledges writes without syncing them.
 pub const NO_SYNC: &str = "no-sync";
+/// Acknowledges changes to the database without syncing its write-ahead log.
+pub const NO_WAL_SYNC: &str = "no-wal-sync";
 /// Acknowledges a block without syncing its file.
 pub const NO_BLOCK_SYNC: &str = "no-block-sync";
 /// Acknowledges a block without syncing the directory that names it.
@@ -13,6 +15,12 @@ pub const NO_DIRECTORY_SYNC: &str = "no-directory-sync";
 /// Frees a silent mount's locks, but goes on accepting its writes.
 pub const NO_FENCING: &str = "no-fencing";
 
+/// Changes an inode without asking for the other mounts' leases on it.
+pub const NO_RECALL: &str = "no-recall";
+/// Deletes a copy even if it was stored again after the order to drop it.
+pub const DROP_ANY_GENERATION: &str = "drop-any-generation";
+/// Lets a disk from before a recovery rejoin with its old tables, as release 1 would.
+pub const OLD_DISK_REJOINS: &str = "old-disk-rejoins";
 /// Founds the cluster as release 1 would.
 pub const FOUND_AT_LEVEL_1: &str = "found-at-level-1";
 

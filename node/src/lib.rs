@@ -8,6 +8,7 @@ mod error;
 mod fault;
 #[cfg(test)]
 mod golden;
+pub mod inspection;
 mod job;
 mod local;
 mod map_machine;

@@ -42,6 +42,7 @@ use crate::local::usage::UsageCache;
 use crate::shard::running::Shards;
 use crate::storage::blocks::BlockStore;
 use crate::storage::data_dir::Kept;
+use crate::storage::disk::{self, Access};
 use crate::storage::runs::{self, Own};
 use crate::storage::{DataDir, DatabaseError, Owner};
 
@@ -85,7 +86,7 @@ pub async fn run(
     discard_diverged(&database, || directory.path_for(Kept::Diverged))?;
     finish_recovery(&database, disk)?;
     // A hint for whoever starts nodes. If it is wrong, the cluster wakes the node or sends it back.
-    let _ = std::fs::remove_file(config.data.join(ASLEEP_MARKER));
+    let _ = disk::disk().remove_file(&config.data.join(ASLEEP_MARKER));
     let router = Router::new(transport.clone(), stored_map(&database)?);
     enforce_level(&config.data, &transport, &router.map())?;
     screen_maps(&router, disk);
@@ -256,7 +257,7 @@ impl Node {
             () = shed_memory_when_idle(local, shed_leases) => Ok(()),
             () = wake_those_called(local, &config.power) => Ok(()),
             () = self.sleeper.sleep_when_ordered(&config.power) => {
-                let _ = std::fs::write(config.data.join(ASLEEP_MARKER), "");
+                let _ = disk::disk().open(&config.data.join(ASLEEP_MARKER), Access::Replace);
                 Ok(())
             }
             () = enrol_callers(local) => Ok(()),

@@ -25,6 +25,7 @@ mod wait;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
+use anyhow::{Result, bail};
 use clap::Subcommand;
 
 use crate::Globals;
@@ -95,25 +96,12 @@ impl Verb {
         let outcome = match self {
             Self::Mount { arguments } => return mount::run(&arguments),
             Self::Umount(umount) => return umount.run(),
-            Self::Local(local) => local.run(globals),
-            Self::Init(init) => init.run(),
-            Self::Node(node) => node.run(globals),
             Self::Status(status) => return status.run(globals),
-            Self::Policies(policies) => block_on(policies.run(globals)),
-            Self::Credential(credential) => block_on(credential.run(globals)),
-            Self::Backup(backup) => block_on(backup.run(globals)),
-            Self::Recover(recover) => block_on(recover.run(globals)),
-            Self::Upgrade(upgrade) => block_on(upgrade.run(globals)),
-            Self::Bench(bench) => block_on(bench.run(globals)),
+            Self::Local(local) => local.run(globals),
+            Self::Node(node::Node::Run(run)) => run.run(),
             Self::Manual(manual) => manual.run(),
-            Self::Locate(locate) => block_on(locate.run(globals)),
-            Self::Wait(wait) => block_on(wait.run(globals)),
-            Self::Scrub(scrub) => block_on(scrub.run(globals)),
-            Self::Fsck(fsck) => block_on(fsck.run(globals)),
-            Self::Gear(gear) => block_on(gear.run(globals)),
-            Self::Config(config) => block_on(config.run(globals)),
-            Self::Shard(shard) => block_on(shard.run(globals)),
             Self::Simulate(simulate) => simulate.run(globals),
+            other => block_on(other.run_in_runtime(globals)),
         };
         match outcome {
             Ok(()) => ExitCode::SUCCESS,
@@ -121,6 +109,33 @@ impl Verb {
                 Failure::of(&error).print();
                 ExitCode::FAILURE
             }
+        }
+    }
+
+    /// For the verbs that need neither a runtime nor exit codes of their own.
+    pub async fn run_in_runtime(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Init(init) => init.run(),
+            Self::Node(node) => node.run(globals).await,
+            Self::Policies(policies) => policies.run(globals).await,
+            Self::Credential(credential) => credential.run(globals).await,
+            Self::Backup(backup) => backup.run(globals).await,
+            Self::Recover(recover) => recover.run(globals).await,
+            Self::Upgrade(upgrade) => upgrade.run(globals).await,
+            Self::Bench(bench) => bench.run(globals).await,
+            Self::Locate(locate) => locate.run(globals).await,
+            Self::Wait(wait) => wait.run(globals).await,
+            Self::Scrub(scrub) => scrub.run(globals).await,
+            Self::Fsck(fsck) => fsck.run(globals).await,
+            Self::Gear(gear) => gear.run(globals).await,
+            Self::Config(config) => config.run(globals).await,
+            Self::Shard(shard) => shard.run(globals).await,
+            Self::Mount { .. }
+            | Self::Umount(_)
+            | Self::Status(_)
+            | Self::Local(_)
+            | Self::Manual(_)
+            | Self::Simulate(_) => bail!("this command needs a process of its own"),
         }
     }
 }

@@ -15,6 +15,7 @@ use super::files::{self, NewFile, PRIVATE_MODE, PUBLIC_MODE};
 use super::{
     Credentials, IdentityError, NODE_DNS_NAME, Peer, Role, authority_key, expiry, fingerprint,
 };
+use crate::environment::simulated;
 
 const YEAR_SECONDS: u64 = 365 * 24 * 60 * 60;
 /// Long, because a cluster stops when its nodes' certificates expire. A leaked key is revoked
@@ -164,7 +165,12 @@ impl Issued {
 }
 
 fn new_key() -> KeyPair {
-    KeyPair::generate().expect("the kernel supplies random bytes")
+    let key = match simulated() {
+        // With the usual, longer keys a simulation would spend half its time on handshakes.
+        Some(_) => KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256),
+        None => KeyPair::generate(),
+    };
+    key.expect("the kernel supplies random bytes")
 }
 
 fn params_for(key: &KeyPair, name: &str, expires: SystemTime) -> CertificateParams {

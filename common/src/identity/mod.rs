@@ -279,7 +279,12 @@ impl fmt::Debug for Identity {
     reason = "ring has no post-quantum key exchange, but builds anywhere"
 )]
 pub(crate) fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    // With the usual, longer keys a simulation would spend much of its time on handshakes.
+    if crate::environment::simulated().is_some() {
+        provider.kx_groups = vec![rustls::crypto::ring::kx_group::X25519];
+    }
+    Arc::new(provider)
 }
 
 /// The public key, if the certificate is an authority's.

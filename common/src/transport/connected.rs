@@ -1,6 +1,6 @@
 //! Who is connected to a node at the moment.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -20,24 +20,21 @@ pub struct ConnectedPeer {
 
 /// The server's limit on connections bounds it.
 #[derive(Default)]
-pub(super) struct Connected(Mutex<HashMap<usize, ConnectedPeer>>);
+pub(super) struct Connected(Mutex<BTreeMap<u64, ConnectedPeer>>);
 
 impl Connected {
     /// The connection is listed until the result is dropped.
-    pub fn add<'a>(
-        &'a self,
-        connection: &'a Connection,
-        peer: Arc<Peer>,
-        version: u32,
-    ) -> Listed<'a> {
+    pub fn add<'a>(&'a self, connection: &Connection, peer: Arc<Peer>, version: u32) -> Listed<'a> {
         let from = connection.remote_address();
         let entry = ConnectedPeer {
             peer,
             address: SocketAddr::new(from.ip().to_canonical(), from.port()),
             version,
         };
-        self.0.lock().insert(connection.stable_id(), entry);
-        Listed(self, connection)
+        let mut peers = self.0.lock();
+        let number = peers.last_key_value().map_or(0, |(last, _)| last + 1);
+        peers.insert(number, entry);
+        Listed(self, number)
     }
 
     pub fn list(&self) -> Vec<ConnectedPeer> {
@@ -45,11 +42,11 @@ impl Connected {
     }
 }
 
-pub(super) struct Listed<'a>(&'a Connected, &'a Connection);
+pub(super) struct Listed<'a>(&'a Connected, u64);
 
 impl Drop for Listed<'_> {
     fn drop(&mut self) {
-        let Self(Connected(peers), connection) = self;
-        peers.lock().remove(&connection.stable_id());
+        let Self(Connected(peers), number) = self;
+        peers.lock().remove(number);
     }
 }

@@ -8,8 +8,8 @@ use std::time::Duration;
 use quinn::congestion::CubicConfig;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
-    ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig,
-    VarInt,
+    ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, Runtime, ServerConfig,
+    TransportConfig, VarInt,
 };
 use quinn_proto::RandomConnectionIdGenerator;
 use rustix::io::Errno;
@@ -18,6 +18,7 @@ use rustls::sign::SingleCertAndKey;
 
 use super::TransportError;
 use super::version::{self, Versions};
+use crate::environment::{Environment, simulated};
 use crate::identity::{Identity, provider};
 use crate::limits::{KIB, MIB};
 
@@ -110,13 +111,17 @@ pub(super) fn listen(
     identity: &Identity,
     server: ServerConfig,
     address: SocketAddr,
-) -> Result<(Endpoint, UdpSocket), TransportError> {
+) -> Result<(Endpoint, Option<UdpSocket>), TransportError> {
     // With the same key after a restart, the node can tell its peers that their connections are
     // gone. The default generator would disown the ids of its earlier life, and say nothing.
     let mut config = EndpointConfig::new(Arc::new(identity.derive_key("stateless reset")));
     config
         .cid_generator(|| Box::new(RandomConnectionIdGenerator::new(CONNECTION_ID_BYTES)))
         .min_reset_interval(MIN_RESET_INTERVAL);
+    if let Some(environment) = simulated() {
+        let started = start_simulated(config, Some(server), environment, address);
+        return started.map(|endpoint| (endpoint, None));
+    }
     let socket = match bind(address) {
         Err(Errno::AFNOSUPPORT) if address.ip().is_unspecified() => {
             bind((Ipv4Addr::UNSPECIFIED, address.port()).into())
@@ -130,7 +135,7 @@ pub(super) fn listen(
             let started = socket.map_err(io::Error::from).and_then(|socket| {
                 Ok((
                     start(config, Some(server), Ok(socket.try_clone()?))?,
-                    socket,
+                    Some(socket),
                 ))
             });
             started.map_err(|e| socket_error(address, &e))
@@ -145,6 +150,9 @@ pub(super) fn buffer_bytes(socket: &UdpSocket) -> Result<usize, Errno> {
 }
 
 pub(super) fn outgoing(address: SocketAddr) -> Result<Endpoint, TransportError> {
+    if let Some(environment) = simulated() {
+        return start_simulated(EndpointConfig::default(), None, environment, address);
+    }
     start(EndpointConfig::default(), None, bind(address)).map_err(|e| socket_error(address, &e))
 }
 
@@ -158,11 +166,30 @@ fn start(
     server: Option<ServerConfig>,
     socket: Result<UdpSocket, Errno>,
 ) -> io::Result<Endpoint> {
+    let runtime = prepare(&mut config)?;
+    Endpoint::new(config, server, socket?, runtime)
+}
+
+fn start_simulated(
+    mut config: EndpointConfig,
+    server: Option<ServerConfig>,
+    environment: &dyn Environment,
+    address: SocketAddr,
+) -> Result<Endpoint, TransportError> {
+    let started = prepare(&mut config).and_then(|runtime| {
+        Endpoint::new_with_abstract_socket(config, server, environment.bind(address)?, runtime)
+    });
+    started.map_err(|error| match error.kind() {
+        io::ErrorKind::AddrInUse => TransportError::PortInUse(address),
+        _ => socket_error(address, &error),
+    })
+}
+
+fn prepare(config: &mut EndpointConfig) -> io::Result<Arc<dyn Runtime>> {
     config
         .max_udp_payload_size(MAX_PACKET_BYTES)
         .map_err(io::Error::other)?;
-    let runtime = quinn::default_runtime().ok_or_else(|| io::Error::other("no tokio runtime"))?;
-    Endpoint::new(config, server, socket?, runtime)
+    quinn::default_runtime().ok_or_else(|| io::Error::other("no tokio runtime"))
 }
 
 fn bind(address: SocketAddr) -> Result<UdpSocket, Errno> {

@@ -37,6 +37,7 @@ use self::trust::Trust;
 pub use self::version::{NEWEST_VERSION, OLDEST_VERSION};
 use self::version::{SUPPORTED, Versions};
 use crate::address::Address;
+use crate::environment::unblock;
 use crate::identity::{CredentialId, Identity, Peer, Role};
 use crate::wire::{Refusal, Request};
 
@@ -103,7 +104,7 @@ impl Transport {
         Ok(Self {
             pool: Pool::new(config, *versions.end(), trust.clone(), allowance.clone()),
             listener,
-            socket: socket.map(Arc::new),
+            socket: socket.flatten().map(Arc::new),
             allowance,
             trust,
             identity: Arc::new(identity.clone()),
@@ -121,7 +122,7 @@ impl Transport {
             loop {
                 crate::beat::nap(RENEWAL_POLL).await;
                 let present = identity.clone();
-                let found = tokio::task::spawn_blocking(move || present.successor()).await;
+                let found = unblock(move || present.successor()).await;
                 let Some(pool) = pool.upgrade().filter(|pool| !pool.is_closed()) else {
                     return;
                 };
@@ -165,7 +166,7 @@ impl Transport {
         self.pool.version_at(address).await
     }
 
-    /// A server's incoming connections, in no order.
+    /// A server's incoming connections, oldest first.
     pub fn connected_peers(&self) -> Vec<ConnectedPeer> {
         self.connected.list()
     }

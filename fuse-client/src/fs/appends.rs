@@ -8,6 +8,7 @@
 use std::time::Duration;
 
 use rdfs_common::clock::Instant;
+use rdfs_common::environment::unblock;
 use rdfs_common::limits::MIB;
 use tokio::time::{sleep, timeout_at};
 
@@ -100,9 +101,7 @@ impl OpenFile {
             return;
         };
         let is_pending = || self.state.lock().append.pending() == Some(pending);
-        let goes_on = || {
-            tokio::task::spawn_blocking(move || Call::of(call.handle, call.thread) == Some(call))
-        };
+        let goes_on = || unblock(move || Call::of(call.handle, call.thread) == Some(call));
         let _ = timeout_at(until.into(), async {
             while is_pending() && goes_on().await.unwrap_or(false) {
                 sleep(POLL).await;

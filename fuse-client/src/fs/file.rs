@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
 use rdfs_common::clock::Instant;
+use rdfs_common::environment::unblock;
 use rdfs_common::ids::{Ino, ShardId};
 use tokio::sync::{Notify, OwnedSemaphorePermit, watch};
 use tokio::time::{sleep, timeout};
@@ -159,7 +160,7 @@ impl Fs {
     pub async fn forget_pages(&self, ino: Ino, from: u64) {
         if let Some(kernel) = self.remote.kernel.get().cloned() {
             // Fails only while the runtime shuts down.
-            let _ = tokio::task::spawn_blocking(move || kernel.forget_pages(ino, from)).await;
+            let _ = unblock(move || kernel.forget_pages(ino, from)).await;
         }
     }
 

@@ -24,7 +24,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use rdfs_common::clock::Instant;
-use rdfs_common::ids::{Ino, ShardId};
+use rdfs_common::ids::{Ino, MountId, ShardId};
 use rdfs_common::inode::Attr;
 use rdfs_common::limits::{MAX_BLOCK_BYTES, MIB};
 use rdfs_common::router::Router;
@@ -117,6 +117,11 @@ impl Fs {
             self.remote.cache.lock().losses.forget_writes(removed.ino);
         }
         Ok(changed)
+    }
+
+    /// What the shards know this mount by.
+    pub fn mount_id(&self) -> MountId {
+        self.remote.mount
     }
 
     /// Leaves the cluster. Call [`Self::sync_all`] first.

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use rdfs_common::environment::unblock;
 use rdfs_common::ids::DiskId;
 use rdfs_common::transport::{Lane, Stream};
 use rdfs_common::wire::admin::Digest;
@@ -67,7 +68,7 @@ impl DigestRequest {
     pub async fn begin(self, state: Arc<State>) {
         let (taken, reading) = oneshot::channel();
         let (viewing, is_viewed) = oneshot::channel::<()>();
-        tokio::task::spawn_blocking(move || {
+        unblock(move || {
             let view = state.view();
             drop(viewing);
             let read = || -> Result<Option<Taken>, DatabaseError> {

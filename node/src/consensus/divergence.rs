@@ -6,13 +6,14 @@
 use std::path::PathBuf;
 
 use rdfs_common::ids::GroupId;
-use rocksdb::WriteBatch;
 
 use super::floor::Floor;
 use super::log::Log;
 use super::records::{LogId, Vote};
 use super::replica::{Replica, add_erasure};
 use super::state::State;
+use crate::fault;
+use crate::storage::database::store::Batch;
 use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
 
@@ -25,6 +26,9 @@ fn mark(group: GroupId) -> String {
 
 /// Whether no log can hold both entries. Along a log, terms never fall.
 fn contradict(a: LogId, b: LogId) -> bool {
+    if fault::is_on(fault::OLD_DISK_REJOINS) {
+        return false;
+    }
     a.index <= b.index && a.term > b.term || a.index >= b.index && a.term < b.term
 }
 
@@ -72,7 +76,7 @@ pub fn discard_diverged(
     database: &Database,
     keep_at: impl FnOnce() -> PathBuf,
 ) -> Result<(), DatabaseError> {
-    let mut batch = WriteBatch::default();
+    let mut batch = Batch::default();
     let mut names = Vec::new();
     for group in database.groups()? {
         if database.get_local(&mark(group))?.is_none() {

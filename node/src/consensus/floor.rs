@@ -5,9 +5,9 @@
 //! voting as if it still had its log, and does not campaign until it has as much again.
 
 use rdfs_common::ids::GroupId;
-use rocksdb::WriteBatch;
 
 use super::records::{self, LogId};
+use crate::storage::database::store::Batch;
 use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
 
@@ -25,7 +25,7 @@ impl Floor {
 
     pub fn raise(
         self,
-        batch: &mut WriteBatch,
+        batch: &mut Batch,
         group: GroupId,
         last: Option<LogId>,
     ) -> Result<(), DatabaseError> {

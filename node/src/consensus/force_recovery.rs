@@ -3,12 +3,12 @@
 use std::time::SystemTime;
 
 use rdfs_common::ids::{DiskId, GroupId};
-use rocksdb::WriteBatch;
 
 use super::floor::Floor;
 use super::log::Log;
 use super::records::{self, Entry, LogId, Membership, Payload, Vote};
 use crate::policy::history::least_after_recovery;
+use crate::storage::database::store::{Batch, Change, Family};
 use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
 
@@ -47,14 +47,14 @@ pub fn force_recover<C: serde::Serialize>(
     let Some(last) = Log::unmeasured(database, group).last()? else {
         return Ok(());
     };
-    let mut batch = WriteBatch::default();
+    let mut batch = Batch::default();
     add_force_recovery(&mut batch, database, group, me, last, [command])?;
     database.write_blocking(batch)
 }
 
 /// Adds to `batch` the entries that follow `last`, and the vote of their term.
 pub(super) fn add_force_recovery<C: serde::Serialize>(
-    batch: &mut WriteBatch,
+    batch: &mut Batch,
     database: &Database,
     group: GroupId,
     me: DiskId,
@@ -75,11 +75,8 @@ pub(super) fn add_force_recovery<C: serde::Serialize>(
             id: LogId { term, index },
             payload,
         };
-        batch.put_cf(
-            database.log_family()?,
-            keys::entry(group, index),
-            records::encode(&entry)?,
-        );
+        let row = Change::Put(keys::entry(group, index).into(), records::encode(&entry)?);
+        batch.add(Family::Log, row);
     }
     let vote = Vote {
         term,

@@ -10,12 +10,13 @@ use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use rdfs_common::ids::GroupId;
 use rdfs_common::limits::KIB;
-use rocksdb::{DBRawIterator, ReadOptions, WriteBatch};
 
 use super::campaign::Postponement;
 use super::records::{self, Applied, Entry, LogId, Vote};
 use super::retention::Retention;
 use super::types::{RaftEntry, RaftLogId, RaftVote, Types};
+use crate::fault;
+use crate::storage::database::store::{Batch, Caching, Change, Family};
 use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
 
@@ -69,11 +70,9 @@ impl Log {
     }
 
     pub fn last(&self) -> Result<Option<LogId>, DatabaseError> {
-        let mut rows = self.rows(WHOLE_LOG)?;
-        rows.seek_to_last();
-        rows.status()?;
-        match rows.item() {
-            Some((key, value)) => Ok(Some(records::decode::<Entry>(key, value)?.id)),
+        let store = self.database.store();
+        match store.last(Family::Log, self.keys(&WHOLE_LOG))? {
+            Some((key, value)) => Ok(Some(records::decode::<Entry>(&key, &value)?.id)),
             None => self.purged(),
         }
     }
@@ -85,22 +84,17 @@ impl Log {
     }
 
     /// Adds the deletion of every entry to `batch`. The vote stays.
-    pub fn erase(&self, batch: &mut WriteBatch) -> Result<(), DatabaseError> {
+    pub fn erase(&self, batch: &mut Batch) {
         batch.delete(keys::purged(self.group));
-        self.remove(batch, WHOLE_LOG)
+        self.remove(batch, WHOLE_LOG);
     }
 
     fn purged(&self) -> Result<Option<LogId>, DatabaseError> {
         records::read(&self.database, &keys::purged(self.group))
     }
 
-    fn rows(&self, indexes: Range<u64>) -> Result<DBRawIterator<'_>, DatabaseError> {
-        let mut options = ReadOptions::default();
-        options.set_iterate_lower_bound(keys::entry(self.group, indexes.start));
-        options.set_iterate_upper_bound(keys::entry(self.group, indexes.end));
-        options.fill_cache(false);
-        let family = self.database.log_family()?;
-        Ok(self.database.rocks().raw_iterator_cf_opt(family, options))
+    fn keys(&self, indexes: &Range<u64>) -> Range<Vec<u8>> {
+        keys::entry(self.group, indexes.start).into()..keys::entry(self.group, indexes.end).into()
     }
 
     fn read(&self, indexes: Range<u64>, enough_bytes: usize) -> Result<Vec<Entry>, DatabaseError> {
@@ -111,16 +105,15 @@ impl Log {
         // The usual case for a lone writer, and an iterator costs several times as much.
         if indexes.end - indexes.start == 1 {
             let key = keys::entry(self.group, indexes.start);
-            let rocks = self.database.rocks();
-            let value = rocks.get_pinned_cf(self.database.log_family()?, &key)?;
+            let value = self.database.store().get(Family::Log, &key)?;
             return value
                 .iter()
                 .map(|value| decode_entry(&key, value))
                 .collect();
         }
         let mut bytes = 0;
-        let mut rows = self.rows(indexes)?;
-        rows.seek_to_first();
+        let mut rows =
+            (self.database.store()).rows(Family::Log, self.keys(&indexes), Caching::Skip);
         while let Some((key, value)) = rows.item() {
             entries.push(decode_entry(key, value)?);
             bytes += value.len();
@@ -133,14 +126,9 @@ impl Log {
         Ok(entries)
     }
 
-    fn remove(&self, batch: &mut WriteBatch, indexes: Range<u64>) -> Result<(), DatabaseError> {
-        batch.delete_range_cf(
-            self.database.log_family()?,
-            keys::entry(self.group, indexes.start),
-            keys::entry(self.group, indexes.end),
-        );
+    fn remove(&self, batch: &mut Batch, indexes: Range<u64>) {
+        batch.add(Family::Log, Change::DeleteRange(self.keys(&indexes)));
         self.retention.removed(indexes);
-        Ok(())
     }
 }
 
@@ -223,7 +211,7 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &RaftVote) -> io::Result<()> {
-        let mut batch = WriteBatch::default();
+        let mut batch = Batch::default();
         batch.put(keys::vote(self.group), records::encode(&Vote::from(*vote))?);
         self.database.write_synced(batch).await?;
         self.postpone_campaign();
@@ -235,10 +223,13 @@ impl RaftLogStorage<Types> for Log {
         I: IntoIterator<Item = RaftEntry> + Send,
         I::IntoIter: Send,
     {
-        let mut batch = WriteBatch::default();
+        let mut batch = Batch::default();
         for entry in entries.into_iter().map(Entry::from) {
             let key = keys::entry(self.group, entry.id.index);
-            batch.put_cf(self.database.log_family()?, key, records::encode(&entry)?);
+            batch.add(
+                Family::Log,
+                Change::Put(key.into(), records::encode(&entry)?),
+            );
             self.retention
                 .appended(entry.id.index, entry.weight_bytes());
         }
@@ -254,6 +245,7 @@ impl RaftLogStorage<Types> for Log {
     async fn truncate_after(&mut self, last: Option<RaftLogId>) -> io::Result<()> {
         let start = last.map_or(WHOLE_LOG.start, |last| last.index.saturating_add(1));
         if let Some(applied) = self.applied()?
+            && !fault::is_on(fault::OLD_DISK_REJOINS)
             && !self
                 .read(start..applied.index.saturating_add(1), 1)?
                 .is_empty()
@@ -263,8 +255,8 @@ impl RaftLogStorage<Types> for Log {
                 applied.index
             )));
         }
-        let mut batch = WriteBatch::default();
-        self.remove(&mut batch, start..WHOLE_LOG.end)?;
+        let mut batch = Batch::default();
+        self.remove(&mut batch, start..WHOLE_LOG.end);
         Ok(self.database.write(batch).await?)
     }
 
@@ -272,11 +264,11 @@ impl RaftLogStorage<Types> for Log {
     /// the purge and loses the state.
     async fn purge(&mut self, last: RaftLogId) -> io::Result<()> {
         let start = self.purged()?.map_or(WHOLE_LOG.start, |id| id.index);
-        let mut batch = WriteBatch::default();
+        let mut batch = Batch::default();
         self.remove(
             &mut batch,
             start.min(last.index)..last.index.saturating_add(1),
-        )?;
+        );
         batch.put(
             keys::purged(self.group),
             records::encode(&LogId::from(last))?,

@@ -24,6 +24,7 @@ mod serve;
 mod snapshot;
 mod state;
 mod stop;
+mod stored;
 #[cfg(test)]
 mod tests;
 mod timing;
@@ -55,6 +56,7 @@ use self::peer::Dialer;
 use self::replica::Replica;
 #[cfg(test)]
 pub(crate) use self::snapshot::Chunk as SnapshotChunk;
+pub use self::stored::StoredReplica;
 pub use self::transfer::HandOver;
 pub use self::view::StateView;
 use self::wire::Hello;

@@ -4,10 +4,9 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
 
-use rocksdb::WriteBatch;
-
 use super::view::StateView;
 use crate::storage::database::DatabaseError;
+use crate::storage::database::store::Batch;
 use crate::storage::keys;
 use crate::table::{Table, TableError, View, Visit};
 
@@ -37,8 +36,8 @@ impl<'a> Overlay<'a> {
         self.written_bytes
     }
 
-    pub fn into_batch(self) -> Result<WriteBatch, DatabaseError> {
-        let mut batch = WriteBatch::default();
+    pub fn into_batch(self) -> Result<Batch, DatabaseError> {
+        let mut batch = Batch::default();
         for (key, change) in self.changes {
             let key = self.stored.key(&key)?;
             match change {
@@ -96,7 +95,7 @@ impl View for Overlay<'_> {
                 rows.next();
             }
         }
-        Ok(rows.status().map_err(DatabaseError::from)?)
+        Ok(rows.status()?)
     }
 }
 

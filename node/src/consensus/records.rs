@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::types::{Command, RaftEntry, RaftLogId, RaftMembership, RaftVote, SnapshotMeta};
+use crate::storage::database::store::Family;
 use crate::storage::database::{Database, DatabaseError};
 use crate::table::decode_whole;
 
@@ -37,7 +38,7 @@ pub fn read<T: DeserializeOwned>(
     database: &Database,
     key: &[u8],
 ) -> Result<Option<T>, DatabaseError> {
-    let value = database.rocks().get_pinned(key)?;
+    let value = database.store().get(Family::State, key)?;
     value.map(|value| decode(key, &value)).transpose()
 }
 
@@ -116,6 +117,10 @@ impl Membership {
             voter_sets: vec![vec![voter]],
             learners: Vec::new(),
         }
+    }
+
+    pub fn into_voter_sets(self) -> Vec<Vec<DiskId>> {
+        self.voter_sets
     }
 
     pub fn is_valid(&self) -> bool {

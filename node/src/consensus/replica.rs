@@ -10,7 +10,6 @@ use openraft::impls::ProgressResponder;
 use openraft::{Instant as _, ServerState};
 use rdfs_common::clock::Instant;
 use rdfs_common::ids::{DiskId, GroupId};
-use rocksdb::WriteBatch;
 use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
@@ -27,6 +26,7 @@ use super::types::{Command, Metrics, Outcome, Raft, Types};
 use super::upkeep::Upkeep;
 use super::{ConsensusError, GroupError, Leadership, Replicas, Shared};
 use crate::storage::database::DatabaseError;
+use crate::storage::database::store::Batch;
 
 pub struct Replica {
     pub me: DiskId,
@@ -283,7 +283,7 @@ impl Replica {
             };
         };
         if erase {
-            let mut batch = WriteBatch::default();
+            let mut batch = Batch::default();
             add_erasure(&mut batch, &self.state, &self.log, self.floor)?;
             self.state.database.write_synced(batch).await?;
         }
@@ -298,13 +298,13 @@ impl Replica {
 /// Adds to `batch` the deletion of a stopped replica's log and table. Its vote stays, and its floor
 /// rises to where it had come.
 pub fn add_erasure(
-    batch: &mut WriteBatch,
+    batch: &mut Batch,
     state: &State,
     log: &Log,
     floor: Floor,
 ) -> Result<(), DatabaseError> {
     floor.raise(batch, state.group, log.last()?.max(log.applied()?))?;
-    log.erase(batch)?;
+    log.erase(batch);
     state.erase(batch);
     Ok(())
 }

@@ -7,12 +7,12 @@ use bytes::Bytes;
 use rdfs_common::ids::{DiskId, GroupId};
 use rdfs_common::limits::MIB;
 use rdfs_common::wire::admin::{Digest, SavedShard};
-use rocksdb::{DBRawIterator, ReadOptions, WriteBatch};
 use serde::Serialize;
 
 use super::force_recovery::add_force_recovery;
 use super::log::Log;
 use super::records::{self, Applied, LogId, Membership, Position};
+use crate::storage::database::store::{Batch, Caching, Family, Rows};
 use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
 
@@ -27,7 +27,7 @@ pub struct Staging<'a> {
 
 impl<'a> Staging<'a> {
     pub async fn begin(database: &'a Database, saved: SavedShard) -> Result<Self, DatabaseError> {
-        let (group, mut batch) = (GroupId::Shard(saved.shard), WriteBatch::default());
+        let (group, mut batch) = (GroupId::Shard(saved.shard), Batch::default());
         batch.delete(keys::staged(group));
         batch.delete_range(keys::staged_row(group, &[]), keys::past_staged_rows(group));
         database.write(batch).await?;
@@ -40,12 +40,12 @@ impl<'a> Staging<'a> {
     }
 
     pub async fn add(&mut self, rows: &[(Bytes, Bytes)]) -> Result<(), DatabaseError> {
-        let mut batch = WriteBatch::default();
+        let mut batch = Batch::default();
         for (key, value) in rows {
             self.digest.add(key, value);
             batch.put(
                 keys::staged_row(GroupId::Shard(self.saved.shard), key),
-                value,
+                &value[..],
             );
         }
         self.database.write(batch).await
@@ -57,7 +57,7 @@ impl<'a> Staging<'a> {
         if self.digest != self.saved.digest || !(LogId { term, index }).is_valid() {
             return Ok(false);
         }
-        let mut batch = WriteBatch::default();
+        let mut batch = Batch::default();
         let key = keys::staged(GroupId::Shard(self.saved.shard));
         batch.put(key, records::encode(&self.saved)?);
         self.database.write_synced(batch).await.map(|()| true)
@@ -84,11 +84,11 @@ pub fn restore<C: Serialize>(
     let (group, generation) = (GroupId::Shard(saved.shard), new_generation());
     let start = keys::staged_row(group, &[]);
     let mut rows = rows(database, &start, &keys::past_staged_rows(group));
-    let mut batch = WriteBatch::default();
+    let mut batch = Batch::default();
     while let Some((key, value)) = rows.item() {
         let key = key.get(start.len()..).unwrap_or_default();
         batch.put(keys::row(group, generation, key), value);
-        if batch.size_in_bytes() >= BYTES_PER_WRITE {
+        if batch.bytes() >= BYTES_PER_WRITE {
             database.write_blocking(std::mem::take(&mut batch))?;
         }
         rows.next();
@@ -113,15 +113,18 @@ pub fn restart<C: Serialize>(
     command: &C,
 ) -> Result<(), DatabaseError> {
     let table = (new_generation(), (0, 0));
-    begin_at(database, WriteBatch::default(), group, me, table, [command])
+    begin_at(database, Batch::default(), group, me, table, [command])
 }
 
 /// Deletes whatever is staged. It blocks.
 pub fn clear_staged(database: &Database) -> Result<(), DatabaseError> {
-    if !rows(database, keys::FIRST_STAGED, keys::PAST_STAGED).valid() {
+    if rows(database, keys::FIRST_STAGED, keys::PAST_STAGED)
+        .item()
+        .is_none()
+    {
         return Ok(());
     }
-    let mut batch = WriteBatch::default();
+    let mut batch = Batch::default();
     batch.delete_range(keys::FIRST_STAGED, keys::PAST_STAGED);
     database.write_blocking(batch)
 }
@@ -130,20 +133,15 @@ fn new_generation() -> u64 {
     fastrand::u64(1..u64::MAX)
 }
 
-fn rows<'a>(database: &'a Database, start: &[u8], end: &[u8]) -> DBRawIterator<'a> {
-    let mut options = ReadOptions::default();
-    options.set_iterate_upper_bound(end);
-    options.fill_cache(false);
-    let mut rows = database.rocks().raw_iterator_opt(options);
-    rows.seek(start);
-    rows
+fn rows<'a>(database: &'a Database, start: &[u8], end: &[u8]) -> Box<dyn Rows + 'a> {
+    (database.store()).rows(Family::State, start.into()..end.into(), Caching::Skip)
 }
 
 /// One write does it all, so no crash leaves the old table serving without `commands`. The log
 /// counts as purged up to the table, so every other replica is sent the table whole.
 fn begin_at<C: Serialize>(
     database: &Database,
-    mut batch: WriteBatch,
+    mut batch: Batch,
     group: GroupId,
     me: DiskId,
     (generation, (term, index)): (u64, (u64, u64)),
@@ -156,7 +154,7 @@ fn begin_at<C: Serialize>(
         membership_id: Some(last),
         membership: Membership::alone(me),
     };
-    Log::unmeasured(database, group).erase(&mut batch)?;
+    Log::unmeasured(database, group).erase(&mut batch);
     batch.put(keys::purged(group), records::encode(&last)?);
     batch.put(
         keys::applied(group),

@@ -4,6 +4,7 @@ use std::mem;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rdfs_common::environment::unblock_many;
 use rdfs_common::limits::KIB;
 use rdfs_common::wire::admin::Digest;
 use serde::{Deserialize, Serialize};
@@ -55,17 +56,13 @@ pub struct Chunks(mpsc::Receiver<Result<Chunk, DatabaseError>>);
 
 impl Chunks {
     pub fn of(state: Arc<State>) -> Self {
-        let (sender, receiver) = mpsc::channel(CHUNKS_READ_AHEAD);
-        tokio::task::spawn_blocking(move || {
-            let send = |chunk| {
-                sender
-                    .blocking_send(chunk)
-                    .map_err(|_| DatabaseError::Closed)
-            };
+        Self(unblock_many(CHUNKS_READ_AHEAD, move |send| {
+            let end = read(&state, |rows| {
+                send(Ok(rows)).then_some(()).ok_or(DatabaseError::Closed)
+            });
             // It fails only if nobody wants the rest.
-            let _ = send(read(&state, |rows| send(Ok(rows))));
-        });
-        Self(receiver)
+            send(end);
+        }))
     }
 
     pub async fn next(&mut self) -> Result<Chunk, DatabaseError> {
@@ -76,7 +73,7 @@ impl Chunks {
 /// Passes the rows to `send`, and returns the closing chunk.
 fn read(
     state: &State,
-    send: impl Fn(Chunk) -> Result<(), DatabaseError>,
+    mut send: impl FnMut(Chunk) -> Result<(), DatabaseError>,
 ) -> Result<Chunk, DatabaseError> {
     let view = state.view();
     let (applied, mut rows) = view.everything()?;
@@ -88,7 +85,7 @@ fn read(
         chunk.push((Bytes::copy_from_slice(key), Bytes::copy_from_slice(value)));
         chunk_bytes += key.len() + value.len() + ROW_OVERHEAD_BYTES;
         rows.next();
-        if chunk_bytes >= CHUNK_BYTES || !rows.valid() {
+        if chunk_bytes >= CHUNK_BYTES || rows.item().is_none() {
             send(Chunk::Rows(mem::take(&mut chunk)))?;
             chunk_bytes = 0;
         }

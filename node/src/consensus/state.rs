@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use rdfs_common::ids::GroupId;
-use rocksdb::{ReadOptions, WriteBatch};
 
 use super::comparison::DigestRequests;
 use super::records::{self, Applied, Position};
 use super::view::StateView;
+use crate::storage::database::store::{Batch, Caching, Family};
 use crate::storage::database::{Database, DatabaseError};
 use crate::storage::keys;
 
@@ -38,7 +38,7 @@ impl State {
         };
         let current = state.applied()?.generation;
         *state.shown.write() = Some(current);
-        let mut batch = WriteBatch::default();
+        let mut batch = Batch::default();
         let later = current.saturating_add(1)..ALL_GENERATIONS.end;
         for left_over in [ALL_GENERATIONS.start..current, later] {
             if state.has_rows(left_over.clone())? {
@@ -56,11 +56,11 @@ impl State {
 
     pub fn view(&self) -> StateView<'_> {
         let shown = self.shown.read();
-        StateView::new(self.database.rocks().snapshot(), self.group, *shown)
+        StateView::new(self.database.store().snapshot(), self.group, *shown)
     }
 
     /// Makes views fail, and adds the deletion of the whole table to `batch`.
-    pub fn erase(&self, batch: &mut WriteBatch) {
+    pub fn erase(&self, batch: &mut Batch) {
         *self.shown.write() = None;
         self.remove(batch, ALL_GENERATIONS);
         batch.delete(keys::applied(self.group));
@@ -68,23 +68,22 @@ impl State {
     }
 
     fn has_rows(&self, generations: Range<u64>) -> Result<bool, DatabaseError> {
-        let mut options = ReadOptions::default();
-        options.set_iterate_upper_bound(keys::row(self.group, generations.end, &[]));
-        let mut rows = self.database.rocks().raw_iterator_opt(options);
-        rows.seek(keys::row(self.group, generations.start, &[]));
+        let key = |generation| keys::row(self.group, generation, &[]);
+        let keys = key(generations.start)..key(generations.end);
+        let rows = (self.database.store()).rows(Family::State, keys, Caching::Keep);
         rows.status()?;
-        Ok(rows.valid())
+        Ok(rows.item().is_some())
     }
 
-    fn remove(&self, batch: &mut WriteBatch, generations: Range<u64>) {
+    fn remove(&self, batch: &mut Batch, generations: Range<u64>) {
         batch.delete_range(
             keys::row(self.group, generations.start, &[]),
             keys::row(self.group, generations.end, &[]),
         );
     }
 
-    fn removal_of(&self, generation: u64) -> WriteBatch {
-        let mut batch = WriteBatch::default();
+    fn removal_of(&self, generation: u64) -> Batch {
+        let mut batch = Batch::default();
         self.remove(&mut batch, generation..generation.saturating_add(1));
         batch
     }
@@ -108,11 +107,11 @@ impl Staged {
 
     pub async fn put<T: AsRef<[u8]>>(&mut self, rows: &[(T, T)]) -> Result<(), DatabaseError> {
         self.needs_removal = true;
-        let mut batch = WriteBatch::default();
+        let mut batch = Batch::default();
         for (key, value) in rows {
             batch.put(
                 keys::row(self.state.group, self.generation, key.as_ref()),
-                value,
+                value.as_ref(),
             );
         }
         self.state.database.write(batch).await
@@ -127,7 +126,7 @@ impl Staged {
             generation: self.generation,
             position,
         };
-        let mut batch = WriteBatch::default();
+        let mut batch = Batch::default();
         batch.put(keys::applied(state.group), records::encode(&applied)?);
         state.database.write_synced(batch).await?;
         *state.shown.write() = Some(self.generation);

@@ -1,23 +1,27 @@
 //! Reading a group's table.
 
 use rdfs_common::ids::GroupId;
-use rocksdb::{DBRawIterator, ReadOptions, Snapshot};
 
 use super::records::{self, Applied};
 use crate::storage::database::DatabaseError;
+use crate::storage::database::store::{Caching, Family, Reader, Rows};
 use crate::storage::keys;
 use crate::table::{TableError, View, Visit};
 
 /// The applied state at one moment, between two commands. The database keeps old rows for as long
 /// as a view lives.
 pub struct StateView<'a> {
-    snapshot: Snapshot<'a>,
+    snapshot: Box<dyn Reader + 'a>,
     group: GroupId,
     generation: Option<u64>,
 }
 
 impl<'a> StateView<'a> {
-    pub(super) fn new(snapshot: Snapshot<'a>, group: GroupId, generation: Option<u64>) -> Self {
+    pub(super) fn new(
+        snapshot: Box<dyn Reader + 'a>,
+        group: GroupId,
+        generation: Option<u64>,
+    ) -> Self {
         Self {
             snapshot,
             group,
@@ -25,31 +29,27 @@ impl<'a> StateView<'a> {
         }
     }
 
-    /// The rows in `start..end`, from the first. The bound lets RocksDB stop at `end` rather than
-    /// walk the deleted rows beyond it in search of a live one.
+    /// The rows in `start..end`, from the first.
     pub(super) fn rows(
         &self,
         start: &[u8],
         end: &[u8],
-    ) -> Result<DBRawIterator<'_>, DatabaseError> {
-        let mut options = ReadOptions::default();
-        options.set_iterate_upper_bound(self.key(end)?);
-        let mut rows = self.snapshot.raw_iterator_opt(options);
-        rows.seek(self.key(start)?);
-        Ok(rows)
+    ) -> Result<Box<dyn Rows + '_>, DatabaseError> {
+        let keys = self.key(start)?..self.key(end)?;
+        Ok(self.snapshot.rows(Family::State, keys, Caching::Keep))
     }
 
     /// Every row, and the record that describes them.
-    pub(super) fn everything(&self) -> Result<(Applied, DBRawIterator<'_>), DatabaseError> {
+    pub(super) fn everything(&self) -> Result<(Applied, Box<dyn Rows + '_>), DatabaseError> {
         let key = keys::applied(self.group);
-        let record = self.snapshot.get(key)?.ok_or(DatabaseError::Closed)?;
+        let record = self
+            .snapshot
+            .get(Family::State, &key)?
+            .ok_or(DatabaseError::Closed)?;
         let applied: Applied = records::decode(&key, &record)?;
-        let mut options = ReadOptions::default();
-        options.fill_cache(false);
-        let next_generation = applied.generation.saturating_add(1);
-        options.set_iterate_upper_bound(keys::row(self.group, next_generation, &[]));
-        let mut rows = self.snapshot.raw_iterator_opt(options);
-        rows.seek(keys::row(self.group, applied.generation, &[]));
+        let key = |generation| keys::row(self.group, generation, &[]);
+        let keys = key(applied.generation)..key(applied.generation.saturating_add(1));
+        let rows = self.snapshot.rows(Family::State, keys, Caching::Skip);
         Ok((applied, rows))
     }
 
@@ -61,8 +61,7 @@ impl<'a> StateView<'a> {
 
 impl View for StateView<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, TableError> {
-        let value = self.snapshot.get(self.key(key)?);
-        Ok(value.map_err(DatabaseError::from)?)
+        Ok(self.snapshot.get(Family::State, &self.key(key)?)?)
     }
 
     fn walk(&self, start: &[u8], end: &[u8], limit: usize, visit: Visit) -> Result<(), TableError> {
@@ -78,6 +77,6 @@ impl View for StateView<'_> {
             }
             rows.next();
         }
-        Ok(rows.status().map_err(DatabaseError::from)?)
+        Ok(rows.status()?)
     }
 }

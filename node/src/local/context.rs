@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use rdfs_common::environment::unblock;
 use rdfs_common::ids::DiskId;
 use rdfs_common::map::{ClusterMap, Power};
 use rdfs_common::router::Router;
 use rdfs_common::wire::Refusal;
 use tokio::sync::mpsc;
-use tokio::task::spawn_blocking;
 
 use super::blocks::BlockService;
 use super::blocks::load::Load;
@@ -134,7 +134,7 @@ impl Local {
             return Err(Refusal::NotReady);
         }
         let store = self.store.clone();
-        spawn_blocking(move || work(&store))
+        unblock(move || work(&store))
             .await
             .map_err(|_| Refusal::NotReady)
     }

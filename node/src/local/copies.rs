@@ -46,7 +46,7 @@ pub async fn check_copies(
             .verify(block)
             .inspect_err(|error| complain(block, error))
             .is_ok(),
-        false => store.path_of(block).exists(),
+        false => store.has(block),
     };
     local
         .on_disk(disk, move |store| {

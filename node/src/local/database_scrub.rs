@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use rdfs_common::beat;
+use rdfs_common::environment::unblock;
 use rdfs_common::inode::Timestamp;
 use rdfs_common::wire::{CheckDatabase, Refusal};
 use tokio::sync::Notify;
-use tokio::task::spawn_blocking;
 use tokio::time::timeout_at;
 
 use super::comparing::compare_led;
@@ -61,7 +61,7 @@ impl DatabaseScrub {
             database.verify()?;
             database.put_record(DATABASE_CHECKED, &Timestamp::from(SystemTime::now()))
         };
-        let Ok(Err(error)) = spawn_blocking(verify).await else {
+        let Ok(Err(error)) = unblock(verify).await else {
             return true;
         };
         self.local.fail(error);

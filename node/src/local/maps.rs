@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rdfs_common::environment::unblock;
 use rdfs_common::identity::Identity;
 use rdfs_common::ids::DiskId;
 use rdfs_common::level::Level;
@@ -10,7 +11,6 @@ use rdfs_common::map::ClusterMap;
 use rdfs_common::router::Router;
 use rdfs_common::transport::Transport;
 use tokio::sync::{Mutex, MutexGuard};
-use tokio::task::spawn_blocking;
 
 use super::context::Local;
 use super::founding::{complete_founding, is_founding};
@@ -20,7 +20,7 @@ use crate::storage::data_dir::mark_level;
 use crate::storage::database::Outdated;
 use crate::storage::{Database, DatabaseError};
 
-const STORED_MAP: &str = "map";
+pub const STORED_MAP: &str = "map";
 
 /// The last map that this node knew; version 0 if it has known none.
 pub fn stored_map(database: &Database) -> Result<ClusterMap, NodeError> {
@@ -108,7 +108,7 @@ impl MapStore {
             store_map(local.database(), &map)?;
             Ok(map)
         };
-        match spawn_blocking(store).await {
+        match unblock(store).await {
             Ok(Ok(map)) => {
                 self.local.router().offer_map(map);
                 self.local.peers().refresh(&self.local.map());

@@ -6,11 +6,11 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rdfs_common::address::Address;
 use rdfs_common::config::NodeConfig;
+use rdfs_common::environment::unblock;
 use rdfs_common::identity::Identity;
 use rdfs_common::ids::{DiskId, GroupId};
 use rdfs_common::router::Router;
 use rdfs_common::wire::{GetNodeReport, GetShardReport};
-use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use crate::storage::data_dir::KnownNodes;
@@ -114,7 +114,7 @@ pub async fn remember_nodes(router: &Router, data: &Path) {
         if known != stored {
             let (data, written) = (data.to_owned(), known.clone());
             // If this fails, the next map or the next start tries again.
-            if let Ok(Ok(())) = spawn_blocking(move || written.write(&data)).await {
+            if let Ok(Ok(())) = unblock(move || written.write(&data)).await {
                 stored = known;
             }
         }

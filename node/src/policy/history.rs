@@ -5,6 +5,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use rdfs_common::ids::DiskId;
 use rdfs_common::map::ClusterMap;
 
+use crate::fault;
+
 /// An edit raises the map's version by one. A recovery raises it by `RECOVERY_LEAP`, or, when
 /// release 1 restores one backup twice, by the microseconds in between.
 const LEAST_RECOVERY_STEP: u64 = 1 << 20;
@@ -16,6 +18,7 @@ const LEAST_RECOVERY_STEP: u64 = 1 << 20;
 pub fn missed_recovery(ours: &ClusterMap, theirs: &ClusterMap, disk: DiskId) -> bool {
     let is_removed = |id| theirs.node(id).is_none() && theirs.nodes.iter().any(|it| it.id == id);
     ours.version > 0
+        && !fault::is_on(fault::OLD_DISK_REJOINS)
         && theirs.version.saturating_sub(ours.version) >= LEAST_RECOVERY_STEP
         && theirs.holder(disk).is_none()
         && !is_removed(disk.node())

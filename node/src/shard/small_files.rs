@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rdfs_common::environment::unblock;
 use rdfs_common::ids::ShardId;
 use rdfs_common::inode::Timestamp;
 use rdfs_common::wire::Refusal;
@@ -77,7 +78,7 @@ async fn count(leader: &Arc<ShardLeader>, changed: Timestamp) -> Result<Count, R
     let (start, mut count, mut has_more) = (Instant::now(), SmallFileCount::default(), true);
     while has_more {
         let leader = leader.clone();
-        let page = tokio::task::spawn_blocking(move || {
+        let page = unblock(move || {
             let has_more = leader.read(|view| count.read_page(view, EXTENTS_PER_PAGE));
             has_more.map(|has_more| (count, has_more))
         });

@@ -9,15 +9,10 @@ pub mod salvage;
 mod tests;
 
 use rdfs_common::level::Level;
-use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use rdfs_common::ids::{DiskId, NodeId};
-use rustix::fs::{FlockOperation, flock};
-use rustix::io::Errno;
-use rustix::rand::{GetRandomFlags, getrandom};
 use thiserror::Error;
 
 use self::identity::{DRAFT_FILE, Identity};
@@ -26,6 +21,7 @@ pub use self::kept::Kept;
 pub use self::known_nodes::KnownNodes;
 pub use self::mount_point::MountNotes;
 use super::database::{Database, DatabaseError};
+use super::disk::{Access, File, Scope, disk, unless_missing};
 
 const BLOCKS: &str = "blocks";
 const DATABASE: &str = "database";
@@ -79,7 +75,7 @@ pub struct DataDir {
     path: PathBuf,
     identity: Identity,
     /// The lock is on the directory itself, so taking it leaves no trace in one that is refused.
-    directory: File,
+    directory: Box<dyn File>,
 }
 
 impl DataDir {
@@ -103,10 +99,12 @@ impl DataDir {
 
     fn open_among(path: &Path, owner: &Owner, leftovers: &[&str]) -> Result<Self, DataDirError> {
         create_directory(path).map_err(at(path))?;
-        let directory = File::open(path).map_err(at(path))?;
-        match flock(&directory, FlockOperation::NonBlockingLockExclusive) {
-            Err(Errno::WOULDBLOCK) => return Err(DataDirError::InUse(path.to_owned())),
-            locked => locked.map_err(|errno| at(path)(errno.into()))?,
+        let directory = disk().open(path, Access::Read).map_err(at(path))?;
+        match directory.lock() {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                return Err(DataDirError::InUse(path.to_owned()));
+            }
+            locked => locked.map_err(at(path))?,
         }
         let identity = match Identity::read(path)? {
             Some(identity) => identity.require_owner(path, owner)?,
@@ -150,9 +148,9 @@ impl DataDir {
     pub fn start_over(&mut self) -> Result<(), DataDirError> {
         let identity = new_identity(&self.path, &self.identity.owner)?;
         let (database, old) = (self.database_path(), self.path_for(Kept::Database));
-        if database.try_exists().map_err(at(&database))? {
-            fs::rename(&database, &old).map_err(at(&database))?;
-            self.directory.sync_all().map_err(at(&self.path))?;
+        if (unless_missing(disk().stat(&database)).map_err(at(&database))?).is_some() {
+            disk().rename(&database, &old).map_err(at(&database))?;
+            self.directory.sync(Scope::Whole).map_err(at(&self.path))?;
         }
         self.create_database(identity)
     }
@@ -162,9 +160,9 @@ impl DataDir {
     fn create_database(&mut self, mut identity: Identity) -> Result<(), DataDirError> {
         identity.write(&self.path)?;
         let database = self.database_path();
-        remove_directory(&database).map_err(at(&database))?;
+        unless_missing(disk().remove_tree(&database)).map_err(at(&database))?;
         Database::create(&database, identity.disk)?;
-        self.directory.sync_all().map_err(at(&self.path))?;
+        self.directory.sync(Scope::Whole).map_err(at(&self.path))?;
         identity.has_database = true;
         identity.write(&self.path)?;
         self.identity = identity;
@@ -184,7 +182,8 @@ pub fn mark_level(path: &Path, Level(format): Level) -> Result<(), DataDirError>
 
 fn new_identity(path: &Path, owner: &Owner) -> Result<Identity, DataDirError> {
     let mut random = [0; 8];
-    getrandom(&mut random, GetRandomFlags::empty()).map_err(|errno| at(path)(errno.into()))?;
+    // The C library's, which a simulation replaces.
+    getrandom::fill(&mut random).map_err(|error| at(path)(io::Error::other(error.to_string())))?;
     Ok(Identity {
         format: FORMAT,
         owner: owner.clone(),
@@ -194,8 +193,8 @@ fn new_identity(path: &Path, owner: &Owner) -> Result<Identity, DataDirError> {
 }
 
 fn is_unused(path: &Path, leftovers: &[&str]) -> io::Result<bool> {
-    for entry in fs::read_dir(path)? {
-        let name = entry?.file_name();
+    for entry in disk().list(path)? {
+        let name = entry?.name;
         if name != "lost+found" && name != DRAFT_FILE && !leftovers.iter().any(|left| name == *left)
         {
             return Ok(false);
@@ -206,17 +205,17 @@ fn is_unused(path: &Path, leftovers: &[&str]) -> io::Result<bool> {
 
 /// Creates the directory and its missing ancestors, so that they outlast a power failure.
 fn create_directory(path: &Path) -> io::Result<()> {
-    match fs::metadata(path) {
-        Ok(found) if found.is_dir() => return Ok(()),
+    match disk().stat(path) {
+        Ok(found) if found.is_directory => return Ok(()),
         Ok(_) => return Err(ErrorKind::NotADirectory.into()),
         Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
         Err(_) => {}
     }
-    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-    for ancestor in path.canonicalize()?.ancestors().skip(1) {
+    disk().create_directory(path, 0o700)?;
+    for ancestor in disk().resolve(path)?.ancestors().skip(1) {
         // An ancestor that cannot be read was not made here.
-        if let Ok(ancestor) = File::open(ancestor) {
-            match ancestor.sync_all() {
+        if let Ok(ancestor) = disk().open(ancestor, Access::Read) {
+            match ancestor.sync(Scope::Whole) {
                 // Read-only file systems have no sync.
                 Err(error) if error.kind() == ErrorKind::InvalidInput => {}
                 synced => synced?,
@@ -224,13 +223,6 @@ fn create_directory(path: &Path) -> io::Result<()> {
         }
     }
     Ok(())
-}
-
-fn remove_directory(path: &Path) -> io::Result<()> {
-    match fs::remove_dir_all(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed,
-    }
 }
 
 fn at(path: &Path) -> impl Fn(io::Error) -> DataDirError + use<> {

@@ -3,6 +3,7 @@
 pub mod blocks;
 pub mod data_dir;
 pub mod database;
+pub mod disk;
 pub mod history;
 pub(crate) mod keys;
 pub(crate) mod runs;

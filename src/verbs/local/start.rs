@@ -36,7 +36,7 @@ pub struct Start {
 
 impl Start {
     pub fn run(self) -> Result<()> {
-        let state = if start_node(&self.directory, &self.node)? {
+        let state = if admin::block_on(start_node(&self.directory, &self.node))? {
             "up"
         } else {
             "already up"
@@ -46,7 +46,7 @@ impl Start {
 }
 
 /// Returns once the node answers, and says whether it had to be started.
-pub fn start_node(directory: &Path, name: &str) -> Result<bool> {
+pub async fn start_node(directory: &Path, name: &str) -> Result<bool> {
     let cluster = Cluster::open(directory)?;
     let all = cluster.nodes();
     let Some(node) = all.iter().find(|node| node.name == name) else {
@@ -57,10 +57,7 @@ pub fn start_node(directory: &Path, name: &str) -> Result<bool> {
     let (_, identity) = admin::load(&cluster.admin_file())?;
     let mut watched = node.clone().ensure_running()?;
     let answering = await_answer(node, &identity);
-    admin::block_on(nodes::while_running(
-        slice::from_mut(&mut watched),
-        answering,
-    ))?;
+    nodes::while_running(slice::from_mut(&mut watched), answering).await?;
     Ok(watched.was_started())
 }
 

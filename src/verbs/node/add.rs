@@ -58,7 +58,7 @@ pub struct Add {
 }
 
 impl Add {
-    pub fn run(self, globals: &Globals) -> Result<()> {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
         let name = &self.name;
         check_node_name(name).map_err(anyhow::Error::msg)?;
         ensure!(
@@ -67,8 +67,7 @@ impl Add {
                 .is_none_or(|rack| (1..=MAX_LABEL_BYTES).contains(&rack.len())),
             "--rack needs a name of up to {MAX_LABEL_BYTES} bytes"
         );
-        let runtime = admin::runtime()?;
-        let router = runtime.block_on(admin::connect(&globals.config))?;
+        let router = admin::connect(&globals.config).await?;
         let beside = globals
             .config
             .canonicalize()?
@@ -123,13 +122,13 @@ impl Add {
             gear: self.gear,
             capacity: self.capacity,
         };
-        let map: ClusterMap = runtime.block_on(admin::answer(router.ask_map(call)))?;
+        let map: ClusterMap = admin::answer(router.ask_map(call)).await?;
         if !has_bundle {
             let node = map
                 .node_named(name)
                 .with_context(|| format!("{name} was removed meanwhile"))?;
             let issued = signer.authority.issue(Role::Node, name);
-            runtime.block_on(enrol(&router, &issued))?;
+            enrol(&router, &issued).await?;
             bundle::create(&directory, |stage| {
                 bundle::added_node(stage, &issued, &map, node, &data)?;
                 if is_local {
@@ -140,7 +139,7 @@ impl Add {
             })?;
         }
         if is_local {
-            local::start_node(&beside, name)?;
+            local::start_node(&beside, name).await?;
         } else if !globals.json {
             output::line(format!(
                 "Copy the files in {} to /etc/rdfs on its machine, and there run",
@@ -161,11 +160,12 @@ impl Add {
                 .any(|node| node.name == *name && node.state == NodeState::Down);
             is_awaited.then(|| format!("waiting for {name} to start"))
         };
-        runtime.block_on(finish(
+        finish(
             &router,
             awaited,
             &format!("{name} is up, and has received its blocks"),
             globals,
-        ))
+        )
+        .await
     }
 }

@@ -6,13 +6,12 @@ mod readiness;
 mod run;
 mod web;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Subcommand;
 
 pub use self::leave::{named, no_such_node};
 pub use self::run::mount_notes;
 use crate::Globals;
-use crate::admin::block_on;
 
 #[derive(Subcommand)]
 pub enum Node {
@@ -27,12 +26,12 @@ pub enum Node {
 }
 
 impl Node {
-    pub fn run(self, globals: &Globals) -> Result<()> {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
-            Self::Run(run) => run.run(),
-            Self::Add(add) => add.run(globals),
-            Self::Drain(drain) => block_on(drain.run(globals)),
-            Self::Remove(remove) => block_on(remove.run(globals)),
+            Self::Run(_) => bail!("a node needs a process of its own"),
+            Self::Add(add) => add.run(globals).await,
+            Self::Drain(drain) => drain.run(globals).await,
+            Self::Remove(remove) => remove.run(globals).await,
         }
     }
 }

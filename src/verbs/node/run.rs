@@ -18,7 +18,7 @@ use super::{readiness, web};
 use crate::failure::Failure;
 use crate::logging::Format;
 use crate::signals::StopSignals;
-use crate::{logging, process};
+use crate::{embedded, logging, process};
 
 /// For disk work that was under way when the node stopped.
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
@@ -91,7 +91,7 @@ impl Run {
                 readiness::announce_stop();
             };
             tokio::spawn(announce);
-            anyhow::Ok(rdfs_node::run(config, suspect, stop).await)
+            anyhow::Ok(embedded::node(config, suspect, Box::pin(stop)).await)
         });
         match outcome? {
             Err(error) if error.calls_for_restart() => {

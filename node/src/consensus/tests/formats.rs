@@ -1,11 +1,10 @@
 //! What a newer build has written stops a replica, and is not taken for damage.
 
-use rocksdb::WriteBatch;
-
 use super::cluster::Cluster;
 use super::*;
 use crate::consensus::ConsensusError;
 use crate::consensus::types::Command;
+use crate::storage::database::store::{Batch, Family};
 use crate::storage::{DatabaseError, keys};
 
 async fn assert_needs_upgrade(cluster: &Cluster, node: usize) {
@@ -56,9 +55,9 @@ async fn a_record_of_a_later_version_keeps_a_replica_from_opening() {
     cluster.group(0).shutdown().await;
     let (database, consensus) = (&cluster.running(0).database, &cluster.running(0).consensus);
     for key in [keys::vote, keys::applied, keys::purged, keys::floor].map(|key| key(GROUP)) {
-        let (mut change, mut undo) = (WriteBatch::default(), WriteBatch::default());
+        let (mut change, mut undo) = (Batch::default(), Batch::default());
         change.put(key, VERSION_2);
-        match database.rocks().get(key).unwrap() {
+        match database.store().get(Family::State, &key).unwrap() {
             Some(value) => undo.put(key, value),
             None => undo.delete(key),
         }

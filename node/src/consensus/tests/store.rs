@@ -20,6 +20,7 @@ use crate::consensus::stop::Stop;
 use crate::consensus::types::Types;
 use crate::consensus::wire::Append;
 use crate::storage::database::Database;
+use crate::storage::database::store::{Caching, Family};
 use crate::table::MemoryTable;
 
 fn new_state() -> (TempDir, Arc<State>) {
@@ -29,12 +30,15 @@ fn new_state() -> (TempDir, Arc<State>) {
 }
 
 fn stored_rows(state: &State) -> usize {
-    let rows = state
-        .database
-        .rocks()
-        .iterator(rocksdb::IteratorMode::Start);
-    rows.filter(|row| row.as_ref().unwrap().0[0] == b's')
-        .count()
+    let tables = b"s".to_vec()..b"t".to_vec();
+    let mut rows = (state.database.store()).rows(Family::State, tables, Caching::Skip);
+    let mut count = 0;
+    while rows.item().is_some() {
+        count += 1;
+        rows.next();
+    }
+    rows.status().unwrap();
+    count
 }
 
 async fn install(state: &Arc<State>, rows: &[(&str, &str)]) {

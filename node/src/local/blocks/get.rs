@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rdfs_common::block::protocol::{GetReply, PIECE_BYTES, STALL_TIMEOUT};
 use rdfs_common::block::{BlockRange, GetError, covering};
+use rdfs_common::environment::unblock;
 use rdfs_common::identity::Peer;
 use rdfs_common::limits::KIB;
 use rdfs_common::transport::{Sender, Stream};
-use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{debug, warn};
 
@@ -60,7 +60,7 @@ impl BlockService {
         }
         // The room goes with the thread, which a hung disk may keep long after the reader left.
         let store = Arc::clone(&self.store);
-        let read = spawn_blocking(move || Ok((store.read(id, block_length, &range)?, room)));
+        let read = unblock(move || Ok((store.read(id, block_length, &range)?, room)));
         let read = read.await.map_err(|_| GetError::Unreachable)?;
         read.map_err(|error| {
             let answer = match error {

@@ -10,11 +10,11 @@ use rdfs_common::block::protocol::{
 };
 use rdfs_common::block::warmth::stays_cached;
 use rdfs_common::block::{PutError, PutStream};
+use rdfs_common::environment::unblock;
 use rdfs_common::identity::{Peer, Role};
 use rdfs_common::limits::MAX_BLOCK_BYTES;
 use rdfs_common::transport::{Receiver, Sender, Stream};
 use tokio::sync::mpsc;
-use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{debug, warn};
 
@@ -155,7 +155,7 @@ impl BlockService {
         };
         let (store, meter) = (self.store.clone(), self.meter.clone());
         // The room goes with the thread, which a hung disk may keep long after the writer left.
-        let storing = spawn_blocking(move || {
+        let storing = unblock(move || {
             let (start, bytes) = (Instant::now(), u64::from(header.length));
             let stored = store.store_pieces(header, &pieces);
             if stored.is_ok() && bytes >= MIN_SAMPLE_BYTES as u64 {

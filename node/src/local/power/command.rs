@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use rdfs_common::environment::simulated;
 use tokio::time::sleep;
 
 const COMMAND_POLL: Duration = Duration::from_millis(20);
@@ -23,6 +24,9 @@ impl Drop for Running {
 
 pub async fn run_command(words: &[String], directory: &Path) -> io::Result<()> {
     let (program, arguments) = words.split_first().ok_or(io::ErrorKind::InvalidInput)?;
+    if let Some(environment) = simulated() {
+        return environment.run_program(words);
+    }
     let mut command = Command::new(program);
     let mut running = Running(
         command

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use rdfs_common::environment::unblock;
 use rdfs_common::ids::{DiskId, Ino};
 use rdfs_common::wire::{Audit, Audited, CheckBlocks, Checked, DoubtCopy, Refusal};
-use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use crate::namespace::{Command, CopyId, StoredBlock, audit, query};
@@ -139,7 +139,7 @@ pub async fn audit(
             })
             .collect()
     };
-    spawn_blocking(move || leader.read(read))
+    unblock(move || leader.read(read))
         .await
         .map_err(|_| Refusal::NotReady)?
 }

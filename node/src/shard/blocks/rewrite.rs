@@ -5,12 +5,12 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::{StreamExt, stream};
 use rdfs_common::block::{self, Sealed, coding};
+use rdfs_common::environment::unblock;
 use rdfs_common::ids::{BlockCopy, BlockId, DiskId, Ino};
 use rdfs_common::inode::{Block, Codec, Extent, Fragment, Location, Stripe};
 use rdfs_common::limits::MAX_INLINE_BYTES;
 use rdfs_common::tier::Code;
 use rdfs_common::wire::{PlaceBlock, Refusal};
-use tokio::task::spawn_blocking;
 
 use super::mover::{Mover, Rewritten};
 use super::reader::Reader;
@@ -187,7 +187,7 @@ async fn store_fragments(
                 .map(seal),
         ))
     };
-    let sealed = spawn_blocking(encode).await.ok()??;
+    let sealed = unblock(encode).await.ok()??;
     let puts = sealed.iter().zip(disks).map(|(sealed, &disk)| async move {
         let fragment = Fragment {
             copy: BlockCopy {

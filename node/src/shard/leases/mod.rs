@@ -14,6 +14,7 @@ use rdfs_common::wire::{Attach, Attachment, Caller, Grant, Recall, RecallReason,
 use tokio::sync::Mutex;
 
 use self::contention::Contention;
+use crate::fault;
 
 /// A mount counts a lease from before we do; this allows for clocks that run at different rates.
 const LEASE_WITH_MARGIN: Duration = LEASE.saturating_add(Duration::from_millis(100));
@@ -477,6 +478,9 @@ impl Leases {
         now: Instant,
     ) -> Vec<Awaited> {
         let mut awaited = Vec::new();
+        if fault::is_on(fault::NO_RECALL) {
+            return awaited;
+        }
         for &(ino, reason) in touched {
             for hold in self.holds.get(&ino).into_iter().flatten() {
                 let Some(member) = self.members.get_mut(&hold.session) else {

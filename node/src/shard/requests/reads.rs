@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
+use rdfs_common::environment::unblock;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, LockMode, LockRange, Name};
 use rdfs_common::limits::{HEARTBEAT_HOLD, KIB, MAX_BATCH_BYTES, MAX_NAME_BYTES};
@@ -12,7 +13,6 @@ use rdfs_common::wire::{
     Caller, ExtentMap, Found, FsError, GetAttr, GetXattr, Grant, Held, ListXattrs, Lookup,
     ReadExtents, ReadLink, ReadSmallFiles, Refusal, TestLock, XattrNames,
 };
-use tokio::task::spawn_blocking;
 use tokio::time::timeout_at;
 
 use super::claims::contend;
@@ -103,7 +103,7 @@ pub(super) async fn read_inode_aside<T: Send + 'static>(
 ) -> Result<T, Refusal> {
     let attempt = || {
         let leader = leader.clone();
-        spawn_blocking(move || read_now(&leader, caller, ino, read))
+        unblock(move || read_now(&leader, caller, ino, read))
             .map(|joined| joined.unwrap_or(Err(Refusal::NotReady)))
     };
     once_free(leader, caller, ino, attempt).await

@@ -1,7 +1,6 @@
 //! One fan-out directory: its names, its lock and its share of the counts.
 
 use std::ffi::OsStr;
-use std::fs::{self, File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,6 +10,7 @@ use rdfs_common::ids::{BlockId, SessionId, ShardId};
 
 use super::file::HEADER_BYTES;
 use crate::fault;
+use crate::storage::disk::{Entry, Stat, USUAL_MODE, disk, sync_directory, unless_missing};
 
 /// Up to this many files, counting them again is cheap enough to do at any change.
 const MAX_BLOCKS_FOR_PROMPT_RECOUNT: u64 = 256;
@@ -65,16 +65,14 @@ impl Bucket {
     }
 
     /// The block files, read from the directory as they are asked for.
-    pub fn files(
-        &self,
-    ) -> io::Result<impl Iterator<Item = io::Result<(BlockId, Metadata)>> + use<>> {
-        let entries = unless_missing(fs::read_dir(&self.directory))?;
-        let describe = |entry: io::Result<fs::DirEntry>| {
+    pub fn files(&self) -> io::Result<impl Iterator<Item = io::Result<(BlockId, Stat)>> + use<>> {
+        let entries = unless_missing(disk().list(&self.directory))?;
+        let describe = |entry: io::Result<Entry>| {
             let entry = entry?;
-            let Some(id) = parse_name(&entry.file_name()) else {
+            let Some(id) = parse_name(&entry.name) else {
                 return Ok(None);
             };
-            Ok(unless_missing(entry.metadata())?.map(|metadata| (id, metadata)))
+            Ok(unless_missing(entry.stat)?.map(|stat| (id, stat)))
         };
         let entries = entries.into_iter().flatten();
         Ok(entries.filter_map(move |entry| describe(entry).transpose()))
@@ -91,9 +89,9 @@ impl Locked<'_> {
         replaced: Option<u32>,
     ) -> io::Result<()> {
         let path = self.bucket.path_of(id);
-        if unless_missing(fs::rename(from, &path))?.is_none() {
+        if unless_missing(disk().rename(from, &path))?.is_none() {
             self.create_directory()?;
-            fs::rename(from, &path)?;
+            disk().rename(from, &path)?;
         }
         self.bucket.blocks.fetch_add(1, Relaxed);
         self.bucket.bytes.fetch_add(length.into(), Relaxed);
@@ -104,7 +102,7 @@ impl Locked<'_> {
     }
 
     pub fn remove(&mut self, id: BlockId, length: u32) -> io::Result<()> {
-        unless_missing(fs::remove_file(self.bucket.path_of(id)))?;
+        unless_missing(disk().remove_file(&self.bucket.path_of(id)))?;
         self.uncount(length);
         Ok(())
     }
@@ -119,7 +117,7 @@ impl Locked<'_> {
             let (mut blocks, mut bytes) = (0, 0u64);
             for file in self.bucket.files()? {
                 blocks += 1;
-                bytes = bytes.saturating_add(file?.1.len().saturating_sub(HEADER_BYTES as u64));
+                bytes = bytes.saturating_add(file?.1.length.saturating_sub(HEADER_BYTES as u64));
             }
             self.bucket.blocks.store(blocks, Relaxed);
             self.bucket.bytes.store(bytes, Relaxed);
@@ -139,10 +137,10 @@ impl Locked<'_> {
 
     fn create_directory(&mut self) -> io::Result<()> {
         let directory = &self.bucket.directory;
-        fs::create_dir_all(directory)?;
+        disk().create_directory(directory, USUAL_MODE)?;
         // The next store takes a directory that exists to be durable.
         sync_directory(&directory.join("..")).inspect_err(|_| {
-            let _ = fs::remove_dir(directory);
+            let _ = disk().remove_directory(directory);
         })
     }
 }
@@ -153,17 +151,6 @@ impl Drop for Locked<'_> {
             // After a failure the counts stay in doubt, and the next change tries again.
             let _ = self.recount();
         }
-    }
-}
-
-pub fn sync_directory(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
-}
-
-pub fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        other => other.map(Some),
     }
 }
 

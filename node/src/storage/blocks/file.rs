@@ -10,22 +10,18 @@
 //! | 4 each | the writer's chunk checksums, then zeros |
 //! | 4 | CRC32C of all the header before it |
 
-use std::fs::File;
-use std::io::{self, IoSliceMut, Write};
+use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use bytes::{Buf, BufMut, Bytes};
 use rdfs_common::block::{self, Sealed, chunk_count};
 use rdfs_common::ids::BlockId;
 use rdfs_common::limits::{CHUNK_BYTES, MAX_BLOCK_BYTES};
-use rustix::buffer::spare_capacity;
-use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
-use rustix::io::ReadWriteFlags;
 
 use super::ReadError;
 use crate::fault;
+use crate::storage::disk::{Access, File, Scope, disk};
 
 /// A whole page, so that chunks are page-aligned and a file's size tells its block's length.
 pub const HEADER_BYTES: usize = 4096;
@@ -63,7 +59,7 @@ impl Header {
         page
     }
 
-    fn decode(id: BlockId, page: &[u8; HEADER_BYTES]) -> Option<Self> {
+    fn decode(id: BlockId, page: &[u8]) -> Option<Self> {
         let (fields, checksum) = page.split_last_chunk()?;
         if crc32c::crc32c(fields) != u32::from_le_bytes(*checksum) {
             return None;
@@ -107,59 +103,35 @@ impl Header {
     }
 }
 
-pub fn write_synced(file: &mut File, header: &Header, pieces: &[Bytes]) -> io::Result<()> {
-    file.write_all(&header.encode())?;
+pub fn write_synced(file: &dyn File, header: &Header, pieces: &[Bytes]) -> io::Result<()> {
+    file.write(0, &header.encode())?;
+    let mut offset = HEADER_BYTES as u64;
     for piece in pieces {
-        file.write_all(piece)?;
+        file.write(offset, piece)?;
+        offset += piece.len() as u64;
     }
     if fault::is_on(fault::NO_SYNC) || fault::is_on(fault::NO_BLOCK_SYNC) {
         return Ok(());
     }
-    file.sync_data()
-}
-
-/// Whether a read may wait for the disk.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Source {
-    Disk,
-    /// Fails unless the name and the bytes are all in the kernel's caches.
-    Cache,
+    file.sync(Scope::Data)
 }
 
 /// An open block file whose header is sound.
 pub struct BlockFile {
-    file: File,
-    source: Source,
+    file: Box<dyn File>,
     pub header: Header,
 }
 
 impl BlockFile {
-    pub fn open(path: &Path, id: BlockId, source: Source) -> Result<Self, ReadError> {
-        let file = match source {
-            Source::Disk => File::open(path)?,
-            Source::Cache => {
-                let flags = OFlags::RDONLY | OFlags::CLOEXEC;
-                rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED)
-                    .map_err(io::Error::from)?
-                    .into()
-            }
-        };
-        let mut page = [0; HEADER_BYTES];
-        match source {
-            Source::Disk => file.read_exact_at(&mut page, 0)?,
-            Source::Cache => read_cached(&file, &mut page, 0)?,
-        }
-        let header = Header::decode(id, &page).ok_or(ReadError::Damaged)?;
-        Ok(Self {
-            file,
-            source,
-            header,
-        })
+    pub fn open(path: &Path, id: BlockId, access: Access) -> Result<Self, ReadError> {
+        let file = disk().open(path, access)?;
+        let header = Header::decode(id, &file.read(0, HEADER_BYTES)?).ok_or(ReadError::Damaged)?;
+        Ok(Self { file, header })
     }
 
     pub fn has_its_length(&self) -> Result<bool, ReadError> {
         let expected = HEADER_BYTES as u64 + u64::from(self.header.length);
-        Ok(self.file.metadata()?.len() == expected)
+        Ok(self.file.length()? == expected)
     }
 
     /// The chunks that cover `range`, if the block is as long as the reader believes.
@@ -169,14 +141,7 @@ impl BlockFile {
             .ok_or(ReadError::Damaged)?;
         let checksums = self.header.checksums_of(&span).ok_or(ReadError::Damaged)?;
         let offset = (HEADER_BYTES + span.start) as u64;
-        let data = match self.source {
-            Source::Disk => read_new(&self.file, span.len(), offset)?,
-            Source::Cache => {
-                let mut data = vec![0; span.len()];
-                read_cached(&self.file, &mut data, offset)?;
-                data
-            }
-        };
+        let data = self.file.read(offset, span.len())?;
         Ok(Chunks {
             data: data.into(),
             checksums: checksums.to_vec(),
@@ -196,27 +161,4 @@ impl BlockFile {
             checksums,
         })
     }
-}
-
-/// Reads into memory that need not be zeroed first.
-fn read_new(file: &File, length: usize, offset: u64) -> io::Result<Vec<u8>> {
-    let mut data = Vec::with_capacity(length);
-    while data.len() < length {
-        let at = offset + data.len() as u64;
-        let read = || rustix::io::pread(file, spare_capacity(&mut data), at);
-        if rustix::io::retry_on_intr(read)? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-    }
-    data.truncate(length);
-    Ok(data)
-}
-
-fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-    let length = buffer.len();
-    let buffers = &mut [IoSliceMut::new(buffer)];
-    if rustix::io::preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT)? < length {
-        return Err(io::ErrorKind::WouldBlock.into());
-    }
-    Ok(())
 }

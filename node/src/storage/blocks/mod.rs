@@ -7,10 +7,8 @@ pub(super) mod space;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -19,19 +17,18 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rdfs_common::block::Sealed;
 use rdfs_common::ids::BlockId;
-use rustix::fs::{Advice, fadvise};
 
-use self::bucket::{Bucket, sync_directory, unless_missing};
+use self::bucket::Bucket;
 pub use self::error::{OpenError, ReadError, StoreError};
-use self::file::{BlockFile, HEADER_BYTES, Source};
+use self::file::{BlockFile, HEADER_BYTES};
 pub use self::file::{Chunks, Header};
 use self::space::Claims;
+use super::disk::{Access, File, Scope, USUAL_MODE, disk, sync_directory, unless_missing};
+use crate::fault;
 
 /// The number of fan-out directories. It is part of the disk format.
 pub const BUCKETS: usize = 256;
 const UNHEALTHY_SPELL: Duration = Duration::from_secs(10);
-/// Only the node may read blocks: they hold the data of every user's files.
-const FILE_MODE: u32 = 0o600;
 
 pub struct BlockStore {
     /// Where a file is written before it gets its name.
@@ -45,13 +42,13 @@ pub struct BlockStore {
 /// A file in the staging directory, removed unless it has been renamed.
 struct Staged {
     path: PathBuf,
-    file: File,
+    file: Box<dyn File>,
 }
 
 impl Drop for Staged {
     fn drop(&mut self) {
         // What stays behind is cleared when the store is next opened.
-        let _ = fs::remove_file(&self.path);
+        let _ = disk().remove_file(&self.path);
     }
 }
 
@@ -65,18 +62,19 @@ impl BlockStore {
     }
 
     fn open_in(directory: &Path) -> io::Result<Self> {
-        fs::create_dir_all(directory)?;
+        disk().create_directory(directory, USUAL_MODE)?;
         // Resolved, so that staging is on the same disk even if the directory is a link to one.
-        let directory = directory.canonicalize()?;
+        let directory = disk().resolve(directory)?;
         let mut staging = directory.clone().into_os_string();
         staging.push(".staging");
-        unless_missing(fs::remove_dir_all(&staging))?;
-        fs::create_dir(&staging)?;
+        let staging = PathBuf::from(staging);
+        unless_missing(disk().remove_tree(&staging))?;
+        disk().create_directory(&staging, USUAL_MODE)?;
         sync_directory(&directory)?;
         sync_directory(&directory.join(".."))?;
         let buckets = (0..BUCKETS).map(|n| Bucket::open(directory.join(format!("{n:02x}"))));
         Ok(Self {
-            staging: staging.into(),
+            staging,
             next_staged: AtomicU64::new(0),
             buckets: buckets.collect::<io::Result<_>>()?,
             claims: Claims::default(),
@@ -133,11 +131,10 @@ impl BlockStore {
         let _claim = self.claims.claim(file_bytes, free_bytes)?;
         let number = self.next_staged.fetch_add(1, Relaxed);
         let path = self.staging.join(number.to_string());
-        let mut options = OpenOptions::new();
-        options.write(true).create_new(true).mode(FILE_MODE);
-        let file = options.open(&path)?;
-        let mut staged = Staged { path, file };
-        file::write_synced(&mut staged.file, header, pieces)?;
+        // Only the node may read blocks: they hold the data of every user's files.
+        let file = disk().open(&path, Access::CreatePrivate)?;
+        let staged = Staged { path, file };
+        file::write_synced(&*staged.file, header, pieces)?;
         Ok(staged)
     }
 
@@ -148,7 +145,7 @@ impl BlockStore {
         pieces: &[Bytes],
     ) -> Result<(), StoreError> {
         let mut locked = bucket.lock();
-        let old = BlockFile::open(&bucket.path_of(new.id), new.id, Source::Disk);
+        let old = BlockFile::open(&bucket.path_of(new.id), new.id, Access::Read);
         let old_generation = old.as_ref().map_or(0, |old| old.header.generation);
         let replaced = match old.and_then(|old| old.load()) {
             Err(ReadError::Missing) => None,
@@ -161,8 +158,8 @@ impl BlockStore {
                 locked.doubt_counts();
                 if old_generation > new.generation {
                     new.generation = old_generation;
-                    staged.file.write_all_at(&new.encode(), 0)?;
-                    staged.file.sync_data()?;
+                    staged.file.write(0, &new.encode())?;
+                    staged.file.sync(Scope::Data)?;
                 }
                 Some(new.length)
             }
@@ -178,7 +175,7 @@ impl BlockStore {
         block_length: u32,
         range: &Range<u32>,
     ) -> Result<Chunks, ReadError> {
-        self.file(id, Source::Disk)?.read(block_length, range)
+        self.file(id, Access::Read)?.read(block_length, range)
     }
 
     /// [`Self::read`] that does not wait for the disk. `None` means that `read` must be asked.
@@ -188,25 +185,30 @@ impl BlockStore {
         block_length: u32,
         range: &Range<u32>,
     ) -> Option<Chunks> {
-        let file = self.file(id, Source::Cache).ok()?;
+        let file = self.file(id, Access::ReadCached).ok()?;
         file.read(block_length, range).ok()
     }
 
     /// Asks the kernel to free the pages of a stored copy. Failing costs only memory.
     pub fn uncache(&self, id: BlockId) {
-        if let Ok(file) = File::open(self.path_of(id)) {
-            let _ = fadvise(&file, 0, None, Advice::DontNeed);
+        if let Ok(file) = disk().open(&self.path_of(id), Access::Read) {
+            file.uncache();
         }
+    }
+
+    /// Whether it has a file of that name, sound or not.
+    pub fn has(&self, id: BlockId) -> bool {
+        disk().stat(&self.path_of(id)).is_ok()
     }
 
     /// The whole block, verified.
     pub fn load(&self, id: BlockId) -> Result<Sealed, ReadError> {
-        self.file(id, Source::Disk)?.load()
+        self.file(id, Access::Read)?.load()
     }
 
     /// Checks every byte of the copy, and returns its generation.
     pub fn verify(&self, id: BlockId) -> Result<u64, ReadError> {
-        let file = self.file(id, Source::Disk);
+        let file = self.file(id, Access::Read);
         let verified = file.and_then(|file| file.load().map(|_| file.header.generation));
         if let Err(ReadError::Missing | ReadError::Damaged) = verified {
             self.bucket(id).lock().doubt_counts();
@@ -219,8 +221,12 @@ impl BlockStore {
     ///
     /// The removal is not synced: after a power cut the file may be back, as an orphan.
     pub fn remove(&self, id: BlockId, generation: u64) -> io::Result<()> {
+        let generation = match fault::is_on(fault::DROP_ANY_GENERATION) {
+            true => u64::MAX,
+            false => generation,
+        };
         let mut locked = self.bucket(id).lock();
-        match self.file(id, Source::Disk) {
+        match self.file(id, Access::Read) {
             Ok(file) if file.header.generation > generation => Ok(()),
             Ok(file) => {
                 if !matches!(file.has_its_length(), Ok(true)) {
@@ -251,8 +257,8 @@ impl BlockStore {
             .ok_or(io::ErrorKind::InvalidInput)?;
         bucket.lock().recount()?;
         Ok(bucket.files()?.map(|file| {
-            let (id, metadata) = file?;
-            Ok((id, metadata.modified()?.elapsed().unwrap_or_default()))
+            let (id, stat) = file?;
+            Ok((id, stat.modified.elapsed().unwrap_or_default()))
         }))
     }
 
@@ -295,8 +301,8 @@ impl BlockStore {
         &self.buckets[crc32c::crc32c(&id.to_bytes()) as usize % BUCKETS]
     }
 
-    fn file(&self, id: BlockId, source: Source) -> Result<BlockFile, ReadError> {
-        BlockFile::open(&self.path_of(id), id, source)
+    fn file(&self, id: BlockId, access: Access) -> Result<BlockFile, ReadError> {
+        BlockFile::open(&self.path_of(id), id, access)
     }
 }
 

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::StoreError;
+use crate::storage::disk::disk;
 
 const MIN_RESERVE_BYTES: u64 = 48 << 20;
 const MAX_RESERVE_BYTES: u64 = 16 << 30;
@@ -17,11 +18,8 @@ fn reserve_bytes(total_bytes: u64) -> u64 {
 }
 
 fn sizes(path: &Path) -> io::Result<(u64, u64)> {
-    let stats = rustix::fs::statvfs(path)?;
-    Ok((
-        stats.f_blocks.saturating_mul(stats.f_frsize),
-        stats.f_bavail.saturating_mul(stats.f_frsize),
-    ))
+    let space = disk().space(path)?;
+    Ok((space.total_bytes, space.available_bytes))
 }
 
 pub fn reserve(path: &Path) -> io::Result<u64> {

@@ -1,3 +1,4 @@
+use std::fs;
 use std::thread;
 
 use rdfs_common::ids::{SessionId, ShardId};
@@ -144,7 +145,9 @@ fn repair_by_an_older_order_keeps_the_higher_generation() {
     let (_data, store) = new_store();
     let block = block(1, LENGTH);
     store.store(&block, 9).unwrap();
-    let file = File::options().write(true).open(store.path_of(block.id));
+    let file = fs::File::options()
+        .write(true)
+        .open(store.path_of(block.id));
     file.unwrap().set_len(HEADER_BYTES as u64).unwrap();
     store.store(&block, 4).unwrap();
     assert_eq!(store.verify(block.id).unwrap(), 9);

@@ -1,13 +1,13 @@
 //! The text file that says whose a data directory is.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::ErrorKind;
 use std::path::Path;
 
 use rdfs_common::ids::{DiskId, NodeId};
 use rdfs_common::level::Level;
 
 use super::{DataDirError, Owner, at};
+use crate::storage::disk::{read_start, replace, sync_directory};
 
 /// That of a new data directory, until its node hears of the cluster's level.
 pub const FORMAT: u32 = 1;
@@ -28,8 +28,7 @@ pub struct Identity {
 impl Identity {
     pub fn read(directory: &Path) -> Result<Option<Self>, DataDirError> {
         let path = directory.join(FILE);
-        let mut bytes = Vec::new();
-        match File::open(&path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)) {
+        let bytes = match read_start(&path, MAX_FILE_BYTES) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             read => read.map_err(at(&path))?,
         };
@@ -98,15 +97,9 @@ impl Identity {
                 "unfinished"
             },
         );
-        let replace = || -> io::Result<()> {
-            let draft = directory.join(DRAFT_FILE);
-            let mut file = File::create(&draft)?;
-            file.write_all(text.as_bytes())?;
-            file.sync_all()?;
-            fs::rename(draft, directory.join(FILE))?;
-            File::open(directory)?.sync_all()
-        };
-        replace().map_err(at(directory))
+        let (file, draft) = (directory.join(FILE), directory.join(DRAFT_FILE));
+        (replace(&file, &draft, text.as_bytes()).and_then(|()| sync_directory(directory)))
+            .map_err(at(directory))
     }
 }
 

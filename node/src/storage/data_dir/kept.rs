@@ -1,11 +1,11 @@
 //! Data that a node sets aside instead of deleting it. Only the operator removes it.
 
-use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::{DataDir, DataDirError, at};
+use crate::storage::disk::{Scope, USUAL_MODE, disk};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kept {
@@ -28,13 +28,9 @@ impl Kept {
 
     /// One of this kind, if the data directory has any.
     pub fn find_in(self, data: &Path) -> Option<PathBuf> {
-        let entries = fs::read_dir(data).ok()?.flatten();
-        let kept = entries.filter(|it| {
-            it.file_name()
-                .as_bytes()
-                .starts_with(self.name().as_bytes())
-        });
-        kept.map(|entry| entry.path()).min()
+        let entries = disk().list(data).ok()?.flatten();
+        let kept = entries.filter(|it| it.name.as_bytes().starts_with(self.name().as_bytes()));
+        kept.map(|entry| data.join(entry.name)).min()
     }
 }
 
@@ -42,7 +38,7 @@ impl DataDir {
     /// A name that nothing has yet.
     pub fn path_for(&self, kept: Kept) -> PathBuf {
         let (mut path, mut number) = (self.path.join(kept.name()), 1);
-        while path.symlink_metadata().is_ok() {
+        while disk().has_name(&path) {
             number += 1;
             path = self.path.join(format!("{}.{number}", kept.name()));
         }
@@ -54,10 +50,10 @@ impl DataDir {
     pub fn keep_blocks(&self) -> Result<(), DataDirError> {
         let kept = self.path_for(Kept::Blocks);
         match link_tree(&self.blocks_path(), &kept) {
-            Ok(()) => rustix::fs::syncfs(&self.directory).map_err(|errno| at(&kept)(errno.into())),
+            Ok(()) => self.directory.sync(Scope::FileSystem).map_err(at(&kept)),
             Err(error) => {
                 // It holds nothing but hard links.
-                let _ = fs::remove_dir_all(&kept);
+                let _ = disk().remove_tree(&kept);
                 if !matches!(
                     error.kind(),
                     ErrorKind::CrossesDevices | ErrorKind::Unsupported
@@ -72,13 +68,13 @@ impl DataDir {
 }
 
 fn link_tree(from: &Path, to: &Path) -> io::Result<()> {
-    fs::create_dir(to)?;
-    for entry in fs::read_dir(from)? {
+    disk().create_directory(to, USUAL_MODE)?;
+    for entry in disk().list(from)? {
         let entry = entry?;
-        let target = to.join(entry.file_name());
-        match entry.file_type()?.is_dir() {
-            true => link_tree(&entry.path(), &target)?,
-            false => fs::hard_link(entry.path(), target)?,
+        let (source, target) = (from.join(&entry.name), to.join(&entry.name));
+        match entry.stat?.is_directory {
+            true => link_tree(&source, &target)?,
+            false => disk().hard_link(&source, &target)?,
         }
     }
     Ok(())

@@ -3,13 +3,14 @@
 //! A node whose database is damaged needs to find the others, and all those in its config file
 //! may have been retired since.
 
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io;
 use std::path::Path;
 
 use rdfs_common::address::Address;
 use rdfs_common::ids::DiskId;
 use rdfs_common::map::ClusterMap;
+
+use crate::storage::disk::{read_start, replace};
 
 pub(super) const FILE: &str = "known-nodes";
 pub(super) const DRAFT_FILE: &str = "known-nodes.new";
@@ -32,9 +33,8 @@ impl KnownNodes {
 
     /// Knows none if the file is missing or unreadable.
     pub fn read(data: &Path) -> Self {
-        let mut text = String::new();
-        let file = File::open(data.join(FILE));
-        let _ = file.and_then(|file| file.take(MAX_FILE_BYTES).read_to_string(&mut text));
+        let bytes = read_start(&data.join(FILE), MAX_FILE_BYTES).unwrap_or_default();
+        let text = String::from_utf8(bytes).unwrap_or_default();
         let values = |key| text.lines().filter_map(move |line| line.strip_prefix(key));
         Self {
             founders: Vec::from_iter(values("founder ").flat_map(str::parse).map(DiskId)),
@@ -46,10 +46,8 @@ impl KnownNodes {
     pub fn write(&self, data: &Path) -> io::Result<()> {
         let founders = self.founders.iter().map(|it| format!("founder {it}\n"));
         let nodes = self.addresses.iter().map(|it| format!("node {it}\n"));
-        let mut draft = File::create(data.join(DRAFT_FILE))?;
-        draft.write_all(String::from_iter(founders.chain(nodes)).as_bytes())?;
-        draft.sync_all()?;
-        fs::rename(data.join(DRAFT_FILE), data.join(FILE))
+        let text = String::from_iter(founders.chain(nodes));
+        replace(&data.join(FILE), &data.join(DRAFT_FILE), text.as_bytes())
     }
 
     pub fn may_belong_to(&self, map: &ClusterMap) -> bool {

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use rocksdb::checkpoint::Checkpoint;
 use serde::{Deserialize, Serialize};
 use thiserror::Error;
 
@@ -25,6 +24,6 @@ impl Database {
 
     /// Makes a new directory with the database as it is now, mostly of hard links. It blocks.
     pub fn copy_to(&self, path: &Path) -> Result<(), DatabaseError> {
-        Ok(Checkpoint::new(self.rocks())?.create_checkpoint(path)?)
+        self.store().copy_to(path)
     }
 }

@@ -1,9 +1,7 @@
 //! The database on a disk that is nearly full. A deleted row frees its space only once it is
 //! compacted, which RocksDB does only as more is written, and a full disk takes no more writes.
 
-use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, TOTAL_SST_FILES_SIZE};
-
-use super::options::{self, LOG_FAMILY, STATE_FAMILY};
+use super::store::Family;
 use super::{Database, DatabaseError};
 use crate::storage::blocks::space;
 
@@ -29,59 +27,21 @@ impl Pressure {
 }
 
 impl Database {
-    /// Sizes RocksDB's files so that a flush or a compaction fits in the disk's reserve, and lets
-    /// compactions start.
-    pub(super) fn fit_to_disk(&self) -> Result<(), DatabaseError> {
-        let reserve_bytes = space::reserve(self.rocks().path())?;
-        let sizes = options::sizes(reserve_bytes).map(|(name, bytes)| (name, bytes.to_string()));
-        let mut settings = Vec::from_iter(sizes.iter().map(|(name, bytes)| (*name, &bytes[..])));
-        settings.push(("disable_auto_compactions", "false"));
-        for name in [STATE_FAMILY, LOG_FAMILY] {
-            let family = self.0.engine.family(name)?;
-            self.rocks().set_options_cf(family, &settings)?;
-        }
-        Ok(())
-    }
-
     /// It blocks.
     pub fn pressure(&self) -> Result<Pressure, DatabaseError> {
-        let path = self.rocks().path();
+        let path = self.0.engine.path();
         let (_, free_bytes) = space::measure(path)?;
         Ok(Pressure::of(
             free_bytes,
             space::reserve(path)?,
-            self.family_bytes(LOG_FAMILY)?,
-            self.family_bytes(STATE_FAMILY)?,
+            self.store().bytes(Family::Log)?,
+            self.store().bytes(Family::State)?,
         ))
     }
 
     /// Frees the space of purged entries and of deleted rows. It blocks for as long as that takes.
     pub fn shrink(&self, pressure: Pressure) -> Result<(), DatabaseError> {
-        let (rocks, engine) = (self.rocks(), &self.0.engine);
-        let everything = None::<&[u8]>;
-        // The write-ahead log goes only once both families are flushed.
-        for name in [LOG_FAMILY, STATE_FAMILY] {
-            rocks.flush_cf(engine.family(name)?)?;
-        }
-        if pressure.on_logs {
-            rocks.compact_range_cf(engine.family(LOG_FAMILY)?, everything, everything);
-        }
-        let mut files = rocks.live_files()?.into_iter();
-        if pressure.on_state
-            && files.any(|file| file.column_family_name == STATE_FAMILY && file.num_deletions > 0)
-        {
-            rocks.compact_range_cf(engine.family(STATE_FAMILY)?, everything, everything);
-        }
-        Ok(())
-    }
-
-    fn family_bytes(&self, name: &str) -> Result<u64, DatabaseError> {
-        let (family, mut bytes) = (self.0.engine.family(name)?, 0);
-        for property in [TOTAL_SST_FILES_SIZE, CUR_SIZE_ALL_MEM_TABLES] {
-            let value = self.rocks().property_int_value_cf(family, property)?;
-            bytes += value.unwrap_or(0);
-        }
-        Ok(bytes)
+        self.store().shrink(pressure)
     }
 }
 

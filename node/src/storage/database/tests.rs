@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use rdfs_common::ids::NodeId;
 use tempfile::{TempDir, tempdir};
 
+use super::rocks::options;
+use super::store::Change;
 use super::*;
 use crate::storage::data_dir::Owner;
 
@@ -58,7 +60,7 @@ fn a_torn_tail_loses_only_what_was_not_synced() {
     ];
     for tear in tears {
         let (_path, directory) = directory();
-        let mut batch = WriteBatch::default();
+        let mut batch = Batch::default();
         batch.put(keys::local("unsynced"), [1; 1000]);
         filled(&directory).write_blocking(batch).unwrap();
         edit(&largest(&directory, "log"), tear);
@@ -110,16 +112,22 @@ fn a_lost_table_file_is_corruption() {
     assert!(Database::open(&directory).unwrap_err().is_corruption());
 }
 
+fn live_tables(directory: &DataDir) -> Vec<rocksdb::LiveFile> {
+    let (path, families) = (directory.database_path(), Family::ALL.map(options::name));
+    let rocks = rocksdb::DB::open_cf_for_read_only(&Default::default(), path, families, false);
+    rocks.unwrap().live_files().unwrap()
+}
+
 #[test]
 fn table_files_are_in_the_format_that_release_1_reads() {
     let (_path, directory) = directory();
     let database = filled(&directory);
-    let mut batch = WriteBatch::default();
-    batch.put_cf(database.log_family().unwrap(), "key", "entry");
+    let mut batch = Batch::default();
+    batch.add(Family::Log, Change::Put("key".into(), "entry".into()));
     database.write_blocking(batch).unwrap();
     database.verify().unwrap();
 
-    let tables = database.rocks().live_files().unwrap();
+    let tables = live_tables(&directory);
     for family in [options::STATE_FAMILY, options::LOG_FAMILY] {
         assert!(
             tables
@@ -153,7 +161,7 @@ fn verify_finds_a_flipped_bit_even_under_a_cached_block() {
 fn memory_is_shed_only_when_there_is_much_and_nothing_is_lost() {
     let (_path, directory) = directory();
     let database = filled(&directory);
-    let tables = || database.rocks().live_files().unwrap().len();
+    let tables = || live_tables(&directory).len();
     let before = tables();
     database.shed_memory().unwrap();
     assert_eq!(tables(), before);

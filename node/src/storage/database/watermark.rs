@@ -5,22 +5,23 @@
 //! written after each sync and is not itself synced, so it never claims too much: it is exact
 //! after a process dies, and behind by the kernel's write-back delay after a power failure.
 
-use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
+
+use crate::storage::disk::{Access, File, Scope, disk, sync_directory};
 
 pub const FILE: &str = "SYNCED";
 
-pub struct Watermark(File);
+pub struct Watermark(Box<dyn File>);
 
 impl Watermark {
     /// `None` if the note is itself lost or damaged.
     pub fn read(database: &Path) -> io::Result<Option<u64>> {
         let (mut sequence, mut complement) = ([0; 8], [0; 8]);
-        let read = File::open(database.join(FILE)).and_then(|file| {
-            file.read_exact_at(&mut sequence, 0)?;
-            file.read_exact_at(&mut complement, 8)
+        let read = (disk().open(&database.join(FILE), Access::Read)).and_then(|file| {
+            sequence.copy_from_slice(&file.read(0, 8)?);
+            complement.copy_from_slice(&file.read(8, 8)?);
+            Ok(())
         });
         match read {
             Err(error)
@@ -37,17 +38,15 @@ impl Watermark {
     }
 
     pub fn open(database: &Path, sequence: u64) -> io::Result<Self> {
-        let mut options = File::options();
-        options.write(true).create(true).truncate(false);
-        let mut this = Self(options.open(database.join(FILE))?);
+        let mut this = Self(disk().open(&database.join(FILE), Access::Update)?);
         this.set(sequence)?;
-        this.0.sync_all()?;
-        File::open(database)?.sync_all()?;
+        this.0.sync(Scope::Whole)?;
+        sync_directory(database)?;
         Ok(this)
     }
 
     pub fn set(&mut self, sequence: u64) -> io::Result<()> {
         let note = [sequence.to_le_bytes(), (!sequence).to_le_bytes()];
-        self.0.write_all_at(note.as_flattened(), 0)
+        self.0.write(0, note.as_flattened())
     }
 }

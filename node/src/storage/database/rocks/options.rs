@@ -7,8 +7,9 @@ use rocksdb::{
     DBRecoveryMode, DEFAULT_COLUMN_FAMILY_NAME, LogLevel, Options,
 };
 
+use crate::storage::database::store::Family;
+
 pub const STATE_FAMILY: &str = DEFAULT_COLUMN_FAMILY_NAME;
-/// Log entries are kept apart, so that purging them does not slow down reads of the state.
 pub const LOG_FAMILY: &str = "log";
 
 /// The format of the table files that release 1 writes. RocksDB's default rises with its releases,
@@ -52,6 +53,13 @@ pub fn sizes(reserve_bytes: u64) -> [(&'static str, u64); 5] {
         ("max_bytes_for_level_base", 4 * unit.min(MAX_TABLE_BYTES)),
         ("max_compaction_bytes", (4 * unit).min(25 * table)),
     ]
+}
+
+pub fn name(family: Family) -> &'static str {
+    match family {
+        Family::State => STATE_FAMILY,
+        Family::Log => LOG_FAMILY,
+    }
 }
 
 pub fn database(recovery: DBRecoveryMode) -> Options {
