@@ -29,14 +29,25 @@ pub fn parse_size(text: &str) -> Result<u64, UnitError> {
 }
 
 pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
-    // Otherwise `10M` would be ten months.
-    match humantime::parse_duration(&text.trim().to_ascii_lowercase()) {
+    let parse = |part: &str| match humantime::parse_duration(part) {
         Ok(duration) if duration <= MAX_DURATION => Ok(duration),
         Ok(_) | Err(humantime::DurationError::NumberOverflow) => {
             Err(UnitError::TooLarge(text.into()))
         }
         Err(_) => Err(UnitError::NotDuration(text.into())),
+    };
+    // Otherwise `10M` would be ten months.
+    let whole = text.trim().to_ascii_lowercase();
+    // `humantime` panics if the terms add up to exactly 2^64 seconds, so each is bounded first.
+    let mut rest = whole.as_str();
+    while !rest.is_empty() {
+        let is_letter = |character: char| character.is_ascii_lowercase();
+        let after_number = rest.trim_start_matches(|character| !is_letter(character));
+        let after_unit = after_number.trim_start_matches(is_letter);
+        parse(&rest[..rest.len() - after_unit.len()])?;
+        rest = after_unit;
     }
+    parse(&whole)
 }
 
 /// A duration where a bare number counts seconds.
@@ -93,6 +104,20 @@ mod tests {
         for text in ["", "10", "-1s", "soon", "5000years"] {
             assert!(parse_duration(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn terms_that_add_up_to_more_than_a_duration_holds_are_too_large() {
+        for text in [
+            "18446744073709551615s 1000000000ns",
+            "500ms 18446744073709551615.5s",
+            "307445734561825860m15s500ms500000µs",
+            "60y 60y",
+        ] {
+            assert_eq!(parse_duration(text), Err(UnitError::TooLarge(text.into())));
+        }
+        let sum = parse_duration("1.5s 499 ms1000µs");
+        assert_eq!(sum, Ok(Duration::from_secs(2)));
     }
 
     #[test]
