@@ -7,7 +7,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 RDFS := $(TARGET)/release/rdfs
 QUICK := $(TARGET)/quick/rdfs
 
-.PHONY: build quick deb test test-upgrade vagrant-test chaos simulate simulate-sabotage bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
+.PHONY: build quick deb test test-upgrade vagrant-test chaos simulate simulate-sabotage fuzz bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
 .NOTPARALLEL:
 
 build:
@@ -43,6 +43,10 @@ simulate:
 simulate-sabotage:
 	@scripts/prepare build
 	cargo test --locked --profile simulation --package rdfs-simulation --test seeds -- --ignored --nocapture --test-threads 1
+
+# ONLY names some of the targets in fuzz/targets.
+fuzz:
+	@scripts/fuzz "$(or $(SECONDS_EACH),600)" $(ONLY)
 
 # RUNS is how often each system does the work. Both need root.
 bench: $(if $(RDFS_TEST_BINARY),,build)

@@ -27,3 +27,16 @@ lock_cache() {
     exec 9>"$CACHE/$1.lock"
     flock --nonblock 9 || { say "Waiting for another build of $1" && flock 9; }
 }
+
+# Installs the program of each CRATE@VERSION into the cache, unless that version is there.
+install_crates() {
+    local crate name
+    lock_cache tools
+    for crate in "$@"; do
+        name=${crate%@*}
+        if [[ ! -x $CACHE/tools/bin/$name ]] ||
+            ! grep -qsF "\"$name ${crate#*@} " "$CACHE/tools/.crates.toml"; then
+            PATH="$PATH:$CACHE/tools/bin" cargo install --force --locked --root "$CACHE/tools" "$crate"
+        fi
+    done
+}

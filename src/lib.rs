@@ -21,6 +21,12 @@ use clap::{Args, Parser};
 
 use crate::verbs::Verb;
 
+/// The mount's command line, for the fuzzer.
+pub mod mount {
+    pub use crate::verbs::mount::arguments::{Invocation, Request, parse};
+    pub use crate::verbs::mount::source::Cluster;
+}
+
 const EXAMPLES: &str = "\
 Examples:
   rdfs local up /tmp/demo --mount /tmp/mnt    start three nodes here, and mount them

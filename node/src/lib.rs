@@ -14,7 +14,7 @@ mod local;
 mod map_machine;
 pub mod namespace;
 mod node;
-mod peer_wire;
+pub mod peer_wire;
 pub mod policy;
 mod shard;
 pub mod storage;

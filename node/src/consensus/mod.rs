@@ -32,7 +32,7 @@ mod transfer;
 mod types;
 mod upkeep;
 mod view;
-pub(crate) mod wire;
+pub mod wire;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -54,8 +54,7 @@ use self::machine::Apply;
 pub use self::membership::Members;
 use self::peer::Dialer;
 use self::replica::Replica;
-#[cfg(test)]
-pub(crate) use self::snapshot::Chunk as SnapshotChunk;
+pub use self::snapshot::Chunk as SnapshotChunk;
 pub use self::stored::StoredReplica;
 pub use self::transfer::HandOver;
 pub use self::view::StateView;

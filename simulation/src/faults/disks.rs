@@ -111,7 +111,7 @@ pub fn bad_file(run: &mut Run) -> Outcome<bool> {
         return Ok(false);
     };
     let has_blocks = |ino| survey.blocks.iter().any(|stored| stored.owner == ino);
-    let Some((ino, ruin)) = keepsakes.give_up(has_blocks) else {
+    let Some((ino, ruin)) = keepsakes.give_up(&has_blocks) else {
         return Ok(false);
     };
     let blocks = survey.blocks.iter().filter(|stored| stored.owner == ino);

@@ -109,7 +109,7 @@ impl Keepsakes {
     /// Chooses a file that a fault is about to ruin. The future reads it, and then deletes it.
     pub fn give_up(
         &self,
-        suits: impl Fn(Ino) -> bool,
+        suits: &dyn Fn(Ino) -> bool,
     ) -> Option<(Ino, impl Future<Output = ()> + use<>)> {
         let mut files = self.files.lock();
         let index = files

@@ -1,6 +1,6 @@
 //! `rdfs mount` and `mount.rdfs`.
 
-mod arguments;
+pub mod arguments;
 pub mod daemon;
 mod holders;
 pub mod namespace;

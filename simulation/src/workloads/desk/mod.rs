@@ -8,6 +8,8 @@ mod choose;
 mod explain;
 mod model;
 mod perform;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
