@@ -27,7 +27,7 @@ use crate::consensus::Consensus;
 use crate::local::admission::Admission;
 use crate::local::comparing::compare_afresh;
 use crate::local::context::Local;
-use crate::local::copies::{check_copies, drop_copies, send_copies};
+use crate::local::copies::{check_copies, drop_copies, keep_copies, send_copies};
 use crate::local::database_scrub::DatabaseScrub;
 use crate::local::gossip::Gossip;
 use crate::local::metrics::Metrics;
@@ -224,6 +224,9 @@ impl Dispatcher {
             }
             PeerRequest::Node(ToNode::CheckCopies(call)) => {
                 answer(stream, call, |call| check_copies(&self.local, call)).await
+            }
+            PeerRequest::Node(ToNode::KeepCopies(call)) => {
+                answer(stream, call, |call| keep_copies(&self.local, call)).await
             }
             PeerRequest::Node(ToNode::SendCopies(call)) => {
                 answer(stream, call, |call| {

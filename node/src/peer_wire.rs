@@ -48,6 +48,8 @@ calls! {
         GoToSleep => (),
         #[version(2)]
         NoteProgress => Noted,
+        #[version(2)]
+        KeepCopies => Vec<bool>,
     }
 }
 
@@ -108,6 +110,14 @@ pub struct CheckCopies {
     pub disk: DiskId,
     pub blocks: Vec<BlockId>,
     pub deep: bool,
+}
+
+/// Like a deep [`CheckCopies`], but each sound copy gets this generation.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeepCopies {
+    pub disk: DiskId,
+    pub blocks: Vec<BlockId>,
+    pub generation: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,6 +6,7 @@ use std::path::Path;
 use crate::harness::{Cluster, KIB, Run, assert_holds, blob, eventually, write_synced};
 
 const NODES: [&str; 3] = ["n1", "n2", "n3"];
+const GENERATION_IN_HEADER: std::ops::Range<usize> = 31..39;
 
 fn rot(cluster: &Cluster, nodes: &[String]) {
     for node in nodes {
@@ -19,6 +20,8 @@ fn assert_is_adopted(cluster: &Cluster, node: &str, copy: &Path, bytes: &[u8]) {
         !copy.exists() || cluster.holders("/f")[0].iter().any(|holder| holder == node)
     });
     assert!(copy.exists(), "the only sound copy was dropped");
+    // A drop of the generation that the mount gave it may still be on its way.
+    assert_ne!(fs::read(copy).unwrap()[GENERATION_IN_HEADER], [0; 8]);
     assert_holds(cluster.mount().join("f"), bytes);
 }
 

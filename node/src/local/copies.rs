@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::context::Local;
 use super::sweep::Sweeper;
-use crate::peer_wire::{CheckCopies, DropCopies, SendCopies, Sent};
+use crate::peer_wire::{CheckCopies, DropCopies, KeepCopies, SendCopies, Sent};
 use crate::storage::blocks::{BlockStore, ReadError};
 
 const LOAD_TIMEOUT: Duration = Duration::from_secs(30);
@@ -53,6 +53,27 @@ pub async fn check_copies(
             blocks.iter().map(|block| is_sound(store, *block)).collect()
         })
         .await
+}
+
+/// Whether each copy is sound. No drop from before this generation can hit one afterwards.
+pub async fn keep_copies(
+    local: &Local,
+    KeepCopies {
+        disk,
+        blocks,
+        generation,
+    }: KeepCopies,
+) -> Result<Vec<bool>, Refusal> {
+    let keep = move |store: &BlockStore, block: BlockId| {
+        let loaded = store
+            .load(block)
+            .inspect_err(|error| complain(block, error));
+        // On a full disk it keeps its generation, and is still better than no copy.
+        loaded.is_ok_and(|sealed| store.store(&sealed, generation).is_ok() || store.has(block))
+    };
+    let keep_all =
+        move |store: &BlockStore| blocks.iter().map(|block| keep(store, *block)).collect();
+    local.on_disk(disk, keep_all).await
 }
 
 /// Streams blocks to another node, without waiting for one to be synced before the next.

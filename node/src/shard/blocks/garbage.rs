@@ -139,6 +139,7 @@ async fn drop_from(
         .iter()
         .map(|garbage| (garbage.block, garbage.copy.generation))
         .collect();
+    tracing::debug!(node = node.name, ?blocks, "dropping copies");
     match timeout(
         DROP_TIMEOUT,
         leader

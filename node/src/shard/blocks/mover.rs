@@ -90,10 +90,15 @@ impl Mover {
         self.trimmed.notified().await;
     }
 
+    /// Higher than that of any drop so far.
+    pub async fn new_generation(&self) -> Result<u64, Refusal> {
+        self.log_intent(Vec::new()).await
+    }
+
     /// Names a new block. The sweep leaves its files alone until [`Self::settle_block`].
     pub async fn intend_block(&self) -> Result<BlockId, Refusal> {
         // A generation is a number that this shard never gives out twice, so it can name a block.
-        let sequence = self.log_intent(Vec::new()).await?;
+        let sequence = self.new_generation().await?;
         self.rewriting.lock().insert(sequence);
         Ok(BlockId {
             shard: self.leader.shard(),

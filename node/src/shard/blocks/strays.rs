@@ -1,12 +1,14 @@
 //! Decides what becomes of the block files that a node has and the shard does not list.
 
 use rdfs_common::ids::{BlockId, SessionId};
+use rdfs_common::map::NodeInfo;
+use rdfs_common::transport::TransportError;
 use rdfs_common::wire::Refusal;
 
 use super::mover::Mover;
 use super::spares::Spares;
 use crate::namespace::{Command, query};
-use crate::peer_wire::{CheckCopies, FindStrays};
+use crate::peer_wire::{CheckCopies, FindStrays, KeepCopies};
 use crate::policy::sweep::{Fate, Writer, fate};
 
 /// Adopting means reading the file, so one question adopts only so many.
@@ -56,18 +58,7 @@ pub async fn find_strays(
     }
     let mut adopt = Vec::new();
     if !wanted.is_empty() {
-        let verdicts = leader
-            .local()
-            .calls()
-            .ask_peer(
-                &node.address,
-                CheckCopies {
-                    disk,
-                    blocks: wanted.clone(),
-                    deep: true,
-                },
-            )
-            .await?;
+        let verdicts = keep(mover, node, wanted.clone()).await?;
         adopt.extend(
             wanted
                 .iter()
@@ -88,6 +79,34 @@ pub async fn find_strays(
             .await?;
     }
     Ok((progress, undecided as u64))
+}
+
+/// Says which of the files are sound. Those get a new generation: a drop that the shard has taken
+/// back, or that a deposed leader sends, may still be on its way to them.
+async fn keep(mover: &Mover, node: &NodeInfo, blocks: Vec<BlockId>) -> Result<Vec<bool>, Refusal> {
+    let (calls, disk) = (mover.leader().local().calls(), node.disk);
+    tracing::debug!(node = node.name, ?blocks, "adopting copies");
+    let check = CheckCopies {
+        disk,
+        blocks: blocks.clone(),
+        deep: true,
+    };
+    let generation = mover.new_generation().await?;
+    match calls
+        .call_peer(
+            &node.address,
+            KeepCopies {
+                disk,
+                blocks,
+                generation,
+            },
+        )
+        .await
+    {
+        Ok(verdicts) => verdicts,
+        Err(TransportError::RequestTooNew { .. }) => calls.ask_peer(&node.address, check).await,
+        Err(_) => Err(Refusal::NotReady),
+    }
 }
 
 fn writer_of(mover: &Mover, block: BlockId) -> Result<Writer, Refusal> {
