@@ -1,4 +1,12 @@
 //! An rdfs node: a replicated namespace shard and a block store.
+#![cfg_attr(
+    test,
+    allow(clippy::disallowed_methods, reason = "tests use the real disk")
+)]
+#![cfg_attr(
+    test,
+    allow(clippy::disallowed_methods, reason = "tests use the real disk")
+)]
 
 mod admin;
 mod cluster;

@@ -1,4 +1,5 @@
 //! The rules of the node's layout, checked against its source.
+#![allow(clippy::disallowed_methods, reason = "the source is on the real disk")]
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;

@@ -61,6 +61,7 @@ pub fn simulate(options: &Options, shape: Shape, directory: &Path) -> bool {
             run.shape,
             history::account()
         );
+        println!("The last status: {}", run.checks.last_status());
         println!(
             "To see all of it: make simulate SEED={seed} TRACE=1, with the same other options\n"
         );

@@ -38,6 +38,10 @@ impl Checks {
         (cluster.office).spawn(watch.run(truth, cluster.commands.admin_file()));
     }
 
+    pub fn last_status(&self) -> String {
+        self.watch.last_seen.lock().clone()
+    }
+
     pub fn after_deletion(&mut self, machine: MachineId, file: &RemovedFile) -> Outcome {
         match self.is_in_disaster {
             true => Ok(()),

@@ -26,6 +26,29 @@ const VOTERS: usize = 3;
 pub struct Watch {
     /// When each node was last running.
     pub last_ran: Mutex<BTreeMap<String, Duration>>,
+    /// For the account of a failure.
+    pub last_seen: Mutex<String>,
+}
+
+fn summary(status: &Status) -> String {
+    let backlogs = status
+        .backlogs
+        .iter()
+        .filter(|it| it.items.pending + it.items.stuck > 0);
+    let nodes = status.nodes.iter().map(|it| {
+        let notes = [(it.shifting, " shifting"), (it.behind, " behind")];
+        let notes: String = notes.iter().filter(|it| it.0).map(|it| it.1).collect();
+        format!("{} {}{notes}", it.name, it.state.name())
+    });
+    format!(
+        "{}, gear {}, {} pending; {:?}; {:?}; {:?}",
+        status.health.name(),
+        status.gear,
+        status.pending,
+        Vec::from_iter(nodes),
+        status.warnings,
+        Vec::from_iter(backlogs),
+    )
 }
 
 impl Watch {
@@ -42,6 +65,7 @@ impl Watch {
         loop {
             sleep(INTERVAL).await;
             let (start, status) = (now(), gather(&router).await);
+            *self.last_seen.lock() = summary(&status);
             let survey = (status.health == Health::Ok)
                 .then(|| truth.survey())
                 .flatten();

@@ -136,7 +136,7 @@ fn become_healthy(run: &mut Run) -> Outcome {
 
 fn wake_all(run: &mut Run) -> Outcome<bool> {
     let top = run.checks.truth.map().map_or(1, |map| map.top_gear());
-    let shift = run.command(OFFICE, &format!("gear set {top} --wait"))?;
+    let shift = run.command(OFFICE, &format!("gear set {top}"))?;
     Ok(shift.result.is_ok())
 }
 

@@ -1,4 +1,8 @@
 //! How many tasks this machine can run: one for each core, as far as each gets 1 GiB.
+#![allow(
+    clippy::disallowed_methods,
+    reason = "a simulated node is told its capacity"
+)]
 
 use std::fs::read_to_string;
 use std::path::Path;

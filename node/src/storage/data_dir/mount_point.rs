@@ -2,6 +2,10 @@
 //!
 //! The bare mount point looks like a new disk. So the node keeps a note, somewhere off that disk,
 //! of where its data is mounted.
+#![allow(
+    clippy::disallowed_methods,
+    reason = "only a real process has mount points"
+)]
 
 use std::ffi::OsStr;
 use std::fs::{self, File};

@@ -23,15 +23,25 @@ struct Script {
 
 impl Script {
     fn new(calls: Vec<(usize, Call)>) -> Self {
-        let before = Tree { roots: vec![ino(1, 1), ino(2, 1)], ..Tree::default() };
-        let (mounts, mut tree) = (["m1", "m2"].map(|it| Arc::new(Ledger::new(it))), before.clone());
+        let before = Tree {
+            roots: vec![ino(1, 1), ino(2, 1)],
+            ..Tree::default()
+        };
+        let (mounts, mut tree) = (
+            ["m1", "m2"].map(|it| Arc::new(Ledger::new(it))),
+            before.clone(),
+        );
         let calls = calls.into_iter().map(|(mount, call)| Made {
             mount: mounts[mount].clone(),
             time: Duration::ZERO..Duration::ZERO,
             reply: Some(tree.apply(&call, made_by(&call)).0),
             call,
         });
-        Self { calls: calls.collect(), mounts, before }
+        Self {
+            calls: calls.collect(),
+            mounts,
+            before,
+        }
     }
 
     /// What is lost, if the tree ends up as these of the calls would leave it.
@@ -40,8 +50,15 @@ impl Script {
         for Made { call, .. } in kept.iter().map(|number| &self.calls[*number]) {
             after.apply(call, made_by(call));
         }
-        let round = Round { before: &self.before, calls: &self.calls, after: &after.visible(), spread: None };
-        round.explain().map(|lost| Vec::from_iter(std::collections::BTreeSet::from_iter(lost)))
+        let round = Round {
+            before: &self.before,
+            calls: &self.calls,
+            after: &after.visible(),
+            spread: None,
+        };
+        round
+            .explain()
+            .map(|lost| Vec::from_iter(std::collections::BTreeSet::from_iter(lost)))
     }
 }
 
@@ -53,20 +70,37 @@ fn made_by(call: &Call) -> Option<Ino> {
 }
 
 fn create(shard: u16, name: char) -> Call {
-    Call::Create { place: (ino(shard, 1), name), is_directory: false }
+    Call::Create {
+        place: (ino(shard, 1), name),
+        is_directory: false,
+    }
 }
 
 fn write(syncs: bool) -> Call {
-    Call::Write { ino: ino(1, 'a'.into()), offset: Some(0), data: Data("data".into()), syncs }
+    Call::Write {
+        ino: ino(1, 'a'.into()),
+        offset: Some(0),
+        data: Data("data".into()),
+        syncs,
+    }
 }
 
 fn rename(to_shard: u16) -> Call {
-    Call::Rename { from: (ino(1, 1), 'a'), to: (ino(to_shard, 1), 'b'), mode: RenameMode::Replace }
+    Call::Rename {
+        from: (ino(1, 1), 'a'),
+        to: (ino(to_shard, 1), 'b'),
+        mode: RenameMode::Replace,
+    }
 }
 
 #[test]
 fn a_shard_may_lose_the_end_of_a_mounts_work_but_not_its_middle() {
-    let script = Script::new(vec![(0, create(1, 'a')), (0, write(false)), (0, rename(1)), (0, create(2, 'c'))]);
+    let script = Script::new(vec![
+        (0, create(1, 'a')),
+        (0, write(false)),
+        (0, rename(1)),
+        (0, create(2, 'c')),
+    ]);
     assert_eq!(script.explain(&[0, 1, 2, 3]), Some(vec![]));
     assert_eq!(script.explain(&[0, 3]), Some(vec![1, 2]));
     assert_eq!(script.explain(&[]), Some(vec![0, 1, 2, 3]));
@@ -76,7 +110,12 @@ fn a_shard_may_lose_the_end_of_a_mounts_work_but_not_its_middle() {
 #[test]
 fn work_that_was_synced_seen_or_moved_across_shards_may_not_be_lost() {
     let seen = Call::Lookup((ino(1, 1), 'a'));
-    for barrier in [(0, write(true)), (0, Call::SyncDirectory(ino(1, 1))), (1, seen.clone()), (0, rename(2))] {
+    for barrier in [
+        (0, write(true)),
+        (0, Call::SyncDirectory(ino(1, 1))),
+        (1, seen.clone()),
+        (0, rename(2)),
+    ] {
         let script = Script::new(vec![(0, create(1, 'a')), barrier]);
         assert_eq!(script.explain(&[0, 1]), Some(vec![]));
         assert_eq!(script.explain(&[]), None);
@@ -89,7 +128,10 @@ fn work_that_was_synced_seen_or_moved_across_shards_may_not_be_lost() {
 
 #[test]
 fn a_stale_reply_has_no_explanation_unless_the_change_is_lost_for_good() {
-    let mut script = Script::new(vec![(0, create(1, 'a')), (1, Call::Lookup((ino(1, 1), 'a')))]);
+    let mut script = Script::new(vec![
+        (0, create(1, 'a')),
+        (1, Call::Lookup((ino(1, 1), 'a'))),
+    ]);
     script.calls[1].reply = Some(Reply::Refused);
     assert_eq!(script.explain(&[0]), None);
     assert_eq!(script.explain(&[]), Some(vec![0]));
