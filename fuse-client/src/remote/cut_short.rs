@@ -2,18 +2,17 @@
 //! its shards. So those calls wait until its fate is known.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use rdfs_common::ids::ShardId;
 use rdfs_common::wire::Operation;
 use tokio::runtime::Handle;
-use tokio::sync::oneshot;
+use tokio::sync::oneshot::{self, error::TryRecvError};
 
-use super::{Link, Remote};
+use super::Link;
 
 /// Held by a call while its operation is in the queue. Dropping it says that the call was cut short.
 pub(super) struct Awaited<'a> {
-    remote: &'a Arc<Remote>,
+    link: &'a Link,
     operation: &'a Operation,
     /// Closes when the operation leaves the queue for good.
     settled: Option<oneshot::Receiver<()>>,
@@ -21,10 +20,10 @@ pub(super) struct Awaited<'a> {
 
 impl<'a> Awaited<'a> {
     /// The sender goes in the queue with the operation.
-    pub fn new(remote: &'a Arc<Remote>, operation: &'a Operation) -> (Self, oneshot::Sender<()>) {
+    pub fn new(link: &'a Link, operation: &'a Operation) -> (Self, oneshot::Sender<()>) {
         let (unsettled, settled) = oneshot::channel();
         let awaited = Self {
-            remote,
+            link,
             operation,
             settled: Some(settled),
         };
@@ -39,13 +38,18 @@ impl<'a> Awaited<'a> {
 impl Drop for Awaited<'_> {
     fn drop(&mut self) {
         // Without a runtime there are no later calls.
-        let Some((settled, runtime)) = self.settled.take().zip(Handle::try_current().ok()) else {
+        let Some((mut settled, runtime)) = self.settled.take().zip(Handle::try_current().ok())
+        else {
             return;
         };
+        self.link.queue.drop_abandoned();
+        if settled.try_recv() == Err(TryRecvError::Closed) {
+            return;
+        }
         let subjects = self.operation.subjects().into_iter();
         let mut shards: BTreeSet<ShardId> = subjects.map(|ino| ino.shard()).collect();
         shards.insert(self.operation.shard());
-        let remote = self.remote.clone();
+        let remote = self.link.remote.clone();
         (shards.iter()).for_each(|shard| remote.cache.lock().begin_doubt(*shard));
         runtime.spawn(async move {
             // Nothing is ever sent.

@@ -168,6 +168,11 @@ impl Queue {
         }
     }
 
+    /// Those that have not been sent.
+    pub(super) fn drop_abandoned(&self) {
+        self.state.lock().drop_where(Waiting::is_abandoned);
+    }
+
     pub(super) fn has_work_beside(&self, ino: Ino) -> bool {
         self.state
             .lock()
@@ -213,7 +218,7 @@ impl Link {
         let mut backoff = Backoff::default();
         loop {
             self.await_certainty().await;
-            let (awaited, unsettled) = Awaited::new(&self.remote, &operation);
+            let (awaited, unsettled) = Awaited::new(self, &operation);
             let outcome = self
                 .enqueue(session, operation.clone(), Some(unsettled))
                 .await;
