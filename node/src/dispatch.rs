@@ -27,8 +27,9 @@ use crate::consensus::Consensus;
 use crate::local::admission::Admission;
 use crate::local::comparing::compare_afresh;
 use crate::local::context::Local;
-use crate::local::copies::{check_copies, drop_copies, keep_copies, send_copies};
+use crate::local::copies::{check_copies, send_copies};
 use crate::local::database_scrub::DatabaseScrub;
+use crate::local::drops::Drops;
 use crate::local::gossip::Gossip;
 use crate::local::metrics::Metrics;
 use crate::local::permissions::may_ask;
@@ -52,6 +53,7 @@ pub struct Dispatcher {
     pub gossip: Arc<Gossip>,
     pub sleeper: Arc<Sleeper>,
     pub sweeper: Arc<Sweeper>,
+    pub drops: Drops,
     pub database_scrub: Arc<DatabaseScrub>,
     pub metrics: Arc<Metrics>,
     pub usage: UsageCache,
@@ -217,16 +219,16 @@ impl Dispatcher {
                 answer(stream, call, |ping| self.gossip.pong(ping)).await
             }
             PeerRequest::Node(ToNode::DropCopies(call)) => {
-                answer(stream, call, |call| {
-                    drop_copies(&self.local, &self.sweeper, call)
-                })
-                .await
+                answer(stream, call, |call| self.drops.obey_undated(call)).await
+            }
+            PeerRequest::Node(ToNode::DatedDrop(call)) => {
+                answer(stream, call, |call| self.drops.obey(call)).await
+            }
+            PeerRequest::Node(ToNode::CancelDrops(call)) => {
+                answer(stream, call, |call| self.drops.cancel(call)).await
             }
             PeerRequest::Node(ToNode::CheckCopies(call)) => {
                 answer(stream, call, |call| check_copies(&self.local, call)).await
-            }
-            PeerRequest::Node(ToNode::KeepCopies(call)) => {
-                answer(stream, call, |call| keep_copies(&self.local, call)).await
             }
             PeerRequest::Node(ToNode::SendCopies(call)) => {
                 answer(stream, call, |call| {

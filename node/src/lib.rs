@@ -3,10 +3,6 @@
     test,
     allow(clippy::disallowed_methods, reason = "tests use the real disk")
 )]
-#![cfg_attr(
-    test,
-    allow(clippy::disallowed_methods, reason = "tests use the real disk")
-)]
 
 mod admin;
 mod cluster;

@@ -26,6 +26,7 @@ use crate::local::admission::Admission;
 use crate::local::comparing::recall_undecided;
 use crate::local::context::{Local, addresses};
 use crate::local::database_scrub::DatabaseScrub;
+use crate::local::drops::Drops;
 use crate::local::enrolment::enrol_callers;
 use crate::local::gossip::Gossip;
 use crate::local::idle::shed_memory_when_idle;
@@ -210,6 +211,7 @@ impl Node {
             gossip: gossip.clone(),
             sleeper: sleeper.clone(),
             sweeper: sweeper.clone(),
+            drops: Drops::new(local.clone(), sweeper.clone()),
             database_scrub,
             metrics,
             usage: UsageCache::default(),

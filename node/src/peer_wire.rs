@@ -49,7 +49,9 @@ calls! {
         #[version(2)]
         NoteProgress => Noted,
         #[version(2)]
-        KeepCopies => Vec<bool>,
+        DatedDrop => bool,
+        #[version(2)]
+        CancelDrops => (),
     }
 }
 
@@ -105,19 +107,27 @@ pub struct DropCopies {
     pub blocks: Vec<(BlockId, u64)>,
 }
 
+/// The reply is false if the order has been cancelled.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DatedDrop {
+    pub order: DropCopies,
+    /// The shard's last generation at a time when all these copies were garbage.
+    pub issued: u64,
+}
+
+/// Once this is answered, no [`DatedDrop`] that was issued before the generation deletes anything.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CancelDrops {
+    pub disk: DiskId,
+    pub shard: ShardId,
+    pub before: u64,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CheckCopies {
     pub disk: DiskId,
     pub blocks: Vec<BlockId>,
     pub deep: bool,
-}
-
-/// Like a deep [`CheckCopies`], but each sound copy gets this generation.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct KeepCopies {
-    pub disk: DiskId,
-    pub blocks: Vec<BlockId>,
-    pub generation: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

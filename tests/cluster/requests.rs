@@ -3,7 +3,8 @@
 use std::fs;
 
 use bytes::Bytes;
-use rdfs_common::config::ClientConfig;
+use rdfs_common::address::Address;
+use rdfs_common::config::{ClientConfig, NodeConfig};
 use rdfs_common::identity::Identity;
 use rdfs_common::ids::{Ino, MountId, ShardId};
 use rdfs_common::inode::{Entry, Kind, LockMode, LockRange};
@@ -12,6 +13,7 @@ use rdfs_common::map::{Partition, PartitionRule};
 use rdfs_common::router::Router;
 use rdfs_common::transport::{Lane, frame};
 use rdfs_common::wire::*;
+use rdfs_node::peer_wire::{PeerRequest, ToNode};
 use tokio::runtime::Runtime;
 
 use crate::harness::{Cluster, MIB, PATIENCE, assert_holds, blob, write_synced};
@@ -26,9 +28,19 @@ pub struct Client {
 impl Client {
     pub fn new(cluster: &Cluster, file: &str) -> Self {
         let config = ClientConfig::load(cluster.file(file)).unwrap();
-        let identity = Identity::load(&config.credentials).unwrap();
+        Self::with(Identity::load(&config.credentials).unwrap(), &config.nodes)
+    }
+
+    /// With the credentials of a node.
+    pub fn as_node(cluster: &Cluster, node: &str) -> Self {
+        let own = NodeConfig::load(cluster.file(&format!("{node}/node.toml"))).unwrap();
+        let config = ClientConfig::load(cluster.file("admin.toml")).unwrap();
+        Self::with(Identity::load(&own.credentials).unwrap(), &config.nodes)
+    }
+
+    fn with(identity: Identity, nodes: &[Address]) -> Self {
         let runtime = Runtime::new().unwrap();
-        let router = runtime.block_on(Router::connect(&identity, &config.nodes));
+        let router = runtime.block_on(Router::connect(&identity, nodes));
         let router = router.unwrap();
         Self {
             identity,
@@ -43,6 +55,19 @@ impl Client {
             .runtime
             .block_on(async { tokio::time::timeout(PATIENCE, asking).await });
         answer.expect("no answer")
+    }
+
+    /// One try. `None` unless the node answers.
+    pub fn ask_node<C: Call<ToNode>>(&self, address: &Address, call: C) -> Option<C::Reply> {
+        self.runtime.block_on(async {
+            let stream = self.router.transport().open(address, Lane::Control).await;
+            let (mut stream, request) = (stream.ok()?, PeerRequest::Node(call.into()));
+            stream.send.frame(&Request::Peer).await.ok()?;
+            stream.send.frame(&request).await.ok()?;
+            stream.send.finish();
+            let reply: Result<C::Reply, Refusal> = stream.receive.frame().await.ok()?;
+            reply.ok()
+        })
     }
 
     pub fn caller(&self) -> Caller {

@@ -3,10 +3,14 @@
 use std::fs;
 use std::path::Path;
 
+use rdfs_common::ids::BlockId;
+use rdfs_node::peer_wire::{DatedDrop, DropCopies};
+
 use crate::harness::{Cluster, KIB, Run, assert_holds, blob, eventually, write_synced};
+use crate::requests::Client;
 
 const NODES: [&str; 3] = ["n1", "n2", "n3"];
-const GENERATION_IN_HEADER: std::ops::Range<usize> = 31..39;
+const ID_IN_HEADER: std::ops::Range<usize> = 12..31;
 
 fn rot(cluster: &Cluster, nodes: &[String]) {
     for node in nodes {
@@ -20,8 +24,6 @@ fn assert_is_adopted(cluster: &Cluster, node: &str, copy: &Path, bytes: &[u8]) {
         !copy.exists() || cluster.holders("/f")[0].iter().any(|holder| holder == node)
     });
     assert!(copy.exists(), "the only sound copy was dropped");
-    // A drop of the generation that the mount gave it may still be on its way.
-    assert_ne!(fs::read(copy).unwrap()[GENERATION_IN_HEADER], [0; 8]);
     assert_holds(cluster.mount().join("f"), bytes);
 }
 
@@ -72,6 +74,25 @@ fn a_drop_that_waited_for_its_node_spares_what_has_become_the_only_sound_copy() 
     rot(&cluster, &others);
     cluster.start(&absent);
     assert_is_adopted(&cluster, &absent, &copy, &bytes);
+
+    // The order may still come from a deposed leader, even after a restart.
+    cluster.kill(&absent);
+    cluster.start(&absent);
+    let deposed = Client::as_node(&cluster, &others[0]);
+    let node = deposed.router.map().node_named(&absent).unwrap().clone();
+    let block = BlockId::from_bytes(&fs::read(&copy).unwrap()[ID_IN_HEADER]).unwrap();
+    let order = |issued, is_obeyed| {
+        let (disk, blocks) = (node.disk, vec![(block, u64::MAX)]);
+        let order = DropCopies { disk, blocks };
+        eventually("the node answers", || {
+            let order = order.clone();
+            let answer = deposed.ask_node(&node.address, DatedDrop { order, issued });
+            answer.inspect(|it| assert_eq!(*it, is_obeyed)).is_some()
+        });
+    };
+    order(0, false);
+    assert!(copy.exists(), "a cancelled order deleted an adopted copy");
+    order(u64::MAX, true);
 }
 
 #[test]

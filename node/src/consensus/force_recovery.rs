@@ -75,7 +75,7 @@ pub(super) fn add_force_recovery<C: serde::Serialize>(
             id: LogId { term, index },
             payload,
         };
-        let row = Change::Put(keys::entry(group, index).into(), records::encode(&entry)?);
+        let row = Change::Put(keys::entry(group, index), records::encode(&entry)?);
         batch.add(Family::Log, row);
     }
     let vote = Vote {

@@ -94,7 +94,7 @@ impl Log {
     }
 
     fn keys(&self, indexes: &Range<u64>) -> Range<Vec<u8>> {
-        keys::entry(self.group, indexes.start).into()..keys::entry(self.group, indexes.end).into()
+        keys::entry(self.group, indexes.start)..keys::entry(self.group, indexes.end)
     }
 
     fn read(&self, indexes: Range<u64>, enough_bytes: usize) -> Result<Vec<Entry>, DatabaseError> {
@@ -226,10 +226,7 @@ impl RaftLogStorage<Types> for Log {
         let mut batch = Batch::default();
         for entry in entries.into_iter().map(Entry::from) {
             let key = keys::entry(self.group, entry.id.index);
-            batch.add(
-                Family::Log,
-                Change::Put(key.into(), records::encode(&entry)?),
-            );
+            batch.add(Family::Log, Change::Put(key, records::encode(&entry)?));
             self.retention
                 .appended(entry.id.index, entry.weight_bytes());
         }

@@ -1,4 +1,4 @@
-//! What a shard asks of a node that holds its blocks: send them on, check them, drop them.
+//! What a shard asks of a node that holds its blocks: to send them on, and to check them.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -11,30 +11,10 @@ use rdfs_common::wire::Refusal;
 use tokio::time::timeout;
 
 use super::context::Local;
-use super::sweep::Sweeper;
-use crate::peer_wire::{CheckCopies, DropCopies, KeepCopies, SendCopies, Sent};
+use crate::peer_wire::{CheckCopies, SendCopies, Sent};
 use crate::storage::blocks::{BlockStore, ReadError};
 
 const LOAD_TIMEOUT: Duration = Duration::from_secs(30);
-
-pub async fn drop_copies(
-    local: &Local,
-    sweeper: &Sweeper,
-    DropCopies { disk, blocks }: DropCopies,
-) -> Result<(), Refusal> {
-    if blocks.is_empty() {
-        sweeper.note_new_files();
-    }
-    let remove = move |store: &BlockStore| {
-        blocks
-            .iter()
-            .try_for_each(|(block, generation)| store.remove(*block, *generation))
-    };
-    local.on_disk(disk, remove).await?.map_err(|error| {
-        tracing::warn!(%error, "cannot delete a block");
-        Refusal::NotReady
-    })
-}
 
 /// Whether each copy is sound.
 pub async fn check_copies(
@@ -53,27 +33,6 @@ pub async fn check_copies(
             blocks.iter().map(|block| is_sound(store, *block)).collect()
         })
         .await
-}
-
-/// Whether each copy is sound. No drop from before this generation can hit one afterwards.
-pub async fn keep_copies(
-    local: &Local,
-    KeepCopies {
-        disk,
-        blocks,
-        generation,
-    }: KeepCopies,
-) -> Result<Vec<bool>, Refusal> {
-    let keep = move |store: &BlockStore, block: BlockId| {
-        let loaded = store
-            .load(block)
-            .inspect_err(|error| complain(block, error));
-        // On a full disk it keeps its generation, and is still better than no copy.
-        loaded.is_ok_and(|sealed| store.store(&sealed, generation).is_ok() || store.has(block))
-    };
-    let keep_all =
-        move |store: &BlockStore| blocks.iter().map(|block| keep(store, *block)).collect();
-    local.on_disk(disk, keep_all).await
 }
 
 /// Streams blocks to another node, without waiting for one to be synced before the next.

@@ -7,6 +7,7 @@ pub mod comparing;
 pub mod context;
 pub mod copies;
 pub mod database_scrub;
+pub mod drops;
 pub mod enrolment;
 pub mod founding;
 pub mod gossip;

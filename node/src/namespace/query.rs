@@ -227,6 +227,11 @@ pub fn is_listed(view: &dyn View, id: BlockId, disk: DiskId) -> Result<bool, Tab
         .is_some_and(|listed| listed.block == id))
 }
 
+pub fn is_garbage(view: &dyn View, file: CopyId) -> Result<bool, TableError> {
+    let queued = keys::garbage_on(file.block, file.copy.disk).get(view)?;
+    Ok(queued.is_some_and(|queued| queued.copy.generation >= file.copy.generation))
+}
+
 /// Whether the shard knows nothing of a copy: not listed, not being made, not being dropped.
 pub fn is_stray(view: &dyn View, id: BlockId, disk: DiskId) -> Result<bool, TableError> {
     Ok(!is_listed(view, id, disk)?

@@ -76,7 +76,7 @@ const DECODERS: &[&[Decoder]] = &[
         TestLock PlaceBlock Batch GetShardReport CheckBlocks Audit ReadGearLog GetTiering WeighHeat
         CloseInterval ReadSmallFiles ReadPath ReadPart ReadRange ReadSmallDirectories ReadNames),
     replies!(AdminRequest in admin: CompareReplicas),
-    replies!(ToNode in peer_wire: Ping CheckCopies SendCopies NoteProgress KeepCopies),
+    replies!(ToNode in peer_wire: Ping CheckCopies SendCopies NoteProgress DatedDrop),
     replies!(ToShard in peer_wire: Prepare TakeCensus),
 ];
 

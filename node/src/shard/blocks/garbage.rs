@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use rdfs_common::beat;
 use rdfs_common::ids::{BlockId, DiskId};
+use rdfs_common::map::NodeInfo;
 use rdfs_common::transport::TransportError;
 use rdfs_common::wire::Refusal;
 use tokio::time::{timeout, timeout_at};
@@ -17,7 +18,7 @@ use super::strays::find_strays;
 use crate::job::{Backlog, Job, Obstacle, Outcome};
 use crate::namespace::splitting::ROWS_PER_COMMAND;
 use crate::namespace::{Command, CopyId, query};
-use crate::peer_wire::{DropCopies, FindStrays};
+use crate::peer_wire::{DatedDrop, DropCopies, FindStrays};
 use crate::policy::ClusterView;
 use crate::policy::sweep::{Worth, worth};
 use crate::shard::leader::ShardLeader;
@@ -135,22 +136,41 @@ async fn drop_from(
     let Some(node) = map.holder(disk).filter(|_| !garbage.is_empty()) else {
         return Ok(garbage);
     };
-    let blocks = garbage
-        .iter()
-        .map(|garbage| (garbage.block, garbage.copy.generation))
-        .collect();
-    tracing::debug!(node = node.name, ?blocks, "dropping copies");
-    match timeout(
-        DROP_TIMEOUT,
-        leader
-            .local()
-            .calls()
-            .ask_peer(&node.address, DropCopies { disk, blocks }),
-    )
-    .await
-    {
-        Ok(Ok(())) => Ok(garbage),
+    match timeout(DROP_TIMEOUT, order_drop(leader, node, garbage)).await {
+        Ok(Ok(gone)) => Ok(gone),
         _ => Err(Obstacle::NotDeleted),
+    }
+}
+
+async fn order_drop(
+    leader: &ShardLeader,
+    node: &NodeInfo,
+    listed: Vec<CopyId>,
+) -> Result<Vec<CopyId>, Refusal> {
+    // The date comes first, so that it is no later than the look at the copies.
+    let (issued, mut garbage) = (leader.read(query::header)?.last_generation, Vec::new());
+    for file in listed {
+        garbage.extend((leader.read(|view| query::is_garbage(view, file))?).then_some(file));
+    }
+    if garbage.is_empty() {
+        return Ok(garbage);
+    }
+    let order = DropCopies {
+        disk: node.disk,
+        blocks: Vec::from_iter(garbage.iter().map(|it| (it.block, it.copy.generation))),
+    };
+    tracing::debug!(node = node.name, blocks = ?order.blocks, issued, "dropping copies");
+    let (calls, undated) = (leader.local().calls(), order.clone());
+    match calls
+        .call_peer(&node.address, DatedDrop { order, issued })
+        .await
+    {
+        Ok(is_done) => Ok(if is_done? { garbage } else { Vec::new() }),
+        Err(TransportError::RequestTooNew { .. }) => calls
+            .ask_peer(&node.address, undated)
+            .await
+            .map(|()| garbage),
+        Err(_) => Err(Refusal::NotReady),
     }
 }
 

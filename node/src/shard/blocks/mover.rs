@@ -90,7 +90,7 @@ impl Mover {
         self.trimmed.notified().await;
     }
 
-    /// Higher than that of any drop so far.
+    /// Higher than the date of any drop so far.
     pub async fn new_generation(&self) -> Result<u64, Refusal> {
         self.log_intent(Vec::new()).await
     }

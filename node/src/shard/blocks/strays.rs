@@ -8,7 +8,7 @@ use rdfs_common::wire::Refusal;
 use super::mover::Mover;
 use super::spares::Spares;
 use crate::namespace::{Command, query};
-use crate::peer_wire::{CheckCopies, FindStrays, KeepCopies};
+use crate::peer_wire::{CancelDrops, CheckCopies, FindStrays};
 use crate::policy::sweep::{Fate, Writer, fate};
 
 /// Adopting means reading the file, so one question adopts only so many.
@@ -81,32 +81,28 @@ pub async fn find_strays(
     Ok((progress, undecided as u64))
 }
 
-/// Says which of the files are sound. Those get a new generation: a drop that the shard has taken
-/// back, or that a deposed leader sends, may still be on its way to them.
+/// Says which of the files are sound, and will stay. A drop that the shard has taken back, or that a
+/// deposed leader sends, may still be on its way to them.
 async fn keep(mover: &Mover, node: &NodeInfo, blocks: Vec<BlockId>) -> Result<Vec<bool>, Refusal> {
     let (calls, disk) = (mover.leader().local().calls(), node.disk);
     tracing::debug!(node = node.name, ?blocks, "adopting copies");
+    let cancel = CancelDrops {
+        disk,
+        shard: mover.leader().shard(),
+        before: mover.new_generation().await?,
+    };
+    match calls.call_peer(&node.address, cancel).await {
+        Ok(answer) => answer?,
+        // A copy on a node of release 1 is still better than none.
+        Err(TransportError::RequestTooNew { .. }) => {}
+        Err(_) => return Err(Refusal::NotReady),
+    }
     let check = CheckCopies {
         disk,
-        blocks: blocks.clone(),
+        blocks,
         deep: true,
     };
-    let generation = mover.new_generation().await?;
-    match calls
-        .call_peer(
-            &node.address,
-            KeepCopies {
-                disk,
-                blocks,
-                generation,
-            },
-        )
-        .await
-    {
-        Ok(verdicts) => verdicts,
-        Err(TransportError::RequestTooNew { .. }) => calls.ask_peer(&node.address, check).await,
-        Err(_) => Err(Refusal::NotReady),
-    }
+    calls.ask_peer(&node.address, check).await
 }
 
 fn writer_of(mover: &Mover, block: BlockId) -> Result<Writer, Refusal> {

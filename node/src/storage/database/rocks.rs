@@ -28,6 +28,7 @@ pub struct Rocks {
 
 impl Rocks {
     pub fn open(path: &Path, how: Opening) -> Result<Self, DatabaseError> {
+        #[allow(clippy::disallowed_methods, reason = "RocksDB is on the real disk")]
         if how != Opening::New && !path.join("CURRENT").try_exists()? {
             return Err(DatabaseError::Missing(path.to_owned()));
         }
