@@ -42,7 +42,7 @@ simulate:
 
 simulate-sabotage:
 	@scripts/prepare build
-	cargo test --locked --profile simulation --package rdfs-simulation --test seeds -- --ignored --nocapture --test-threads 1
+	cargo test --locked --profile simulation --package rdfs-simulation --test seeds -- --include-ignored --nocapture --test-threads 1 is_caught
 
 # ONLY names some of the targets in fuzz/targets.
 fuzz:

@@ -1,5 +1,6 @@
 //! Runs a whole cluster, with programs and an operator, through the faults that a seed chooses.
 
+mod cases;
 mod checks;
 mod cluster;
 mod dice;
@@ -44,6 +45,9 @@ struct Options {
     /// Only these kinds of them
     #[arg(long, value_delimiter = ',', value_parser = faults::kind_names())]
     kinds: Vec<String>,
+    /// In place of faults that the seed chooses, play this script on a plain cluster
+    #[arg(long, value_parser = cases::names())]
+    case: Option<String>,
     /// Print the whole history as it happens, with the log lines that RDFS_LOG asks for
     #[arg(long)]
     trace: bool,
@@ -62,7 +66,10 @@ fn main() -> ExitCode {
 }
 
 fn run_one(options: Options) -> std::io::Result<ExitCode> {
-    let shape = Shape::choose(options.seed);
+    let shape = match options.case {
+        Some(_) => Shape::plain(),
+        None => Shape::choose(options.seed),
+    };
     if shape.starts_at_level_1 && std::env::var_os(FAULT_VARIABLE).is_none() {
         // SAFETY: there is no other thread yet.
         unsafe { std::env::set_var(FAULT_VARIABLE, "found-at-level-1") };

@@ -54,6 +54,7 @@ fn run_seed(options: &Options, seed: u64) -> io::Result<bool> {
     command.arg(format!("--seed={seed}"));
     command.arg(format!("--faults={}", options.faults));
     command.args(options.kinds.iter().map(|kind| format!("--kinds={kind}")));
+    command.args(options.case.iter().map(|case| format!("--case={case}")));
     let ended = command.output()?;
     let text = String::from_utf8_lossy(&ended.stdout) + String::from_utf8_lossy(&ended.stderr);
     match ended.status.code() {

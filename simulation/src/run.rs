@@ -74,6 +74,11 @@ pub fn simulate(options: &Options, shape: Shape, directory: &Path) -> bool {
 impl Run {
     fn play(&mut self, options: &Options) -> Outcome {
         self.found()?;
+        if let Some(case) = &options.case {
+            crate::cases::play(self, case)?;
+            faults::calm::end_era(self)?;
+            return faults::calm::end_run(self);
+        }
         let menu = faults::menu(&mut self.rng, &options.kinds);
         let (mut left, mut eras) = (options.faults, 0);
         while left > 0 {

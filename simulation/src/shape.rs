@@ -66,6 +66,29 @@ pub struct Shape {
 }
 
 impl Shape {
+    /// Three nodes with the default settings.
+    pub fn plain() -> Self {
+        let place = |rack| Place {
+            rack,
+            gear: 1,
+            capacity: 1,
+        };
+        Self {
+            nodes: (0..3).map(place).collect(),
+            mounts: 2,
+            racks: MAX_NODES,
+            gears: 1,
+            sleep: Sleep::Idle,
+            settings: Vec::new(),
+            starts_at_level_1: false,
+            latency: Duration::from_micros(500),
+            sync_time: Duration::from_millis(2),
+            rest: Duration::from_secs(1),
+            faults_at_once: 1,
+            lull: Duration::from_secs(2),
+        }
+    }
+
     pub fn choose(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed.rotate_left(32));
         let sizes = [

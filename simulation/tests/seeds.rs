@@ -3,6 +3,8 @@
 use std::process::Command;
 
 const SEEDS_TO_CATCH: &str = "--seeds=200";
+/// In what the programs report when they read something that is out of date, or lost.
+const STALE: &[&str] = &["no history", "counter", "journal", "token", "keepsake"];
 
 /// What it printed, and whether it passed.
 fn simulate(sabotage: Option<&str>, arguments: &[&str]) -> (String, bool) {
@@ -21,8 +23,8 @@ fn passes(arguments: &[&str]) -> String {
 }
 
 /// Only a violation with one of these words counts, since any other would be a fault of its own.
-fn is_caught(switch: &str, arguments: &[&str], signs: &[&str]) {
-    let (text, passed) = simulate(Some(switch), &[&[SEEDS_TO_CATCH], arguments].concat());
+fn is_caught(switch: &str, signs: &[&str]) {
+    let (text, passed) = simulate(Some(switch), &[SEEDS_TO_CATCH]);
     assert!(!passed, "{switch} went unnoticed:\n{text}");
     let violation = text.lines().find(|line| line.contains("VIOLATION"));
     let violation = violation.unwrap_or_else(|| panic!("{text}"));
@@ -42,8 +44,49 @@ fn a_seed_passes_and_repeats_exactly_with_or_without_a_trace() {
 }
 
 #[test]
-fn a_lease_that_is_not_recalled_is_caught() {
-    is_caught("no-recall", &[], STALE);
+fn a_few_seeds_pass() {
+    passes(&["--seeds=2", "--faults=25"]);
 }
 
-const STALE: &[&str] = &["no history", "counter", "journal", "token", "keepsake"];
+#[test]
+fn a_rename_that_is_cut_short_never_takes_effect_after_a_later_call() {
+    passes(&["--case=cut-short-rename"]);
+}
+
+#[test]
+fn a_lease_that_is_not_recalled_is_caught() {
+    is_caught("no-recall", STALE);
+}
+
+#[test]
+#[ignore = "run by `make simulate-sabotage`"]
+fn a_log_that_is_not_synced_is_caught() {
+    is_caught("no-wal-sync", STALE);
+}
+
+#[test]
+#[ignore = "run by `make simulate-sabotage`"]
+fn a_block_that_is_not_synced_is_caught() {
+    is_caught("no-block-sync", &["was not synced"]);
+}
+
+#[test]
+#[ignore = "run by `make simulate-sabotage`"]
+fn a_mount_that_is_not_fenced_is_caught() {
+    is_caught("no-fencing", STALE);
+}
+
+#[test]
+#[ignore = "run by `make simulate-sabotage`"]
+fn a_drop_that_ignores_its_generation_is_caught() {
+    is_caught(
+        "drop-any-generation",
+        &["its shard counts on that", "is not there"],
+    );
+}
+
+#[test]
+#[ignore = "run by `make simulate-sabotage`"]
+fn an_old_disk_that_rejoins_after_a_recovery_is_caught() {
+    is_caught("old-disk-rejoins", &["different tables"]);
+}

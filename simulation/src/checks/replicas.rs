@@ -36,7 +36,10 @@ impl Agreement {
                 continue;
             }
             let mut digest = Digest::default();
-            let mut add = |key: &[u8], value: &[u8]| Ok(digest.add(key, value));
+            let mut add = |key: &[u8], value: &[u8]| {
+                digest.add(key, value);
+                Ok(())
+            };
             (replica.table.walk(&[], END, usize::MAX, &mut add)).expect(SOUND);
             let (first, machines) = self.seen.entry(position).or_insert((digest, Vec::new()));
             machines.push(bay.machine);

@@ -50,6 +50,19 @@ pub fn slow(run: &mut Run) -> Outcome<bool> {
     )
 }
 
+pub fn stalling(run: &mut Run) -> Outcome<bool> {
+    let Some((name, drive)) = any_drive(run) else {
+        return Ok(false);
+    };
+    let time = Duration::from_secs(run.rng.pick([3, 10, 10, 40]));
+    drive.change_condition(|it| it.stall_time = time);
+    lasting(
+        run,
+        format!("some work on {name}'s disk waits up to {time:?}"),
+        |_| drive.change_condition(|it| it.stall_time = Duration::ZERO),
+    )
+}
+
 pub fn full(run: &mut Run) -> Outcome<bool> {
     let mut machines = network::nodes(run);
     run.rng.shuffle(&mut machines);

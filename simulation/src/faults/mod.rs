@@ -42,6 +42,7 @@ const KINDS: &[(&str, u32, Inject)] = &[
     ("clock-drift", 2, machines::clock_drift),
     ("clock-jump", 2, machines::clock_jump),
     ("slow-disk", 4, disks::slow),
+    ("stalling-disk", 2, disks::stalling),
     ("full-disk", 3, disks::full),
     ("failing-disk", 2, disks::failing),
     ("bad-copy", 5, disks::bad_copy),

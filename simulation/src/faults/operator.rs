@@ -163,7 +163,7 @@ pub fn second_thoughts(run: &mut Run) -> Outcome<bool> {
         return Ok(false);
     };
     if copies < 2
-        || !disks::slow(run)?
+        || !disks::stalling(run)?
         || !order(run, &format!("config set copies {}", copies - 1))?
     {
         return Ok(false);

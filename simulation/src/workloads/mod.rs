@@ -1,6 +1,6 @@
 //! The programs that use the mounts. Each knows what its calls may return, and checks that.
 
-mod calls;
+pub mod calls;
 mod counter;
 mod desk;
 mod journal;

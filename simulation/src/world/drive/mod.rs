@@ -30,6 +30,8 @@ const TABLE_FILE: &str = "CURRENT";
 pub struct Condition {
     /// The longest that a sync takes. A read takes a tenth of that.
     pub sync_time: Duration,
+    /// One piece of work in three waits up to this long to begin, and the others overtake it.
+    pub stall_time: Duration,
     /// Every change fails with `EIO`.
     pub is_failing: bool,
     /// Something else has taken all of the disk but this much, which includes what is in use.
@@ -124,7 +126,11 @@ impl Drive {
     /// The part of the disk's time that passes before the work has any effect.
     pub(super) fn queueing_time(&self) -> Duration {
         let mut state = self.state.lock();
-        state.condition.sync_time.mul_f64(state.rng.f64() / 2.0)
+        let longest = match !state.condition.stall_time.is_zero() && state.rng.u8(..3) == 0 {
+            true => state.condition.stall_time,
+            false => state.condition.sync_time / 2,
+        };
+        longest.mul_f64(state.rng.f64())
     }
 
     pub(super) fn take_time_spent(&self) -> Duration {

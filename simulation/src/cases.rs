@@ -1,0 +1,75 @@
+//! Faults of rdfs that seeds have found, each as a script. A seed finds one only on the same code.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::builder::PossibleValuesParser;
+use rdfs_common::ids::Ino;
+use rdfs_common::inode::Kind;
+use rdfs_common::wire::FsError;
+use rdfs_fuse_client::Error;
+use rdfs_fuse_client::fs::{Fs, RenameMode};
+use tokio::time::{sleep, timeout};
+
+use crate::history::{self, Outcome};
+use crate::run::Run;
+use crate::workloads::calls::{create, name, store_file};
+
+/// It starts on a healthy cluster, and leaves no file behind that cannot be deleted.
+type Script = fn(&mut Run) -> Outcome;
+
+const CASES: &[(&str, Script)] = &[("cut-short-rename", cut_short_rename)];
+
+pub fn names() -> PossibleValuesParser {
+    CASES.iter().map(|(name, _)| *name).into()
+}
+
+pub fn play(run: &mut Run, case: &str) -> Outcome {
+    let mut scripts = CASES.iter().filter(|(name, _)| *name == case);
+    scripts.try_for_each(|(_, script)| script(run))
+}
+
+/// Runs a program that has no excuse to fail.
+fn on_a_mount<T: Send + 'static, F: Future<Output = Result<T, Error>> + Send>(
+    run: &mut Run,
+    program: impl FnOnce(Arc<Fs>) -> F + Send + 'static,
+) -> Outcome<T> {
+    let (mounts, mut rng) = (run.cluster.mounts.clone(), run.rng.fork());
+    let running = async move { mounts.any(&mut rng).await.call(program).await };
+    (run.perform("a program", running)?)
+        .map_err(|failed| history::violate(format_args!("a program got {failed:?}")))
+}
+
+/// A rename between shards is cut short at each moment of its life.
+fn cut_short_rename(run: &mut Run) -> Outcome {
+    const SETTLING_TIME: Duration = Duration::from_millis(500);
+    on_a_mount(run, async |fs| {
+        let from = create(&fs, Ino::ROOT, name("from"), Kind::Directory).await?;
+        let to = create(&fs, Ino::ROOT, name("to"), Kind::Directory).await?;
+        assert_ne!(from.shard(), to.shard());
+        let mut ended_in_time = 0;
+        for milliseconds in 0..60 {
+            let file = name(milliseconds);
+            store_file(&fs, from, file.clone(), b"x").await?;
+            let has_arrived = async || match fs.lookup(to, &file).await {
+                Err(Error::Fs(FsError::NotFound)) => Ok(false),
+                found => found.map(|_| true),
+            };
+            has_arrived().await?;
+            let renaming = fs.rename(
+                (from, file.clone()),
+                (to, file.clone()),
+                RenameMode::Replace,
+            );
+            let cut = timeout(Duration::from_millis(milliseconds), renaming).await;
+            ended_in_time += u32::from(cut.is_ok());
+            let at_once = has_arrived().await?;
+            sleep(SETTLING_TIME).await;
+            if at_once != has_arrived().await? {
+                history::violate("a rename took effect after a later lookup");
+            }
+        }
+        assert!((1..55).contains(&ended_in_time), "{ended_in_time}");
+        Ok(())
+    })
+}
