@@ -97,10 +97,7 @@ impl Dispatcher {
                 Ok(service) => Box::pin(service.serve(&peer, request, stream)).await,
                 Err(refusal) => send::<()>(stream, Err(refusal)).await,
             },
-            Request::PutBlocks => {
-                Box::pin(self.local.blocks().serve_put(&peer, stream)).await;
-                self.sweeper.note_new_files();
-            }
+            Request::PutBlocks => Box::pin(self.local.blocks().serve_put(&peer, stream)).await,
             Request::GetBlocks => {
                 Box::pin(
                     self.local

@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::builder::PossibleValuesParser;
+use futures_util::future::try_join_all;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::Kind;
+use rdfs_common::limits::MAX_INLINE_BYTES;
 use rdfs_common::wire::FsError;
 use rdfs_fuse_client::Error;
 use rdfs_fuse_client::fs::{Fs, RenameMode};
@@ -13,12 +15,15 @@ use tokio::time::{sleep, timeout};
 
 use crate::history::{self, Outcome};
 use crate::run::Run;
-use crate::workloads::calls::{create, name, store_file};
+use crate::workloads::calls::{content, create, name, store_file};
 
 /// It starts on a healthy cluster, and leaves no file behind that cannot be deleted.
 type Script = fn(&mut Run) -> Outcome;
 
-const CASES: &[(&str, Script)] = &[("cut-short-rename", cut_short_rename)];
+const CASES: &[(&str, Script)] = &[
+    ("cut-short-rename", cut_short_rename),
+    ("late-store", late_store),
+];
 
 pub fn names() -> PossibleValuesParser {
     CASES.iter().map(|(name, _)| *name).into()
@@ -72,4 +77,21 @@ fn cut_short_rename(run: &mut Run) -> Outcome {
         assert!((1..55).contains(&ended_in_time), "{ended_in_time}");
         Ok(())
     })
+}
+
+/// A disk stores blocks long after their files were deleted. The run's end finds any that stay.
+fn late_store(run: &mut Run) -> Outcome {
+    const LONGEST_STALL: Duration = Duration::from_secs(120);
+    let drive = run.cluster.world.drive(run.cluster.nodes[0].machine);
+    drive.change_condition(|it| it.stall_time = LONGEST_STALL);
+    on_a_mount(run, async |fs| {
+        let writes = (0..12).map(async |number| {
+            let bytes = content(number, 2 * MAX_INLINE_BYTES);
+            store_file(&fs, Ino::ROOT, name(number), &bytes).await?;
+            fs.remove(Ino::ROOT, name(number), false).await
+        });
+        try_join_all(writes).await
+    })?;
+    drive.change_condition(|it| it.stall_time = Duration::ZERO);
+    run.pass(LONGEST_STALL)
 }

@@ -54,7 +54,10 @@ struct Options {
 }
 
 fn main() -> ExitCode {
-    let options = Options::parse();
+    let mut options = Options::parse();
+    if options.case.is_some() {
+        options.faults = 0;
+    }
     let passed = match options.seeds {
         Some(count) => many::run(&options, count),
         None => run_one(options),

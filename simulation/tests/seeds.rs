@@ -54,6 +54,11 @@ fn a_rename_that_is_cut_short_never_takes_effect_after_a_later_call() {
 }
 
 #[test]
+fn a_block_that_is_stored_after_its_sender_gave_up_is_swept() {
+    passes(&["--case=late-store"]);
+}
+
+#[test]
 fn a_lease_that_is_not_recalled_is_caught() {
     is_caught("no-recall", STALE);
 }

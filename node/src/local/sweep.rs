@@ -65,6 +65,9 @@ impl Sweeper {
     /// Leaves the disk alone unless blocks have arrived since the last sweep that settled all.
     pub async fn sweep(&self) {
         let _one_at_a_time = self.sweeping.lock().await;
+        if self.local.store().take_new_files() {
+            self.note_new_files();
+        }
         if self
             .local
             .map()

@@ -10,7 +10,7 @@ mod tests;
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -37,6 +37,7 @@ pub struct BlockStore {
     buckets: Vec<Bucket>,
     claims: Claims,
     last_failure: Mutex<Option<Instant>>,
+    has_new_files: AtomicBool,
 }
 
 /// A file in the staging directory, removed unless it has been renamed.
@@ -79,6 +80,7 @@ impl BlockStore {
             buckets: buckets.collect::<io::Result<_>>()?,
             claims: Claims::default(),
             last_failure: Mutex::new(None),
+            has_new_files: AtomicBool::new(false),
         })
     }
 
@@ -107,10 +109,17 @@ impl BlockStore {
             // Also for a copy that was there: whoever stored it may not have synced its name yet.
             Ok(bucket.sync()?)
         });
+        self.has_new_files.store(true, Relaxed);
         if let Err(StoreError::Disk(_)) = stored {
             self.note_failure();
         }
         stored
+    }
+
+    /// Whether a file may have arrived since the last call. Only the store can say: a slow disk goes
+    /// on storing a block after its sender, and the node, have given up.
+    pub fn take_new_files(&self) -> bool {
+        self.has_new_files.swap(false, Relaxed)
     }
 
     /// Writes and syncs a block, and keeps nothing.
