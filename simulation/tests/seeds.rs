@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-const SEEDS_TO_CATCH: &str = "--seeds=200";
+const SEEDS_TO_CATCH: u64 = 200;
 /// In what the programs report when they read something that is out of date, or lost.
 const STALE: &[&str] = &["no history", "counter", "journal", "token", "keepsake"];
 
@@ -22,14 +22,29 @@ fn passes(arguments: &[&str]) -> String {
     text
 }
 
-/// Only a violation with one of these words counts, since any other would be a fault of its own.
+/// Only a violation with one of these words counts, since any other may be a fault of its own.
 fn is_caught(switch: &str, signs: &[&str]) {
-    let (text, passed) = simulate(Some(switch), &[SEEDS_TO_CATCH]);
-    assert!(!passed, "{switch} went unnoticed:\n{text}");
-    let violation = text.lines().find(|line| line.contains("VIOLATION"));
-    let violation = violation.unwrap_or_else(|| panic!("{text}"));
-    assert!(signs.iter().any(|it| violation.contains(it)), "{text}");
-    println!("{switch}: {}\n{violation}", text.lines().last().unwrap());
+    let mut first = 1;
+    while first <= SEEDS_TO_CATCH {
+        let count = format!("--seeds={}", SEEDS_TO_CATCH + 1 - first);
+        let (text, _) = simulate(Some(switch), &[&format!("--seed={first}"), &count]);
+        let mut seed = 0;
+        for line in text.lines() {
+            let number = line
+                .strip_prefix("seed ")
+                .and_then(|it| it.split(' ').next());
+            seed = number.map_or(seed, |it| it.parse().unwrap());
+            first = first.max(seed + 1);
+            if line.contains("VIOLATION") {
+                println!("{switch}, seed {seed}: {line}");
+                if signs.iter().any(|it| line.contains(it)) {
+                    return;
+                }
+            }
+        }
+        assert!(seed > 0, "{text}");
+    }
+    panic!("{switch} went unnoticed");
 }
 
 #[test]

@@ -94,7 +94,22 @@ fn strike(run: &mut Run, uses_backup: bool) -> Outcome<bool> {
     if let Some(keepsakes) = keepsakes {
         run.perform("reading what was saved", keepsakes.check_after_disaster())?;
     }
-    delete_everything(run).map(|()| true)
+    delete_everything(run)?;
+    if run.rng.bool() {
+        find_lost_disk(run)?;
+    }
+    Ok(true)
+}
+
+/// A disk that was given up for lost is put back, as soon as its node can spare the new one.
+fn find_lost_disk(run: &mut Run) -> Outcome {
+    for _ in 0..10 {
+        if run.belongings.old_disks.is_empty() || disks::put_back(run)? {
+            break;
+        }
+        run.pass(Duration::from_secs(2))?;
+    }
+    Ok(())
 }
 
 /// Returns when the backup was begun.
