@@ -47,13 +47,17 @@ impl Drops {
         }
     }
 
-    /// For a leader of release 1, which neither dates nor cancels its orders.
+    /// For a leader of release 1, whose orders can only be dated as they arrive.
     pub async fn obey_undated(&self, order: DropCopies) -> Result<(), Refusal> {
-        if order.blocks.is_empty() {
-            self.sweeper.note_new_files();
-        }
-        let issued = u64::MAX;
-        self.obey(DatedDrop { order, issued }).await.map(drop)
+        let issued = match order.blocks.first() {
+            Some((block, _)) => cancelled_before(self.local.database(), block.shard)?,
+            None => {
+                self.sweeper.note_new_files();
+                0
+            }
+        };
+        let is_done = self.obey(DatedDrop { order, issued }).await?;
+        is_done.then_some(()).ok_or(Refusal::NotReady)
     }
 
     pub async fn obey(&self, DatedDrop { order, issued }: DatedDrop) -> Result<bool, Refusal> {

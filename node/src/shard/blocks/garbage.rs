@@ -80,7 +80,7 @@ impl Job for GarbageCollector {
                     true => reconsider(&self.mover, cluster, disk, garbage).await?,
                     false => garbage,
                 };
-                Ok::<_, Refusal>((disk, drop_from(leader, disk, garbage).await))
+                Ok::<_, Refusal>((disk, drop_from(&self.mover, disk, garbage).await))
             }
         });
         let (mut gone, mut outcome) = (Vec::new(), Ok(()));
@@ -128,25 +128,26 @@ pub fn next_garbage(
 
 /// Returns the copies that are gone.
 async fn drop_from(
-    leader: &ShardLeader,
+    mover: &Mover,
     disk: DiskId,
     garbage: Vec<CopyId>,
 ) -> Result<Vec<CopyId>, Obstacle> {
-    let map = leader.local().map();
+    let map = mover.leader().local().map();
     let Some(node) = map.holder(disk).filter(|_| !garbage.is_empty()) else {
         return Ok(garbage);
     };
-    match timeout(DROP_TIMEOUT, order_drop(leader, node, garbage)).await {
+    match timeout(DROP_TIMEOUT, order_drop(mover, node, garbage)).await {
         Ok(Ok(gone)) => Ok(gone),
         _ => Err(Obstacle::NotDeleted),
     }
 }
 
 async fn order_drop(
-    leader: &ShardLeader,
+    mover: &Mover,
     node: &NodeInfo,
     listed: Vec<CopyId>,
 ) -> Result<Vec<CopyId>, Refusal> {
+    let leader = mover.leader();
     // The date comes first, so that it is no later than the look at the copies.
     let (issued, mut garbage) = (leader.read(query::header)?.last_generation, Vec::new());
     for file in listed {
@@ -165,7 +166,12 @@ async fn order_drop(
         .call_peer(&node.address, DatedDrop { order, issued })
         .await
     {
-        Ok(is_done) => Ok(if is_done? { garbage } else { Vec::new() }),
+        Ok(Ok(true)) => Ok(garbage),
+        // It was cancelled just now.
+        Ok(Ok(false)) if leader.read(query::header)?.last_generation > issued => Ok(Vec::new()),
+        // The shard has gone back in time, and must catch up with a date that it once gave out.
+        Ok(Ok(false)) => mover.new_generation().await.and(Err(Refusal::NotReady)),
+        Ok(Err(refusal)) => Err(refusal),
         Err(TransportError::RequestTooNew { .. }) => calls
             .ask_peer(&node.address, undated)
             .await

@@ -4,7 +4,7 @@
 //! 2. The caller stores the files.
 //! 3. The result is committed, but only for disks whose nodes are still members.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -12,7 +12,9 @@ use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId};
 use rdfs_common::inode::{Block, Extent};
 use rdfs_common::map::{ClusterMap, Standing};
 use rdfs_common::wire::Refusal;
-use tokio::sync::{Mutex as AsyncMutex, MutexGuard, Notify, RwLock, RwLockReadGuard};
+use tokio::sync::{
+    Mutex as AsyncMutex, MutexGuard, Notify, OwnedMutexGuard, RwLock, RwLockReadGuard,
+};
 
 use super::placement::Placer;
 use crate::fault::crash_point;
@@ -30,6 +32,8 @@ pub struct Mover {
     moving: AsyncMutex<()>,
     /// Shared from the check of a new file's disk until its commit, so that a drain can wait that out.
     placing: RwLock<()>,
+    /// Held while a disk's strays are judged, so that none is dropped between its check and its adoption.
+    judging: Mutex<HashMap<DiskId, Arc<AsyncMutex<()>>>>,
     /// The sequence numbers of the new blocks that are being stored.
     rewriting: Mutex<HashSet<u64>>,
     /// Notified when copies have become garbage.
@@ -56,6 +60,7 @@ impl Mover {
             leader,
             moving: AsyncMutex::default(),
             placing: RwLock::default(),
+            judging: Mutex::default(),
             rewriting: Mutex::default(),
             trimmed: Notify::new(),
         }
@@ -74,6 +79,12 @@ impl Mover {
             _lock: self.moving.lock().await,
             mover: self,
         }
+    }
+
+    /// The disk must be in the map.
+    pub async fn lock_strays(&self, disk: DiskId) -> OwnedMutexGuard<()> {
+        let lock = self.judging.lock().entry(disk).or_default().clone();
+        lock.lock_owned().await
     }
 
     /// Keep the guard from checking that a block's nodes are members until its commit.

@@ -20,12 +20,11 @@ pub async fn find_strays(
     FindStrays { disk, blocks }: FindStrays,
 ) -> Result<(u64, u64), Refusal> {
     let leader = mover.leader();
-    leader.confirm().await?;
-    let (map, cluster) = (
-        leader.local().map(),
-        leader.local().peers().settled_view().await,
-    );
+    let map = leader.local().map();
     let node = map.holder(disk).ok_or(Refusal::NotReady)?;
+    let _alone = mover.lock_strays(disk).await;
+    leader.confirm().await?;
+    let cluster = leader.local().peers().settled_view().await;
     let (mut wanted, mut drop, mut undecided) = (Vec::new(), Vec::new(), 0);
     let mut spares = Spares::default();
     for block in blocks
