@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
+use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::{Mutex, MutexGuard};
 use serde::de::DeserializeOwned;
@@ -31,6 +32,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 const SUSPECT_AFTER: Duration = Duration::from_millis(700);
 const SECOND_OPINION_INTERVAL: Duration = Duration::from_millis(250);
 const NODE_TIMEOUT: Duration = Duration::from_secs(4);
+/// A seed that is down delays every command by this much.
+const SEED_GRACE: Duration = Duration::from_millis(50);
 const NODES_ASKED_AT_ONCE: usize = 4;
 
 #[derive(Clone, Debug, Error)]
@@ -90,12 +93,23 @@ impl Router {
         }))
     }
 
-    /// Fetches the map from whichever seed answers first.
+    /// Fetches the newest map that the seeds have.
     pub async fn connect(identity: &Identity, seeds: &[Address]) -> Result<Self, RouteError> {
         let router = Self::new(Transport::client(identity)?, ClusterMap::default());
+        let start = Instant::now();
         router.fetch_map(seeds.iter()).await?;
+        if seeds.len() > 1 {
+            // The first to answer may be a node that was given up for lost, and knows of no living
+            // one. A seed that is too slow to wait for can still put that right.
+            let hearing = tokio::spawn(router.clone().hear_out(seeds.to_vec()));
+            let _ = timeout(start.elapsed().min(SUSPECT_AFTER) + SEED_GRACE, hearing).await;
+        }
         router.transport().follow_renewals();
         Ok(router)
+    }
+
+    async fn hear_out(self, seeds: Vec<Address>) {
+        join_all(seeds.iter().map(|seed| self.fetch_map_from(seed))).await;
     }
 
     pub fn transport(&self) -> &Transport {

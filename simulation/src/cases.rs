@@ -4,15 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::builder::PossibleValuesParser;
-use futures_util::future::try_join_all;
+use futures_util::future::{join, try_join_all};
+use rdfs_common::config::ClientConfig;
+use rdfs_common::identity::Identity;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::Kind;
 use rdfs_common::limits::MAX_INLINE_BYTES;
+use rdfs_common::router::Router;
 use rdfs_common::wire::FsError;
 use rdfs_fuse_client::Error;
 use rdfs_fuse_client::fs::{Fs, RenameMode};
+use rdfs_simulation::Trouble;
 use tokio::time::{sleep, timeout};
 
+use crate::cluster::OFFICE;
+use crate::faults::network::{self, both_ways};
 use crate::history::{self, Outcome};
 use crate::run::Run;
 use crate::workloads::calls::{content, create, name, store_file};
@@ -23,6 +29,7 @@ type Script = fn(&mut Run) -> Outcome;
 const CASES: &[(&str, Script)] = &[
     ("cut-short-rename", cut_short_rename),
     ("late-store", late_store),
+    ("outdated-seed", outdated_seed),
 ];
 
 pub fn names() -> PossibleValuesParser {
@@ -83,15 +90,54 @@ fn cut_short_rename(run: &mut Run) -> Outcome {
 fn late_store(run: &mut Run) -> Outcome {
     const LONGEST_STALL: Duration = Duration::from_secs(120);
     let drive = run.cluster.world.drive(run.cluster.nodes[0].machine);
-    drive.change_condition(|it| it.stall_time = LONGEST_STALL);
-    on_a_mount(run, async |fs| {
+    on_a_mount(run, async move |fs| {
         let writes = (0..12).map(async |number| {
             let bytes = content(number, 2 * MAX_INLINE_BYTES);
             store_file(&fs, Ino::ROOT, name(number), &bytes).await?;
             fs.remove(Ino::ROOT, name(number), false).await
         });
-        try_join_all(writes).await
+        // Briefly, since a sweep that stalls too would outlast the stores.
+        let stalling = async {
+            drive.change_condition(|it| it.stall_time = LONGEST_STALL);
+            sleep(Duration::from_millis(200)).await;
+            drive.change_condition(|it| it.stall_time = Duration::ZERO);
+        };
+        join(stalling, try_join_all(writes)).await.1
     })?;
-    drive.change_condition(|it| it.stall_time = Duration::ZERO);
     run.pass(LONGEST_STALL)
+}
+
+/// Of the nodes in a client's file, the nearest has an old map, and no way to learn of a newer one.
+fn outdated_seed(run: &mut Run) -> Outcome {
+    let mut others = network::nodes(run);
+    let outdated = vec![others.remove(0)];
+    let cuts = both_ways(network::cut(), [outdated, others.clone()]);
+    let mut troubles = Vec::new();
+    for cut in cuts {
+        troubles.push(run.cluster.world.network().add_trouble(cut));
+    }
+    run.pass(Duration::from_secs(10))?;
+    run.must("config set repair.streams 3")?;
+    // A client waits for seeds that are a little further off, and hears from the others later.
+    for (delay, patience) in [(5, 0), (300, 3_000)] {
+        troubles.push(run.cluster.world.network().add_trouble(Trouble {
+            from: others.clone(),
+            to: vec![OFFICE],
+            delay: Duration::from_millis(delay),
+            ..Trouble::default()
+        }));
+        let config = ClientConfig::load(run.cluster.commands.admin_file());
+        let config = config.expect("rdfs has written it");
+        let streams = run.perform("a client", async move {
+            let identity = Identity::load(&config.credentials).expect("rdfs has written it");
+            let router = Router::connect(&identity, &config.nodes).await.ok()?;
+            sleep(Duration::from_millis(patience)).await;
+            Some(router.map().settings.repair_streams())
+        })?;
+        if streams != Some(3) {
+            return Err(history::violate("a client kept an outdated map"));
+        }
+    }
+    (troubles.into_iter()).for_each(|id| run.cluster.world.network().end_trouble(id));
+    Ok(())
 }

@@ -74,6 +74,11 @@ fn a_block_that_is_stored_after_its_sender_gave_up_is_swept() {
 }
 
 #[test]
+fn a_client_takes_the_newest_map_of_its_seeds_and_not_the_first() {
+    passes(&["--case=outdated-seed"]);
+}
+
+#[test]
 fn a_lease_that_is_not_recalled_is_caught() {
     is_caught("no-recall", STALE);
 }

@@ -4,7 +4,7 @@ pub mod calm;
 mod disasters;
 mod disks;
 mod machines;
-mod network;
+pub mod network;
 mod operator;
 mod spare;
 
