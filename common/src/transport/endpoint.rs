@@ -181,6 +181,7 @@ fn start_simulated(
     });
     started.map_err(|error| match error.kind() {
         io::ErrorKind::AddrInUse => TransportError::PortInUse(address),
+        io::ErrorKind::AddrNotAvailable => TransportError::NotLocal(address),
         _ => socket_error(address, &error),
     })
 }

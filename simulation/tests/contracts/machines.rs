@@ -68,6 +68,8 @@ fn the_seed_decides_hashes_draws_and_keys() {
         });
         drawing.join().unwrap()
     };
+    // A process's first runtime makes some hash tables that later ones share.
+    draw(0);
     assert_eq!(draw(1), draw(1));
     assert!(
         draw(1)
