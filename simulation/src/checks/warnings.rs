@@ -1,6 +1,9 @@
 //! Some log lines tell of a fault in rdfs, even if it got over it.
 
 use std::cell::Cell;
+use std::time::Duration;
+
+use rdfs_simulation::now;
 
 use crate::history;
 
@@ -17,6 +20,7 @@ const NEVER: [&str; 7] = [
 thread_local! {
     /// Fences that have a reason, and that no mount has met yet.
     static JUST_FENCES: Cell<u32> = const { Cell::new(0) };
+    static LAST_FENCE_MET: Cell<Option<Duration>> = const { Cell::new(None) };
 }
 
 pub fn judge(speaker: &str, line: &str) {
@@ -25,6 +29,7 @@ pub fn judge(speaker: &str, line: &str) {
     } else if line.contains("fencing a mount that has gone silent") {
         expect_fences(1);
     } else if line.contains("this mount was fenced") {
+        LAST_FENCE_MET.set(Some(now()));
         match JUST_FENCES.get().checked_sub(1) {
             Some(left) => JUST_FENCES.set(left),
             // As when a shard refuses what a mount has written behind.
@@ -39,4 +44,9 @@ pub fn judge(speaker: &str, line: &str) {
 
 pub fn expect_fences(count: u32) {
     JUST_FENCES.set(JUST_FENCES.get() + count);
+}
+
+/// Whether a mount has found out since then that it was fenced.
+pub fn was_fence_met_since(time: Duration) -> bool {
+    LAST_FENCE_MET.get().is_some_and(|last| last >= time)
 }

@@ -3,7 +3,8 @@
 //! The calls were made one after another, so the only freedom is this. A call that failed or was
 //! cut short may or may not have taken effect. And a mount may lose what it has not stored: in each
 //! shard, all of its changes from some point on. A change is stored once it is synced, or another
-//! mount has met it, or a later change of that mount in that shard is stored.
+//! mount has met it, or a later change of that mount in that shard is stored. A mount goes on in a shard
+//! where it has lost work only after a fence or a lack of space.
 
 use std::collections::{BTreeSet, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -41,6 +42,8 @@ pub struct Round<'a> {
     pub after: &'a Tree,
     /// Its names are in shards that the model does not know, and are never written behind.
     pub spread: Option<Ino>,
+    /// Some mount met a fence, or may have run out of space.
+    pub had_setback: bool,
 }
 
 /// A change that may not be stored yet.
@@ -58,6 +61,8 @@ struct Guess {
     /// Oldest first.
     unstored: Vec<Unstored>,
     lost: Vec<usize>,
+    /// The first lost change of each queue that can take no more.
+    ended: Vec<Unstored>,
 }
 
 impl Round<'_> {
@@ -69,6 +74,7 @@ impl Round<'_> {
             tree: self.before.clone(),
             unstored: Vec::new(),
             lost: Vec::new(),
+            ended: Vec::new(),
         }];
         // Each pass allows one more fence or death than the last.
         let mut tried = HashSet::new();
@@ -106,6 +112,15 @@ impl Round<'_> {
             _ => Some(Ino::ROOT),
         };
         let (reply, effect) = applied.tree.apply(&made.call, ino);
+        let uses_shard = |shard| {
+            matches!(made.call, Call::SyncDirectory(ino) if ino.shard() == shard)
+                || (effect.undo.iter()).any(|undo| undo.key().home().shard() == shard)
+        };
+        let is_in_vain =
+            |it: &Unstored| self.same_mount(it.number, guess.next) && uses_shard(it.shard);
+        if guess.ended.iter().any(is_in_vain) {
+            return Vec::from_iter(made.reply.is_none().then_some(skipped));
+        }
         self.note_stored(&mut applied, guess.next, &effect.read, effect.undo);
         match &made.reply {
             None => vec![applied, skipped],
@@ -178,6 +193,9 @@ impl Round<'_> {
                 after.tree.undo(&lost.undo);
                 after.lost.push(lost.number);
             }
+            after
+                .ended
+                .extend((!self.had_setback).then(|| first.clone()));
             Some(after)
         };
         guess.unstored.iter().filter_map(lose_from).collect()
@@ -196,9 +214,9 @@ impl Guess {
     fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         (self.next, &self.tree).hash(&mut hasher);
-        self.unstored
-            .iter()
-            .for_each(|it| it.number.hash(&mut hasher));
+        for changes in [&self.unstored, &self.ended] {
+            Vec::from_iter(changes.iter().map(|it| it.number)).hash(&mut hasher);
+        }
         hasher.finish()
     }
 }

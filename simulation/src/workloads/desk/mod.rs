@@ -12,6 +12,7 @@ mod perform;
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -22,6 +23,7 @@ use tokio::time::{sleep, timeout};
 use self::explain::{Made, Round};
 use self::model::{Call, Reply, Tree};
 use super::{POLL, Stage, Work, Workload};
+use crate::checks::warnings;
 use crate::cluster::{Failed, Mount};
 use crate::dice::Dice;
 use crate::history;
@@ -47,7 +49,7 @@ impl Desk {
     }
 
     async fn round(&self, stage: &Stage, rng: &mut Rng, length: usize) -> Result<(), Failed> {
-        let before = self.tree.lock().clone();
+        let (start, before) = (now(), self.tree.lock().clone());
         let (mut expected, mut calls) = (before.clone(), Vec::new());
         let (mut mount, mut next, mut result) = (stage.mounts.any(rng).await, None, Ok(()));
         while calls.len() < length {
@@ -92,12 +94,14 @@ impl Desk {
         }
         drop(mount);
         let after = read_stored(stage, &before, rng).await;
-        self.judge(&before, &calls, &after);
+        let had_setback =
+            warnings::was_fence_met_since(start) || stage.may_lack_space.load(Relaxed);
+        self.judge(&before, &calls, &after, had_setback);
         *self.tree.lock() = after;
         result
     }
 
-    fn judge(&self, before: &Tree, calls: &[Made], after: &Tree) {
+    fn judge(&self, before: &Tree, calls: &[Made], after: &Tree, had_setback: bool) {
         let describe = |it: &Made| {
             let (start, name) = (it.time.start.as_secs_f64(), &it.mount.name);
             format!("{start:9.4} {name}: {:?} = {:?}", it.call, it.reply)
@@ -107,6 +111,7 @@ impl Desk {
             calls,
             after,
             spread: self.spread,
+            had_setback,
         };
         let Some(lost) = round.explain() else {
             let calls = Vec::from_iter(calls.iter().map(describe)).join("\n");

@@ -19,6 +19,7 @@ struct Script {
     mounts: [Arc<Ledger>; 2],
     before: Tree,
     calls: Vec<Made>,
+    had_setback: bool,
 }
 
 impl Script {
@@ -41,6 +42,7 @@ impl Script {
             calls: calls.collect(),
             mounts,
             before,
+            had_setback: false,
         }
     }
 
@@ -55,6 +57,7 @@ impl Script {
             calls: &self.calls,
             after: &after.visible(),
             spread: None,
+            had_setback: self.had_setback,
         };
         round
             .explain()
@@ -95,7 +98,7 @@ fn rename(to_shard: u16) -> Call {
 
 #[test]
 fn a_shard_may_lose_the_end_of_a_mounts_work_but_not_its_middle() {
-    let script = Script::new(vec![
+    let mut script = Script::new(vec![
         (0, create(1, 'a')),
         (0, write(false)),
         (0, rename(1)),
@@ -105,6 +108,8 @@ fn a_shard_may_lose_the_end_of_a_mounts_work_but_not_its_middle() {
     assert_eq!(script.explain(&[0, 3]), Some(vec![1, 2]));
     assert_eq!(script.explain(&[]), Some(vec![0, 1, 2, 3]));
     assert_eq!(script.explain(&[0, 2, 3]), None);
+    script.had_setback = true;
+    assert_eq!(script.explain(&[0, 2, 3]), Some(vec![1]));
 }
 
 #[test]
