@@ -18,7 +18,10 @@ use rdfs_simulation::Trouble;
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::OFFICE;
+use crate::faults::calm::persist_in;
+use crate::faults::disasters::{Fate, destroy};
 use crate::faults::network::{self, both_ways};
+use crate::faults::{disks, operator};
 use crate::history::{self, Outcome};
 use crate::run::Run;
 use crate::workloads::calls::{content, create, name, store_file};
@@ -30,6 +33,7 @@ const CASES: &[(&str, Script)] = &[
     ("cut-short-rename", cut_short_rename),
     ("late-store", late_store),
     ("outdated-seed", outdated_seed),
+    ("old-disk-among-strangers", old_disk_among_strangers),
 ];
 
 pub fn names() -> PossibleValuesParser {
@@ -140,4 +144,29 @@ fn outdated_seed(run: &mut Run) -> Outcome {
     }
     (troubles.into_iter()).for_each(|id| run.cluster.world.network().end_trouble(id));
     Ok(())
+}
+
+/// A disk from before a recovery returns, when all the other nodes that it knew of have left.
+fn old_disk_among_strangers(run: &mut Run) -> Outcome {
+    const N2: usize = 1;
+    const N3: usize = 2;
+    run.checks.is_in_disaster = true;
+    destroy(run, &[N2, N3], |_, number| match number {
+        N2 => Fate::Destroyed,
+        _ => Fate::Emptied,
+    })?;
+    persist_in(run, "recover --lost n2")?;
+    persist_in(run, "fsck --repair --accept-loss")?;
+    run.checks.is_in_disaster = false;
+    for _ in 0..2 {
+        operator::add(run)?;
+        run.must("wait --healthy")?;
+    }
+    run.must("node drain n1")?;
+    run.must("wait --healthy")?;
+    let (_, old) = run.belongings.old_disks.pop().expect("n3 was struck last");
+    run.belongings.old_disks.clear();
+    disks::swap(run, N3, old);
+    run.cluster.nodes[N3].is_held = false;
+    run.pass(Duration::from_secs(10))
 }

@@ -79,6 +79,11 @@ fn a_client_takes_the_newest_map_of_its_seeds_and_not_the_first() {
 }
 
 #[test]
+fn a_disk_that_missed_a_recovery_is_rebuilt_from_nodes_that_it_never_knew() {
+    passes(&["--case=old-disk-among-strangers"]);
+}
+
+#[test]
 fn a_lease_that_is_not_recalled_is_caught() {
     is_caught("no-recall", STALE);
 }

@@ -16,7 +16,7 @@ use super::context::Local;
 use super::founding::{complete_founding, is_founding};
 use crate::error::NodeError;
 use crate::policy::history::{may_adopt, missed_recovery};
-use crate::storage::data_dir::mark_level;
+use crate::storage::data_dir::{KnownNodes, mark_level};
 use crate::storage::database::Outdated;
 use crate::storage::{Database, DatabaseError};
 
@@ -96,6 +96,9 @@ impl MapStore {
         }
         // The map is not stored, so that the next start can find the same.
         if missed_recovery(&ours, &map, self.local.disk()) {
+            // That start must find the others, and all that this disk knew of may have left.
+            let (known, data) = (KnownNodes::of(&map), self.data.clone());
+            let _ = unblock(move || known.write(&data)).await;
             return self
                 .local
                 .fail(DatabaseError::Outdated(Outdated::MissedRecovery));

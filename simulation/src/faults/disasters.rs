@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use fastrand::Rng;
 use rdfs_common::ids::{GroupId, Ino};
 use rdfs_node::namespace::query;
 use rdfs_simulation::Image;
@@ -20,11 +21,18 @@ use crate::run::Run;
 use crate::shape::MAX_MOUNTS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Fate {
+pub enum Fate {
     Destroyed,
     Emptied,
     LosesDatabase,
 }
+
+const FATES: [Fate; 4] = [
+    Fate::Destroyed,
+    Fate::Emptied,
+    Fate::Emptied,
+    Fate::LosesDatabase,
+];
 
 pub fn recover(run: &mut Run) -> Outcome<bool> {
     strike(run, false)
@@ -60,7 +68,7 @@ fn strike(run: &mut Run, uses_backup: bool) -> Outcome<bool> {
     }
     let keepsakes = run.era.take().map(|era| era.abandon());
     run.checks.is_in_disaster = true;
-    let lost = destroy(run, &victims)?;
+    let lost = destroy(run, &victims, |rng, _| rng.pick(FATES))?;
     end_those_before(run, Duration::MAX);
 
     let truth = run.checks.truth.clone();
@@ -208,7 +216,11 @@ fn let_survivors_fall_behind(run: &mut Run, victims: &[usize]) -> Outcome {
 }
 
 /// Returns the names of the nodes that will never return.
-fn destroy(run: &mut Run, victims: &[usize]) -> Outcome<Vec<String>> {
+pub fn destroy(
+    run: &mut Run,
+    victims: &[usize],
+    fate_of: fn(&mut Rng, usize) -> Fate,
+) -> Outcome<Vec<String>> {
     let present = run
         .checks
         .truth
@@ -216,12 +228,7 @@ fn destroy(run: &mut Run, victims: &[usize]) -> Outcome<Vec<String>> {
         .map_or(0, |map| map.present_nodes().count());
     let (mut lost, mut prepared) = (Vec::new(), Vec::new());
     for &number in victims {
-        let mut fate = run.rng.pick([
-            Fate::Destroyed,
-            Fate::Emptied,
-            Fate::Emptied,
-            Fate::LosesDatabase,
-        ]);
+        let mut fate = fate_of(&mut run.rng, number);
         if fate == Fate::Destroyed && lost.len() + 1 >= present {
             fate = Fate::LosesDatabase;
         }

@@ -1,11 +1,11 @@
 //! What a seed does to the cluster: faults, and the steps of its operator.
 
 pub mod calm;
-mod disasters;
-mod disks;
+pub mod disasters;
+pub mod disks;
 mod machines;
 pub mod network;
-mod operator;
+pub mod operator;
 mod spare;
 
 use std::time::Duration;
