@@ -98,7 +98,7 @@ pub async fn read_fragments(
     );
 
     let mut known: Vec<Option<Bytes>> = vec![None; code.fragments()];
-    let (mut asks, mut awaited, mut unreachable) = (FuturesUnordered::new(), Vec::new(), 0);
+    let (mut asks, mut awaited, mut unsound) = (FuturesUnordered::new(), Vec::new(), Vec::new());
     loop {
         let in_hand = known.iter().flatten().count();
         let direct: Option<Vec<Bytes>> = wanted
@@ -126,12 +126,20 @@ pub async fn read_fragments(
         match timeout(HEDGE_AFTER, asks.next()).await {
             Ok(Some((index, result))) => {
                 awaited.retain(|other| *other != index);
-                unreachable += usize::from(result == Err(Miss::Unreachable));
+                unsound.extend((result == Err(Miss::Unsound)).then_some(index));
                 goal = if result.is_ok() { goal } else { enough };
                 known[index] = result.ok();
             }
-            Ok(None) if unreachable > 0 => return Err(Miss::Unreachable),
-            Ok(None) => return Err(Miss::Unsound),
+            // Waiting for the nodes that did not answer is worth it only if they could help.
+            Ok(None) => {
+                let is_lost = unsound.len() > usize::from(code.parity)
+                    && wanted.iter().any(|index| unsound.contains(index));
+                return Err(if is_lost {
+                    Miss::Unsound
+                } else {
+                    Miss::Unreachable
+                });
+            }
             Err(_) => {
                 awaited.drain(..).for_each(|index| source.note_slow(index));
                 goal = enough;
@@ -202,5 +210,18 @@ mod tests {
                 assert_eq!(read(CODE, length, 0..length, &shelf).await, Err(miss));
             }
         }
+    }
+
+    #[tokio::test]
+    async fn a_read_does_not_wait_for_a_node_that_could_not_save_it() {
+        let mut fragments = vec![Err(Miss::Unsound); CODE.fragments()];
+        fragments[0] = Err(Miss::Unreachable);
+        let shelf = Shelf {
+            fragments,
+            doubtful: vec![0],
+            served_bytes: 0.into(),
+        };
+        assert_eq!(read(CODE, 600, 0..1, &shelf).await, Err(Miss::Unreachable));
+        assert_eq!(read(CODE, 600, 599..600, &shelf).await, Err(Miss::Unsound));
     }
 }
