@@ -5,9 +5,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::future::join_all;
+use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use parking_lot::{Mutex, MutexGuard};
 use serde::de::DeserializeOwned;
 use thiserror::Error;
@@ -80,6 +80,24 @@ struct Shared {
 /// Given our map and an offered one, says whether the offered one may replace ours.
 type Screen = Box<dyn Fn(&ClusterMap, &ClusterMap) -> bool + Send + Sync>;
 
+type MapFetches = FuturesUnordered<BoxFuture<'static, Result<(), RouteError>>>;
+
+/// Leaves the others in `asks`.
+async fn first_success(asks: &mut MapFetches) -> Result<(), RouteError> {
+    let mut cause = RouteError::NoAddress;
+    while let Some(result) = asks.next().await {
+        let Err(error) = result else { return Ok(()) };
+        // An error from a node that answered explains more than a timeout does.
+        cause = std::cmp::max_by_key(error, cause, |error| match error {
+            RouteError::NoAddress => 0,
+            RouteError::Transport(error) if error.is_permanent() => 3,
+            RouteError::Transport(_) | RouteError::Silent(_) => 1,
+            RouteError::Unfounded(_) | RouteError::Refused(_) => 2,
+        });
+    }
+    Err(cause)
+}
+
 impl Router {
     pub fn new(transport: Transport, map: ClusterMap) -> Self {
         transport.revoke(map.credentials.revoked());
@@ -97,19 +115,16 @@ impl Router {
     pub async fn connect(identity: &Identity, seeds: &[Address]) -> Result<Self, RouteError> {
         let router = Self::new(Transport::client(identity)?, ClusterMap::default());
         let start = Instant::now();
-        router.fetch_map(seeds.iter()).await?;
-        if seeds.len() > 1 {
+        let mut asks = router.fetch_maps(seeds.iter());
+        first_success(&mut asks).await?;
+        if !asks.is_empty() {
             // The first to answer may be a node that was given up for lost, and knows of no living
             // one. A seed that is too slow to wait for can still put that right.
-            let hearing = tokio::spawn(router.clone().hear_out(seeds.to_vec()));
+            let hearing = tokio::spawn(asks.count());
             let _ = timeout(start.elapsed().min(SUSPECT_AFTER) + SEED_GRACE, hearing).await;
         }
         router.transport().follow_renewals();
         Ok(router)
-    }
-
-    async fn hear_out(self, seeds: Vec<Address>) {
-        join_all(seeds.iter().map(|seed| self.fetch_map_from(seed))).await;
     }
 
     pub fn transport(&self) -> &Transport {
@@ -149,25 +164,16 @@ impl Router {
 
     pub async fn refresh_map(&self) -> Result<(), RouteError> {
         let map = self.map();
-        self.fetch_map(some_nodes(&map, None).into_iter().map(|node| &node.address))
-            .await
+        let addresses = some_nodes(&map, None).into_iter().map(|node| &node.address);
+        first_success(&mut self.fetch_maps(addresses)).await
     }
 
-    async fn fetch_map(&self, from: impl Iterator<Item = &Address>) -> Result<(), RouteError> {
-        let mut asks: FuturesUnordered<_> =
-            from.map(|address| self.fetch_map_from(address)).collect();
-        let mut cause = RouteError::NoAddress;
-        while let Some(result) = asks.next().await {
-            let Err(error) = result else { return Ok(()) };
-            // An error from a node that answered explains more than a timeout does.
-            cause = std::cmp::max_by_key(error, cause, |error| match error {
-                RouteError::NoAddress => 0,
-                RouteError::Transport(error) if error.is_permanent() => 3,
-                RouteError::Transport(_) | RouteError::Silent(_) => 1,
-                RouteError::Unfounded(_) | RouteError::Refused(_) => 2,
-            });
-        }
-        Err(cause)
+    fn fetch_maps<'a>(&self, from: impl Iterator<Item = &'a Address>) -> MapFetches {
+        let fetch = |address: &Address| {
+            let (router, address) = (self.clone(), address.clone());
+            async move { router.fetch_map_from(&address).await }.boxed()
+        };
+        from.map(fetch).collect()
     }
 
     async fn fetch_map_from(&self, address: &Address) -> Result<(), RouteError> {
