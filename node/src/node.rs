@@ -211,7 +211,7 @@ impl Node {
             gossip: gossip.clone(),
             sleeper: sleeper.clone(),
             sweeper: sweeper.clone(),
-            drops: Drops::new(local.clone(), sweeper.clone()),
+            drops: Drops::new(local.clone()),
             database_scrub,
             metrics,
             usage: UsageCache::default(),

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use rdfs_common::ids::BlockId;
-use rdfs_node::peer_wire::{DatedDrop, DropCopies};
+use rdfs_node::peer_wire::{CancelDrops, DatedDrop, DropCopies};
 
 use crate::harness::{Cluster, KIB, Run, assert_holds, blob, eventually, write_synced};
 use crate::requests::Client;
@@ -93,6 +93,43 @@ fn a_drop_that_waited_for_its_node_spares_what_has_become_the_only_sound_copy() 
     order(0, false);
     assert!(copy.exists(), "a cancelled order deleted an adopted copy");
     order(u64::MAX, true);
+}
+
+#[test]
+fn cancelled_drops_stop_neither_an_old_leader_nor_a_shard_that_has_gone_back() {
+    // What the shard would have reached in a history that is lost.
+    const LOST_GENERATION: u64 = 5;
+    let cluster = Cluster::up("");
+    write_synced(cluster.mount().join("f"), &blob(64 * KIB, 1));
+    let leader = Client::as_node(&cluster, "n1");
+    let copy = cluster.block_files("n2").remove(0);
+    let block = BlockId::from_bytes(&fs::read(&copy).unwrap()[ID_IN_HEADER]).unwrap();
+    let map = leader.router.map();
+    for node in ["n2", "n3"].map(|name| map.node_named(name).unwrap()) {
+        let cancel = CancelDrops {
+            disk: node.disk,
+            shard: block.shard,
+            before: LOST_GENERATION,
+        };
+        eventually("the node answers", || {
+            leader.ask_node(&node.address, cancel.clone()).is_some()
+        });
+    }
+
+    let node = map.node_named("n2").unwrap();
+    let (disk, blocks) = (node.disk, vec![(block, 0)]);
+    let undated = DropCopies { disk, blocks };
+    eventually("an order without a date is obeyed", || {
+        leader.ask_node(&node.address, undated.clone());
+        !copy.exists()
+    });
+
+    fs::remove_file(cluster.mount().join("f")).unwrap();
+    eventually("the shard catches up", || {
+        NODES
+            .iter()
+            .all(|node| cluster.block_files(node).is_empty())
+    });
 }
 
 #[test]

@@ -76,6 +76,19 @@ impl Calls {
         })?
     }
 
+    /// One try. `None` if the peer's release does not know the call.
+    pub async fn ask_peer_unless_old<C: Call<ToNode>>(
+        &self,
+        address: &Address,
+        call: C,
+    ) -> Result<Option<C::Reply>, Refusal> {
+        match self.call_peer(address, call).await {
+            Ok(answer) => answer.map(Some),
+            Err(TransportError::RequestTooNew { .. }) => Ok(None),
+            Err(_) => Err(Refusal::NotReady),
+        }
+    }
+
     /// Tries until the shard's leader answers.
     pub async fn ask_shard<C: Call<ToShard>>(
         &self,

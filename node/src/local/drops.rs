@@ -12,14 +12,12 @@ use rdfs_common::ids::ShardId;
 use rdfs_common::wire::Refusal;
 
 use super::context::Local;
-use super::sweep::Sweeper;
 use crate::peer_wire::{CancelDrops, DatedDrop, DropCopies};
 use crate::storage::blocks::BlockStore;
 use crate::storage::database::Database;
 
 pub struct Drops {
     local: Arc<Local>,
-    sweeper: Arc<Sweeper>,
     /// Shared from the look at an order's date until its file is gone.
     deleting: Arc<RwLock<()>>,
 }
@@ -39,10 +37,9 @@ fn refuse(error: impl Display) -> Refusal {
 }
 
 impl Drops {
-    pub fn new(local: Arc<Local>, sweeper: Arc<Sweeper>) -> Self {
+    pub fn new(local: Arc<Local>) -> Self {
         Self {
             local,
-            sweeper,
             deleting: Arc::default(),
         }
     }
@@ -52,7 +49,7 @@ impl Drops {
         let issued = match order.blocks.first() {
             Some((block, _)) => cancelled_before(self.local.database(), block.shard)?,
             None => {
-                self.sweeper.note_new_files();
+                self.local.store().request_sweep();
                 0
             }
         };

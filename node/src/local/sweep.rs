@@ -26,8 +26,6 @@ const SHARD_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Sweeper {
     local: Arc<Local>,
-    /// Block files may have arrived that no shard lists.
-    unswept: AtomicBool,
     has_offered_blocks: AtomicBool,
     sweeping: Mutex<()>,
     /// The files that the last sweep had to leave for later.
@@ -39,16 +37,11 @@ impl Sweeper {
     pub fn new(local: Arc<Local>) -> Self {
         Self {
             local,
-            unswept: AtomicBool::new(true),
             has_offered_blocks: AtomicBool::new(false),
             sweeping: Mutex::default(),
             undecided: AtomicU64::new(0),
             failures: LastError::default(),
         }
-    }
-
-    pub fn note_new_files(&self) {
-        self.unswept.store(true, Ordering::Relaxed);
     }
 
     /// Whether every shard has been told of its blocks on this disk since the node started.
@@ -59,21 +52,18 @@ impl Sweeper {
     /// For when the shards may go back to a state that does not list some of this disk's blocks.
     pub fn offer_blocks_again(&self) {
         self.has_offered_blocks.store(false, Ordering::Relaxed);
-        self.note_new_files();
+        self.local.store().request_sweep();
     }
 
     /// Leaves the disk alone unless blocks have arrived since the last sweep that settled all.
     pub async fn sweep(&self) {
         let _one_at_a_time = self.sweeping.lock().await;
-        if self.local.store().take_new_files() {
-            self.note_new_files();
-        }
         if self
             .local
             .map()
             .holder(self.local.disk())
             .is_none_or(|node| node.holdings_asleep().is_some())
-            || !self.unswept.swap(false, Ordering::Relaxed)
+            || !self.local.store().take_sweep_request()
         {
             return;
         }
@@ -112,8 +102,9 @@ impl Sweeper {
                 }
             }
         }
-        self.unswept
-            .fetch_or(undecided > 0 || outcome.is_err(), Ordering::Relaxed);
+        if undecided > 0 || outcome.is_err() {
+            self.local.store().request_sweep();
+        }
         self.undecided.store(undecided, Ordering::Relaxed);
         self.failures
             .note(outcome.and(silent.is_empty().then_some(()).ok_or(Obstacle::ShardSilent)));

@@ -8,7 +8,6 @@ use futures_util::future::try_join_all;
 use rdfs_common::beat;
 use rdfs_common::ids::{BlockId, DiskId};
 use rdfs_common::map::NodeInfo;
-use rdfs_common::transport::TransportError;
 use rdfs_common::wire::Refusal;
 use tokio::time::{timeout, timeout_at};
 
@@ -162,21 +161,14 @@ async fn order_drop(
     };
     tracing::debug!(node = node.name, blocks = ?order.blocks, issued, "dropping copies");
     let (calls, undated) = (leader.local().calls(), order.clone());
-    match calls
-        .call_peer(&node.address, DatedDrop { order, issued })
-        .await
-    {
-        Ok(Ok(true)) => Ok(garbage),
+    let dated = DatedDrop { order, issued };
+    match calls.ask_peer_unless_old(&node.address, dated).await? {
+        Some(true) => Ok(garbage),
         // It was cancelled just now.
-        Ok(Ok(false)) if leader.read(query::header)?.last_generation > issued => Ok(Vec::new()),
+        Some(false) if leader.read(query::header)?.last_generation > issued => Ok(Vec::new()),
         // The shard has gone back in time, and must catch up with a date that it once gave out.
-        Ok(Ok(false)) => mover.new_generation().await.and(Err(Refusal::NotReady)),
-        Ok(Err(refusal)) => Err(refusal),
-        Err(TransportError::RequestTooNew { .. }) => calls
-            .ask_peer(&node.address, undated)
-            .await
-            .map(|()| garbage),
-        Err(_) => Err(Refusal::NotReady),
+        Some(false) => mover.new_generation().await.and(Err(Refusal::NotReady)),
+        None => (calls.ask_peer(&node.address, undated).await).map(|()| garbage),
     }
 }
 
@@ -188,17 +180,10 @@ async fn start_sweep(leader: &ShardLeader, disk: DiskId) -> Result<(), Refusal> 
         disk,
         blocks: Vec::new(),
     };
-    match leader
-        .local()
-        .calls()
-        .call_peer(&node.address, nothing)
-        .await
-    {
-        Ok(answer) => answer,
-        // A node of release 1 cannot be asked. It sweeps when it starts, and after it takes blocks.
-        Err(TransportError::RequestTooNew { .. }) => Ok(()),
-        Err(_) => Err(Refusal::NotReady),
-    }
+    // A node of release 1 cannot be asked. It sweeps when it starts, and after it takes blocks.
+    let calls = leader.local().calls();
+    calls.ask_peer_unless_old(&node.address, nothing).await?;
+    Ok(())
 }
 
 /// Adopts what can be adopted now, since the next sweep may be a while off.

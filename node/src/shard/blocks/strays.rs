@@ -2,7 +2,6 @@
 
 use rdfs_common::ids::{BlockId, SessionId};
 use rdfs_common::map::NodeInfo;
-use rdfs_common::transport::TransportError;
 use rdfs_common::wire::Refusal;
 
 use super::mover::Mover;
@@ -90,12 +89,8 @@ async fn keep(mover: &Mover, node: &NodeInfo, blocks: Vec<BlockId>) -> Result<Ve
         shard: mover.leader().shard(),
         before: mover.new_generation().await?,
     };
-    match calls.call_peer(&node.address, cancel).await {
-        Ok(answer) => answer?,
-        // A copy on a node of release 1 is still better than none.
-        Err(TransportError::RequestTooNew { .. }) => {}
-        Err(_) => return Err(Refusal::NotReady),
-    }
+    // A copy on a node of release 1 is still better than none.
+    calls.ask_peer_unless_old(&node.address, cancel).await?;
     let check = CheckCopies {
         disk,
         blocks,

@@ -37,7 +37,8 @@ pub struct BlockStore {
     buckets: Vec<Bucket>,
     claims: Claims,
     last_failure: Mutex<Option<Instant>>,
-    has_new_files: AtomicBool,
+    /// Files may have arrived that no shard lists.
+    needs_sweep: AtomicBool,
 }
 
 /// A file in the staging directory, removed unless it has been renamed.
@@ -80,7 +81,7 @@ impl BlockStore {
             buckets: buckets.collect::<io::Result<_>>()?,
             claims: Claims::default(),
             last_failure: Mutex::new(None),
-            has_new_files: AtomicBool::new(false),
+            needs_sweep: AtomicBool::new(true),
         })
     }
 
@@ -109,17 +110,21 @@ impl BlockStore {
             // Also for a copy that was there: whoever stored it may not have synced its name yet.
             Ok(bucket.sync()?)
         });
-        self.has_new_files.store(true, Relaxed);
+        // Only the store can say when: a slow disk goes on after the sender and the node gave up.
+        self.request_sweep();
         if let Err(StoreError::Disk(_)) = stored {
             self.note_failure();
         }
         stored
     }
 
-    /// Whether a file may have arrived since the last call. Only the store can say: a slow disk goes
-    /// on storing a block after its sender, and the node, have given up.
-    pub fn take_new_files(&self) -> bool {
-        self.has_new_files.swap(false, Relaxed)
+    pub fn request_sweep(&self) {
+        self.needs_sweep.store(true, Relaxed);
+    }
+
+    /// Whether a sweep was requested, or a file stored, since the last call. At first, yes.
+    pub fn take_sweep_request(&self) -> bool {
+        self.needs_sweep.swap(false, Relaxed)
     }
 
     /// Writes and syncs a block, and keeps nothing.
