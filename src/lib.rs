@@ -11,6 +11,7 @@ mod mount_table;
 mod output;
 mod process;
 mod progress;
+mod routine;
 mod signals;
 mod verbs;
 

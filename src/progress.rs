@@ -11,6 +11,7 @@ use rdfs_common::units::format_duration;
 use rdfs_common::wire::{NodeRequest, RecallClaims, Request, Sweep};
 
 use crate::output;
+use crate::routine::Routine;
 
 const POLL: Duration = Duration::from_millis(200);
 const RECALL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -77,22 +78,23 @@ pub fn obstacle(status: &Status) -> String {
     }
 }
 
-/// Returns once no work is pending and `awaited` names nothing to wait for, with true; or at the
-/// deadline, with false.
+/// Returns once no work is pending but the [`Routine`] of running programs, and `awaited` names
+/// nothing to wait for, with true; or at the deadline, with false.
 pub async fn settle(
     router: &Router,
     deadline: Option<Instant>,
     awaited: impl Fn(&Status) -> Option<String>,
 ) -> (Status, bool) {
-    settle_unless(router, deadline, awaited, |_| false).await
+    settle_unless(router, deadline, awaited, |_, _| false).await
 }
 
-/// Like [`settle`], but also gives up once `is_hopeless`, which is called with every status.
+/// Like [`settle`], but also gives up once `is_hopeless`, which is called with every status and
+/// whether the work is done.
 pub async fn settle_unless(
     router: &Router,
     deadline: Option<Instant>,
     awaited: impl Fn(&Status) -> Option<String>,
-    mut is_hopeless: impl FnMut(&Status) -> bool,
+    mut is_hopeless: impl FnMut(&Status, bool) -> bool,
 ) -> (Status, bool) {
     let (start, mut progress, mut pace) = (Instant::now(), Progress::start(), Pace::default());
     // Work that mounts have queued and not yet sent is pending too.
@@ -103,12 +105,13 @@ pub async fn settle_unless(
             .map(|shard| router.ask_shard(shard.id, RecallClaims)),
     );
     let _ = tokio::time::timeout(RECALL_TIMEOUT, recalls).await;
-    let mut swept = false;
+    let (mut swept, mut routine) = (false, Routine::default());
     loop {
         let status = gather(router).await;
         let unnoticed = start.elapsed() < NOTICE_TIMEOUT && status.has_unnoticed_change();
         let awaited = awaited(&status);
-        let done = status.is_idle() && !unnoticed && awaited.is_none();
+        let is_idle = routine.is_all_that_is_left(&status) || status.is_idle();
+        let done = is_idle && !unnoticed && awaited.is_none();
         if done && !std::mem::replace(&mut swept, true) {
             let limit = deadline.map_or(Duration::MAX, |deadline| {
                 deadline.saturating_duration_since(Instant::now())
@@ -118,9 +121,8 @@ pub async fn settle_unless(
             continue;
         }
         let is_late = deadline.is_some_and(|deadline| Instant::now() >= deadline);
-        if done || is_late || is_hopeless(&status) {
-            let done = status.is_idle() && awaited.is_none();
-            return (status, done);
+        if done || is_late || is_hopeless(&status, is_idle) {
+            return (status, is_idle && awaited.is_none());
         }
         progress.show(match status.blocks_to_copy {
             0 => awaited.unwrap_or_else(|| obstacle(&status)),

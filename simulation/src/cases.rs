@@ -1,6 +1,7 @@
 //! Faults of rdfs that seeds have found, each as a script. A seed finds one only on the same code.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use clap::builder::PossibleValuesParser;
@@ -13,7 +14,7 @@ use rdfs_common::limits::MAX_INLINE_BYTES;
 use rdfs_common::router::Router;
 use rdfs_common::wire::FsError;
 use rdfs_fuse_client::Error;
-use rdfs_fuse_client::fs::{Fs, RenameMode};
+use rdfs_fuse_client::fs::{Access, Fs, RenameMode};
 use rdfs_simulation::Trouble;
 use tokio::time::{sleep, timeout};
 
@@ -24,7 +25,7 @@ use crate::faults::network::{self, both_ways};
 use crate::faults::{disks, operator};
 use crate::history::{self, Outcome};
 use crate::run::Run;
-use crate::workloads::calls::{content, create, name, store_file};
+use crate::workloads::calls::{File, content, create, name, store_file};
 
 /// It starts on a healthy cluster, and leaves no file behind that cannot be deleted.
 type Script = fn(&mut Run) -> Outcome;
@@ -34,6 +35,7 @@ const CASES: &[(&str, Script)] = &[
     ("late-store", late_store),
     ("outdated-seed", outdated_seed),
     ("old-disk-among-strangers", old_disk_among_strangers),
+    ("busy-wait", busy_wait),
 ];
 
 pub fn names() -> PossibleValuesParser {
@@ -169,4 +171,32 @@ fn old_disk_among_strangers(run: &mut Run) -> Outcome {
     disks::swap(run, N3, old);
     run.cluster.nodes[N3].is_held = false;
     run.pass(Duration::from_secs(10))
+}
+
+/// Commands that wait must end while a program keeps making work for the shards.
+fn busy_wait(run: &mut Run) -> Outcome {
+    let is_ending = Arc::new(AtomicBool::new(false));
+    let (mounts, mut rng, must_end) = (
+        run.cluster.mounts.clone(),
+        run.rng.fork(),
+        is_ending.clone(),
+    );
+    let program = async move |fs: Arc<Fs>| {
+        let log = create(&fs, Ino::ROOT, name("log"), Kind::File).await?;
+        let log = File::open(&fs, log, Access::Append).await?;
+        log.write(None, &content(0, 2 * MAX_INLINE_BYTES)).await?;
+        while !must_end.load(Relaxed) {
+            log.write(None, b"a line").await?;
+            fs.sync_all().await?;
+            sleep(Duration::from_millis(100)).await;
+        }
+        Ok(())
+    };
+    let ended = (run.cluster).begin(async move { mounts.any(&mut rng).await.call(program).await });
+    run.pass(Duration::from_secs(15))?;
+    let warnings = run.must("wait --healthy --timeout 20")?.printed.errors;
+    assert!(warnings.contains("programs keep changing"), "{warnings}");
+    run.must("scrub --wait")?;
+    is_ending.store(true, Relaxed);
+    run.expect("the program", |_| matches!(ended.try_recv(), Ok(Ok(()))))
 }

@@ -84,6 +84,11 @@ fn a_disk_that_missed_a_recovery_is_rebuilt_from_nodes_that_it_never_knew() {
 }
 
 #[test]
+fn commands_that_wait_end_while_a_program_keeps_appending() {
+    passes(&["--case=busy-wait"]);
+}
+
+#[test]
 fn a_lease_that_is_not_recalled_is_caught() {
     is_caught("no-recall", STALE);
 }

@@ -45,8 +45,8 @@ impl Wait {
         let deadline = self.timeout.and_then(|limit| start.checked_add(limit));
         let router = self.connect(globals, deadline).await?;
         let mut outage = Outage::default();
-        let is_hopeless = |status: &Status| {
-            let patience = self.patience(status);
+        let is_hopeless = |status: &Status, is_idle| {
+            let patience = self.patience(status, is_idle);
             outage.has_outlasted(patience, Instant::now())
         };
         let awaited = |status: &Status| self.awaited(status);
@@ -55,6 +55,10 @@ impl Wait {
             output::json(&status)?;
         }
         if done {
+            if !status.is_idle() {
+                let pending = obstacle(&status);
+                output::warn(format!("{pending}, because programs keep changing files"));
+            }
             if status.health == Health::Degraded {
                 output::warn(describe(&status));
             } else {
@@ -101,10 +105,10 @@ impl Wait {
     }
 
     /// How long the cluster may stay as it is before waiting is given up. `None` for any time.
-    fn patience(&self, status: &Status) -> Option<Duration> {
+    fn patience(&self, status: &Status, is_idle: bool) -> Option<Duration> {
         if self.healthy || status.health != Health::Unavailable {
             None
-        } else if status.is_idle() {
+        } else if is_idle {
             Some(LOST_BLOCK_PATIENCE)
         } else {
             (!status.complete && self.timeout.is_none()).then_some(LEADER_PATIENCE)

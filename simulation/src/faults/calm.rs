@@ -8,6 +8,7 @@ use super::{end_those_before, machines, operator};
 use crate::checks::blocks::flawed_files;
 use crate::checks::truth::Bay;
 use crate::cluster::{Command, Finished, OFFICE, data_directory, name_of};
+use crate::dice::Dice;
 use crate::history::{self, Outcome};
 use crate::run::Run;
 use crate::workloads;
@@ -94,6 +95,10 @@ fn judge_fsck(command: &Command) -> Outcome {
 
 pub fn end_era(run: &mut Run) -> Outcome {
     end_faults(run)?;
+    if run.era.is_some() && run.rng.one_in(4) {
+        // It must end though the programs go on.
+        persist_in(run, "wait")?;
+    }
     if let Some(era) = run.era.take() {
         run.perform("the programs' calls", era.finish())?;
     }

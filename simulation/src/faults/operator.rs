@@ -136,6 +136,7 @@ pub fn gear(run: &mut Run) -> Outcome<bool> {
         (0, Some(name)) => format!("gear assign {name} {}", run.rng.u8(1..=3)),
         _ if top == 1 => return Ok(false),
         (1, _) => "gear auto".into(),
+        (2, _) => format!("gear set {} --wait", run.rng.u8(1..=top)),
         _ => format!("gear set {}", run.rng.u8(1..=top)),
     };
     order(run, &line)
