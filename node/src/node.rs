@@ -110,6 +110,7 @@ pub async fn run(
         () = leave => Ok(()),
         () = serve => Ok(()),
         Some(error) = failed.recv() => Err(error),
+        error = local.database().failure() => Err(error.into()),
         result = node.live(wanted) => result,
     };
     transport.close().await;

@@ -18,7 +18,7 @@ use rdfs_fuse_client::fs::{Access, Fs, RenameMode};
 use rdfs_simulation::Trouble;
 use tokio::time::{sleep, timeout};
 
-use crate::cluster::OFFICE;
+use crate::cluster::{Cluster, OFFICE};
 use crate::faults::calm::persist_in;
 use crate::faults::disasters::{Fate, destroy};
 use crate::faults::network::{self, both_ways};
@@ -36,6 +36,7 @@ const CASES: &[(&str, Script)] = &[
     ("outdated-seed", outdated_seed),
     ("old-disk-among-strangers", old_disk_among_strangers),
     ("busy-wait", busy_wait),
+    ("failed-note", failed_note),
 ];
 
 pub fn names() -> PossibleValuesParser {
@@ -199,4 +200,26 @@ fn busy_wait(run: &mut Run) -> Outcome {
     run.must("scrub --wait")?;
     is_ending.store(true, Relaxed);
     run.expect("the program", |_| matches!(ended.try_recv(), Ok(Ok(()))))
+}
+
+/// The one write that a disk refuses is the note of a returning node, which a majority needs.
+fn failed_note(run: &mut Run) -> Outcome {
+    const RETURNING: usize = 0;
+    const FAILING: usize = 1;
+    const ABSENT: usize = 2;
+    const MOMENT: Duration = Duration::from_secs(3);
+    for number in [RETURNING, ABSENT] {
+        let Cluster { nodes, world, .. } = &mut run.cluster;
+        nodes[number].is_held = true;
+        nodes[number].kill(world);
+    }
+    run.pass(MOMENT)?;
+    let drive = run.cluster.world.drive(run.cluster.nodes[FAILING].machine);
+    drive.change_condition(|it| it.is_failing = true);
+    run.cluster.nodes[RETURNING].is_held = false;
+    run.pass(MOMENT)?;
+    drive.change_condition(|it| it.is_failing = false);
+    run.must("config set repair.streams 3")?;
+    run.cluster.nodes[ABSENT].is_held = false;
+    run.must("wait --healthy").map(drop)
 }

@@ -89,6 +89,11 @@ fn commands_that_wait_end_while_a_program_keeps_appending() {
 }
 
 #[test]
+fn a_node_starts_again_whichever_write_its_database_has_failed() {
+    passes(&["--case=failed-note"]);
+}
+
+#[test]
 fn a_lease_that_is_not_recalled_is_caught() {
     is_caught("no-recall", STALE);
 }

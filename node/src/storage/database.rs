@@ -139,6 +139,11 @@ impl Database {
         self.store().shed_memory()
     }
 
+    /// Returns once a write or a sync has failed. All later ones fail too, until it is opened again.
+    pub(crate) async fn failure(&self) -> DatabaseError {
+        self.0.engine.failure().await
+    }
+
     /// For reading.
     pub(crate) fn store(&self) -> &dyn Store {
         self.0.engine.store()

@@ -2,13 +2,13 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rdfs_common::ids::DiskId;
 use rustix::io::Errno;
+use tokio::sync::SetOnce;
 
 use super::DatabaseError;
 use super::store::{BadRecord, Batch, Family, Opening, Store};
@@ -29,7 +29,7 @@ pub struct Engine {
     sync_times: Mutex<[Duration; 2]>,
     /// After a failed sync the kernel may drop the pages and let the next sync succeed, so the
     /// first failure stands until the database is opened again.
-    failure: OnceLock<DatabaseError>,
+    failure: SetOnce<DatabaseError>,
 }
 
 impl Engine {
@@ -69,7 +69,7 @@ impl Engine {
             store,
             path: path.to_owned(),
             watermark: Mutex::new(watermark),
-            failure: OnceLock::new(),
+            failure: SetOnce::new(),
         })
     }
 
@@ -116,13 +116,17 @@ impl Engine {
         earlier.min(later)
     }
 
+    pub async fn failure(&self) -> DatabaseError {
+        self.failure.wait().await.clone()
+    }
+
     fn unless_failed<T>(
         &self,
         work: impl FnOnce() -> Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
         match self.failure.get() {
             Some(failure) => Err(failure.clone()),
-            None => work().map_err(|error| self.failure.get_or_init(|| error).clone()),
+            None => work().inspect_err(|error| drop(self.failure.set(error.clone()))),
         }
     }
 }
