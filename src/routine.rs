@@ -45,6 +45,8 @@ impl Routine {
             && status.pending <= pending(true)
             && status.pending == sum(shards().map(|shard| shard.pending))
             && pending(false) == 0
+            // A leader of release 1 tells neither its level nor its backlogs.
+            && shards().all(|shard| shard.pending == 0 || shard.level.is_some())
             && status.silent_shards().next().is_none()
     }
 
