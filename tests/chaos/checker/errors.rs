@@ -5,7 +5,7 @@ use std::ops::Range;
 use rustix::io::Errno;
 
 use super::{Breach, Violation};
-use crate::history::{Call, Event, Fact, Fate, History, Place, Time, overlap};
+use crate::history::{Call, Event, Fact, Fate, History, NameChange, Place, Time, overlap};
 
 pub fn check(history: &History) -> Vec<Violation<'_>> {
     let events = history.events.iter();
@@ -23,6 +23,9 @@ fn is_excused(history: &History, event: &Event, error: Errno) -> bool {
         && (history.replacements.iter())
             .any(|it| it.mount == event.mount && overlap(&it.during, &event.during))
     {
+        return true;
+    }
+    if error == Errno::IO && reports_revived_name(history, event) {
         return true;
     }
     let exposed = match event.call {
@@ -44,6 +47,37 @@ fn is_excused(history: &History, event: &Event, error: Errno) -> bool {
             (_, Call::Rearrange { .. }) => is_gone || error == Errno::NOENT,
             (_, Call::Scan { .. } | Call::List { .. }) => false,
         })
+}
+
+/// A fence may undo the removal of a name. The first rename of that name then fails, however much
+/// later it comes, so that the old file does not pass for the one that was to replace it.
+fn reports_revived_name(history: &History, event: &Event) -> bool {
+    let Some(NameChange::Rename { from: name, .. }) = name_changes(event).last() else {
+        return false;
+    };
+    let earlier = (history.events.iter())
+        .filter(|it| it.mount == event.mount && it.during.start < event.during.start);
+    let takes_away = |change: &NameChange| match change {
+        NameChange::Make(_) => false,
+        NameChange::Remove(old) => old == name,
+        NameChange::Rename { from, to } => from == name || to == name,
+    };
+    let last_taken = earlier
+        .filter(|it| name_changes(it).iter().any(takes_away))
+        .map(|it| it.during.start)
+        .max();
+    last_taken.is_some_and(|taken| {
+        (history.outages.iter())
+            .filter(|outage| outage.mount == event.mount && outage.fate == Fate::Fenced)
+            .any(|outage| overlap(&outage.during, &(taken..event.during.end)))
+    })
+}
+
+fn name_changes(event: &Event) -> &[NameChange] {
+    match &event.call {
+        Call::Rearrange { changes, .. } => changes,
+        _ => &[],
+    }
 }
 
 fn was_renamed(history: &History, looked_at: &[Fact], during: &Range<Time>) -> bool {
