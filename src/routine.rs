@@ -71,7 +71,58 @@ impl Routine {
 
 #[cfg(test)]
 mod tests {
+    use rdfs_common::ids::ShardId;
+    use rdfs_common::level::Level;
+    use rdfs_common::map::ClusterMap;
+    use rdfs_common::status::{BacklogStatus, ShardStatus};
+    use rdfs_common::wire::JobBacklog;
+
     use super::*;
+
+    /// Whether a wait on a cluster that has long been busy ends, with one item left in one shard.
+    fn ends_with(job: &str, level: Option<Level>) -> bool {
+        let mut status = Status::new(&ClusterMap::default(), Vec::new(), Vec::new());
+        status.pending = 1;
+        status.backlogs.push(BacklogStatus {
+            job: job.into(),
+            items: JobBacklog {
+                pending: 1,
+                ..JobBacklog::default()
+            },
+            last_error: None,
+        });
+        status.shards.push(ShardStatus {
+            id: ShardId::ROOT,
+            home: "n1".into(),
+            leader: Some("n1".into()),
+            voters: Vec::new(),
+            real_voters: Vec::new(),
+            entries: 0,
+            inodes: 0,
+            small_file_bytes: None,
+            sessions: 0,
+            pending: 1,
+            scrubbing: false,
+            reflection: Default::default(),
+            unreconciled: false,
+            level,
+        });
+        let busy = Seen {
+            sizes: [0; 3],
+            changes: 0,
+            last_fall: Instant::now() - PATIENCE,
+            // In the future, so that a slow test cannot make it stale.
+            last_change: Some(Instant::now() + 100 * PATIENCE),
+        };
+        Routine(Some(busy)).is_all_that_is_left(&status)
+    }
+
+    #[test]
+    fn only_work_that_is_known_to_be_routine_is_left_out() {
+        assert!(ends_with("reclaim", Some(Level::ONE)));
+        assert!(!ends_with("tiering", Some(Level::ONE)));
+        assert!(!ends_with("reclaim", None), "release 1 leads the shard");
+    }
 
     /// The first second at which the work counts as renewed.
     fn given_up_at(sizes: fn(u64) -> [u64; 3], changes: fn(u64) -> u64) -> Option<u64> {

@@ -192,6 +192,32 @@ fn a_file_that_a_fence_cut_short_is_not_silently_renamed_into_place() {
 }
 
 #[test]
+fn a_file_whose_removal_a_fence_took_refuses_its_first_rename() {
+    let cluster = Cluster::up("--set mount.fence_after=3s");
+    let (writer, witness) = (cluster.mount(), cluster.mount());
+    let mut number = 0;
+    // The removal is lost only if the mount is frozen before it has sent it.
+    eventually("a fence has brought a file back", || {
+        number += 1;
+        let top = writer.join(number.to_string());
+        fs::create_dir(&top).unwrap();
+        write_synced(top.join("draft"), b"old");
+        fs::remove_file(top.join("draft")).unwrap();
+        writer.daemon.pause();
+        let is_back = witness.join(format!("{number}/draft")).exists();
+        writer.daemon.resume();
+        if is_back {
+            eventually("the mount sees it", || top.join("draft").exists());
+            let rename = || fs::rename(top.join("draft"), top.join("final"));
+            assert_eq!(rename().unwrap_err().raw_os_error(), Some(libc::EIO));
+            rename().unwrap();
+            assert_holds(witness.join(format!("{number}/final")), b"old");
+        }
+        is_back
+    });
+}
+
+#[test]
 fn two_mounts_that_fill_one_directory_in_turns_never_make_a_name_twice() {
     let cluster = Cluster::up("");
     let mounts = [cluster.mount(), cluster.mount()];
