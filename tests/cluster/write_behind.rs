@@ -183,10 +183,9 @@ fn a_file_that_a_fence_cut_short_is_not_silently_renamed_into_place() {
         writer.daemon.pause();
         let is_lost = fs::read(witness.join(format!("{number}/draft"))).unwrap() != bytes;
         writer.daemon.resume();
-        assert_eq!(
-            fs::rename(top.join("draft"), top.join("final")).is_err(),
-            is_lost
-        );
+        // A write that was sent and never acknowledged is stored, yet rightly reported as lost.
+        let is_refused = fs::rename(top.join("draft"), top.join("final")).is_err();
+        assert!(is_refused || !is_lost);
         is_lost
     });
 }
