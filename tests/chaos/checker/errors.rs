@@ -25,7 +25,7 @@ fn is_excused(history: &History, event: &Event, error: Errno) -> bool {
     {
         return true;
     }
-    if error == Errno::IO && reports_revived_name(history, event) {
+    if error == Errno::IO && reports_earlier_fence(history, event) {
         return true;
     }
     let exposed = match event.call {
@@ -49,27 +49,26 @@ fn is_excused(history: &History, event: &Event, error: Errno) -> bool {
         })
 }
 
-/// A fence may undo the removal of a name. The first rename of that name then fails, however much
-/// later it comes, so that the old file does not pass for the one that was to replace it.
-fn reports_revived_name(history: &History, event: &Event) -> bool {
+/// A fence may undo a change of a name, or leave the mount unsure of it. The first rename of that
+/// name then fails, however much later it comes, so that an old file does not pass for a new one.
+fn reports_earlier_fence(history: &History, event: &Event) -> bool {
     let Some(NameChange::Rename { from: name, .. }) = name_changes(event).last() else {
         return false;
     };
     let earlier = (history.events.iter())
         .filter(|it| it.mount == event.mount && it.during.start < event.during.start);
-    let takes_away = |change: &NameChange| match change {
-        NameChange::Make(_) => false,
-        NameChange::Remove(old) => old == name,
+    let touches = |change: &NameChange| match change {
+        NameChange::Make(one) | NameChange::Remove(one) => one == name,
         NameChange::Rename { from, to } => from == name || to == name,
     };
-    let last_taken = earlier
-        .filter(|it| name_changes(it).iter().any(takes_away))
+    let last_touched = earlier
+        .filter(|it| name_changes(it).iter().any(touches))
         .map(|it| it.during.start)
         .max();
-    last_taken.is_some_and(|taken| {
+    last_touched.is_some_and(|touched| {
         (history.outages.iter())
             .filter(|outage| outage.mount == event.mount && outage.fate == Fate::Fenced)
-            .any(|outage| overlap(&outage.during, &(taken..event.during.end)))
+            .any(|outage| overlap(&outage.during, &(touched..event.during.end)))
     })
 }
 

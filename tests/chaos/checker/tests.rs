@@ -282,15 +282,15 @@ fn a_change_of_names_may_follow_a_fence_and_one_that_failed_may_have_happened() 
 }
 
 #[test]
-fn a_name_that_a_fence_brought_back_may_refuse_its_first_rename() {
+fn a_name_that_was_last_changed_before_a_fence_may_refuse_its_first_rename() {
     let refused = |seconds, change| failed(Errno::IO, rearrange(seconds, "ab", &[change]));
-    for lost in ["-a", "ac", "ba"] {
+    for lost in ["-a", "ac", "ba", "+c"] {
         let before = [rearrange(1..2, "", &["+a", "+b", lost])];
         assert_eq!(judge(&before, &[refused(30..31, "ad")]), [], "{lost}");
         assert_eq!(judge(&before, &[refused(30..31, "-a")]), [NeedlessError]);
         let twice = [refused(30..31, "ad"), refused(32..33, "ae")];
         assert_eq!(judge(&before, &twice), [NeedlessError]);
     }
-    let before = [rearrange(1..2, "", &["+a", "+b", "-a"])];
-    assert_eq!(judge(&before, &[refused(30..31, "bd")]), [NeedlessError]);
+    let after = [rearrange(21..22, "", &["+a", "+b"])];
+    assert_eq!(judge(&after, &[refused(30..31, "ad")]), [NeedlessError]);
 }
