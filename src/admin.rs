@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use rdfs_common::config::ClientConfig;
 use rdfs_common::identity::Identity;
 use rdfs_common::ids::GroupId;
+use rdfs_common::level::Level;
 use rdfs_common::map::ClusterMap;
 use rdfs_common::router::Router;
 use rdfs_common::wire;
@@ -54,6 +55,18 @@ pub fn load(file: &Path) -> Result<(ClientConfig, Identity)> {
 pub async fn connect(file: &Path) -> Result<Router> {
     let (config, identity) = load(file)?;
     Ok(Router::connect(&identity, &config.nodes).await?)
+}
+
+/// Connects for a command that needs level 2. `what` names the feature, in the plural.
+pub async fn connect_at_level_2(file: &Path, what: &str) -> Result<Router> {
+    let router = connect(file).await?;
+    match router.map().settings.level() {
+        level if level < Level::TWO => Err(hinted(
+            format_args!("{what} need level 2, and the cluster is at level {level}"),
+            "upgrade every node and mount, then run `rdfs upgrade finish`",
+        )),
+        _ => Ok(router),
+    }
 }
 
 /// The cluster map as its leader has it. The router's own may come from a node that is behind.

@@ -1,4 +1,4 @@
-//! Rotation the PATH of a command into a path from the file system's root.
+//! Turns the PATH of a command into a path from the file system's root.
 
 use std::path::{Component, Path, PathBuf};
 
@@ -34,6 +34,20 @@ pub fn from_root(path: &Path, admin_file: &Path) -> Result<PathBuf> {
         path.display()
     );
     Ok(rooted.components().collect())
+}
+
+/// Like [`from_root`], but for a symbolic link it is the link's own path.
+pub fn of_entry(path: &Path, admin_file: &Path) -> Result<PathBuf> {
+    match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) if path.is_symlink() => {
+            let directory = mount_table::resolve(&Path::new(".").join(parent))?;
+            match MountTable::read()?.rdfs_holding(&directory) {
+                Some(_) => Ok(from_root(&directory, admin_file)?.join(name)),
+                None => from_root(path, admin_file),
+            }
+        }
+        _ => from_root(path, admin_file),
+    }
 }
 
 fn path_in_cluster(mounted: &Mounted, source: &Source, local: &Path) -> Result<PathBuf> {

@@ -5,6 +5,7 @@ mod bundle;
 mod cluster_path;
 pub mod embedded;
 mod failure;
+mod files;
 mod listing;
 mod logging;
 mod mount_table;

@@ -98,13 +98,7 @@ pub async fn settle_unless(
 ) -> (Status, bool) {
     let (start, mut progress, mut pace) = (Instant::now(), Progress::start(), Pace::default());
     // Work that mounts have queued and not yet sent is pending too.
-    let map = router.map();
-    let recalls = join_all(
-        map.shards
-            .iter()
-            .map(|shard| router.ask_shard(shard.id, RecallClaims)),
-    );
-    let _ = tokio::time::timeout(RECALL_TIMEOUT, recalls).await;
+    recall_claims(router).await;
     let (mut swept, mut routine) = (false, Routine::default());
     loop {
         let status = gather(router).await;
@@ -130,6 +124,13 @@ pub async fn settle_unless(
         });
         tokio::time::sleep(POLL).await;
     }
+}
+
+/// Has the mounts send the work that they have written behind. A silent one is not waited for.
+pub async fn recall_claims(router: &Router) {
+    let map = router.map();
+    let recalls = (map.shards.iter()).map(|shard| router.ask_shard(shard.id, RecallClaims));
+    let _ = tokio::time::timeout(RECALL_TIMEOUT, join_all(recalls)).await;
 }
 
 /// Has the nodes look for block files that no shard lists. Those then count as pending deletions.

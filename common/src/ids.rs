@@ -49,6 +49,11 @@ id! {
     SessionId(u64)
 }
 
+id! {
+    /// A snapshot of the whole file system. A later one has a higher id, and none is used twice.
+    SnapshotId(u64)
+}
+
 impl DiskId {
     const RANDOM_BITS: u32 = 48;
 

@@ -14,6 +14,11 @@ pub const MAX_XATTR_VALUE_BYTES: usize = 64 * KIB;
 /// All of an inode's xattr names, each with its NUL: the most that `listxattr` can return.
 pub const MAX_XATTR_LIST_BYTES: usize = 64 * KIB;
 pub const MAX_LOCKS_PER_FILE: usize = 4096;
+pub const MAX_SNAPSHOTS: usize = 1024;
+/// The name, in any directory, that leads to its snapshots.
+pub const SNAPSHOTS_NAME: &[u8] = b".snapshots";
+/// How long a kernel may go on showing a snapshot that has been deleted.
+pub const SNAPSHOT_NAME_TTL: Duration = Duration::from_millis(100);
 
 pub const MAX_BLOCK_BYTES: usize = 4 * MIB;
 /// A block up to this size travels in the shard's log and is stored with the inode.
@@ -22,6 +27,8 @@ pub const MAX_INLINE_BYTES: usize = 32 * KIB;
 pub const MAX_QUEUED_WRITE_BYTES: usize = 256 * KIB;
 /// Each run of this many bytes in a block has a checksum of its own.
 pub const CHUNK_BYTES: usize = 16 * KIB;
+/// What a block that a shard has made says of itself. It fits in the header of its files.
+pub const MAX_LABEL_BYTES: usize = 3000;
 pub const MAX_COPIES: usize = 16;
 /// Ranges of a file that one write may fill.
 pub const MAX_PIECES_PER_WRITE: usize = 1024;

@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 use crate::address::Address;
 use crate::fat_btree::{Atlas, Search};
 use crate::identity::Identity;
-use crate::ids::{GroupId, Ino, NodeId, ShardId};
+use crate::ids::{GroupId, Ino, NodeId, ShardId, SnapshotId};
 use crate::inode::{Attr, Name};
 use crate::map::{ClusterMap, NodeInfo, Power};
 use crate::transport::{Transport, TransportError};
@@ -67,13 +67,17 @@ impl Backoff {
 }
 
 #[derive(Clone)]
-pub struct Router(Arc<Shared>);
+pub struct Router {
+    shared: Arc<Shared>,
+    /// The snapshot that files are read from, if they are not the live ones.
+    snapshot: Option<SnapshotId>,
+    atlas: Arc<Mutex<Atlas>>,
+}
 
 struct Shared {
     transport: Transport,
     map: watch::Sender<Arc<ClusterMap>>,
     leaders: Mutex<HashMap<GroupId, NodeId>>,
-    atlas: Mutex<Atlas>,
     screen: OnceLock<Screen>,
 }
 
@@ -102,13 +106,30 @@ impl Router {
     pub fn new(transport: Transport, map: ClusterMap) -> Self {
         transport.revoke(map.credentials.revoked());
         let map = watch::Sender::new(Arc::new(map));
-        Self(Arc::new(Shared {
+        let shared = Arc::new(Shared {
             transport,
             map,
             leaders: Mutex::default(),
-            atlas: Mutex::default(),
             screen: OnceLock::new(),
-        }))
+        });
+        Self {
+            shared,
+            snapshot: None,
+            atlas: Arc::default(),
+        }
+    }
+
+    /// A router on the same connections, which reads files as the snapshot has them.
+    pub fn at(&self, snapshot: SnapshotId) -> Self {
+        Self {
+            shared: self.shared.clone(),
+            snapshot: Some(snapshot),
+            atlas: Arc::default(),
+        }
+    }
+
+    pub fn snapshot(&self) -> Option<SnapshotId> {
+        self.snapshot
     }
 
     /// Fetches the newest map that the seeds have.
@@ -128,15 +149,15 @@ impl Router {
     }
 
     pub fn transport(&self) -> &Transport {
-        &self.0.transport
+        &self.shared.transport
     }
 
     pub fn map(&self) -> Arc<ClusterMap> {
-        self.0.map.borrow().clone()
+        self.shared.map.borrow().clone()
     }
 
     pub fn watch_map(&self) -> watch::Receiver<Arc<ClusterMap>> {
-        self.0.map.subscribe()
+        self.shared.map.subscribe()
     }
 
     /// From now on, takes only the maps that pass. Only the first call counts.
@@ -144,16 +165,16 @@ impl Router {
         &self,
         may_take: impl Fn(&ClusterMap, &ClusterMap) -> bool + Send + Sync + 'static,
     ) {
-        self.0.screen.get_or_init(|| Box::new(may_take));
+        self.shared.screen.get_or_init(|| Box::new(may_take));
     }
 
     /// Keeps the map if it is newer than ours.
     pub fn offer_map(&self, offered: ClusterMap) {
-        if (self.0.screen.get()).is_some_and(|may_take| !may_take(&self.map(), &offered)) {
+        if (self.shared.screen.get()).is_some_and(|may_take| !may_take(&self.map(), &offered)) {
             return;
         }
         self.transport().revoke(offered.credentials.revoked());
-        self.0.map.send_if_modified(|map| {
+        self.shared.map.send_if_modified(|map| {
             let newer = offered.version > map.version;
             if newer {
                 *map = Arc::new(offered);
@@ -215,8 +236,12 @@ impl Router {
         shard: ShardId,
         call: C,
     ) -> Result<C::Reply, Refusal> {
-        self.ask_group(GroupId::Shard(shard), &Request::Shard(shard, call.into()))
-            .await
+        let call: ShardRequest = call.into();
+        let request = match self.snapshot.filter(|_| call.reads_files()) {
+            Some(snapshot) => Request::InSnapshot(shard, snapshot, call),
+            None => Request::Shard(shard, call),
+        };
+        self.ask_group(GroupId::Shard(shard), &request).await
     }
 
     /// Tries until the map's leader answers.
@@ -251,7 +276,7 @@ impl Router {
         loop {
             let map = self.map();
             let Some(target) = self.leader(group).and_then(|node| map.node(node)) else {
-                self.0.leaders.lock().remove(&group);
+                self.shared.leaders.lock().remove(&group);
                 // The group may be newer than our map. If this fails, the next round asks again.
                 let _ = self.refresh_map().await;
                 backoff.pause().await;
@@ -302,7 +327,7 @@ impl Router {
 
     /// The best guess at the group's leader.
     pub fn leader(&self, group: GroupId) -> Option<NodeId> {
-        let known = self.0.leaders.lock().get(&group).copied();
+        let known = self.shared.leaders.lock().get(&group).copied();
         let known = known.filter(|node| {
             self.map()
                 .node(*node)
@@ -322,7 +347,7 @@ impl Router {
     }
 
     pub fn note_leader(&self, group: GroupId, leader: NodeId) {
-        self.0.leaders.lock().insert(group, leader);
+        self.shared.leaders.lock().insert(group, leader);
     }
 
     fn try_next_node(&self, map: &ClusterMap, group: GroupId, failed: NodeId) {
@@ -365,7 +390,7 @@ impl Router {
     }
 
     pub fn atlas(&self) -> MutexGuard<'_, Atlas> {
-        self.0.atlas.lock()
+        self.atlas.lock()
     }
 
     /// Takes no lease. For a spread directory, the reply names the part that holds the name.

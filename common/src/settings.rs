@@ -13,11 +13,12 @@ use thiserror::Error;
 
 pub use self::choices::{DeletionPolicy, PlacementPolicy, ReflectMode, RepairPolicy};
 use crate::level::Level;
-use crate::limits::MAX_COPIES;
+use crate::limits::{MAX_COPIES, MAX_SNAPSHOTS};
 use crate::schedule::{Schedule, ScheduleError};
 use crate::spelling::suggest;
 use crate::tier::{Coding, NotCode};
 use crate::units::{UnitError, format_duration, parse_deadline, parse_duration, parse_size};
+use crate::wire::Period;
 
 /// Not a setting that an operator can change. It is kept here since release 1 carries unknown keys.
 const LEVEL: &str = "level";
@@ -44,6 +45,15 @@ const COLD_AFTER: &str = "tier.cold_after";
 const HOT_READS: &str = "tier.hot_reads";
 const HOT_COPIES: &str = "tier.max_copies";
 const TIER_CODE: &str = "tier.code";
+const TRASH_KEEP: &str = "trash.keep";
+const HOURLY: &str = "snapshot.hourly";
+const DAILY: &str = "snapshot.daily";
+const WEEKLY: &str = "snapshot.weekly";
+/// So that the schedule leaves room for other snapshots.
+const SCHEDULED: Parser = Parser::Count {
+    min: 0,
+    max: MAX_SNAPSHOTS / 4,
+};
 
 pub const KNOWN: &[Setting] = &[
     Setting {
@@ -213,6 +223,32 @@ pub const KNOWN: &[Setting] = &[
         help: "How cold files are erasure-coded: auto, none, or data and parity fragments as in 6+4",
         parser: Parser::Coding,
     },
+    Setting {
+        key: TRASH_KEEP,
+        default: "0s",
+        help: "How long removed files stay in the trash; 0s for no trash",
+        parser: Parser::Duration {
+            min: Duration::ZERO,
+        },
+    },
+    Setting {
+        key: HOURLY,
+        default: "0",
+        help: "How many hourly snapshots to keep; 0 to take none",
+        parser: SCHEDULED,
+    },
+    Setting {
+        key: DAILY,
+        default: "0",
+        help: "How many daily snapshots to keep; 0 to take none",
+        parser: SCHEDULED,
+    },
+    Setting {
+        key: WEEKLY,
+        default: "0",
+        help: "How many weekly snapshots to keep; 0 to take none",
+        parser: SCHEDULED,
+    },
 ];
 
 #[derive(Debug)]
@@ -316,7 +352,26 @@ impl Parser {
     }
 }
 
+impl Period {
+    /// The setting that says how many of its snapshots are kept.
+    pub fn setting(self) -> &'static str {
+        match self {
+            Self::Hourly => HOURLY,
+            Self::Daily => DAILY,
+            Self::Weekly => WEEKLY,
+        }
+    }
+}
+
 impl Setting {
+    /// The lowest level at which it has an effect.
+    pub fn level(&self) -> Level {
+        match self.key {
+            TRASH_KEEP | HOURLY | DAILY | WEEKLY => Level::TWO,
+            _ => Level::ONE,
+        }
+    }
+
     pub fn named(key: &str) -> Result<&'static Self, SettingError> {
         let found = KNOWN.iter().find(|setting| setting.key == key);
         found.ok_or_else(|| SettingError::Unknown {
@@ -444,6 +499,15 @@ impl Settings {
             Some(Value::Coding(coding)) => coding,
             _ => Coding::Auto,
         }
+    }
+
+    /// Zero if there is no trash.
+    pub fn trash_keep(&self) -> Duration {
+        self.duration(TRASH_KEEP)
+    }
+
+    pub fn snapshots_kept(&self, period: Period) -> usize {
+        self.count(period.setting())
     }
 
     pub fn get(&self, key: &str) -> Result<&str, SettingError> {

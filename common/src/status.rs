@@ -8,6 +8,7 @@ mod power;
 mod space;
 #[cfg(test)]
 mod tests;
+mod undo;
 mod upgrade;
 mod verdict;
 
@@ -23,6 +24,7 @@ pub use self::jobs::{Job, JobKind};
 pub use self::mounts::MountStatus;
 pub use self::power::PowerUse;
 pub use self::space::SpaceUse;
+pub use self::undo::{SnapshotStatus, SnapshotsStatus, TrashStatus};
 pub use self::upgrade::UpgradeStatus;
 use crate::address::Address;
 use crate::ids::ShardId;
@@ -50,6 +52,8 @@ pub struct Status {
     /// Writes fail for lack of space.
     pub full: bool,
     pub space: SpaceUse,
+    pub snapshots: SnapshotsStatus,
+    pub trash: TrashStatus,
     pub gear: u8,
     pub top_gear: u8,
     pub auto_gear: bool,
@@ -348,6 +352,8 @@ impl Status {
             complete: shards.iter().all(|shard| shard.leader.is_some()),
             full: false,
             space: SpaceUse::new(known, &nodes, &shards),
+            snapshots: SnapshotsStatus::new(map, &known.snapshots, &known.snapshot_space),
+            trash: TrashStatus::new(map, known),
             survives_failures: 0,
             top_gear: map.top_gear(),
             auto_gear: map.auto_gear,

@@ -40,13 +40,36 @@ pub struct Policy {
 /// How many plain copies a block should have.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Want {
-    /// `None` for the cluster's setting.
+    /// `None` for the cluster's setting. Read it with [`Self::copies_or`].
     pub copies: Option<u8>,
     /// Extra copies for a hot file. A block that lacks them is not degraded.
     pub extra: u8,
 }
 
 impl Want {
+    /// A bit of `copies`, from level 2: the cluster's setting counts too, and the higher one wins.
+    const OR_SETTING: u8 = 0x80;
+
+    /// The count of copies without the extra ones, given the cluster's setting.
+    pub fn copies_or(self, setting: usize) -> usize {
+        match self.copies {
+            None => setting,
+            Some(copies) if copies & Self::OR_SETTING == 0 => copies.into(),
+            Some(copies) => setting.max((copies & !Self::OR_SETTING).into()),
+        }
+    }
+
+    /// Enough for both, whatever the cluster's setting is. For a block that files share.
+    pub fn most(self, other: Self) -> Self {
+        let bits = |want: Self| want.copies.unwrap_or(Self::OR_SETTING);
+        let count = |want: Self| bits(want) & !Self::OR_SETTING;
+        let copies = count(self).max(count(other)) | (bits(self) | bits(other)) & Self::OR_SETTING;
+        Self {
+            copies: (copies != Self::OR_SETTING).then_some(copies),
+            extra: self.extra.max(other.extra),
+        }
+    }
+
     pub fn without_extra(self) -> Self {
         Self { extra: 0, ..self }
     }

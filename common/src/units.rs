@@ -1,9 +1,11 @@
 //! Sizes and durations as people write them.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytesize::ByteSize;
 use thiserror::Error;
+
+use crate::inode::Timestamp;
 
 /// Far enough to mean "never", and near enough to add to any clock reading.
 const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
@@ -69,6 +71,13 @@ pub fn parse_deadline(text: &str) -> Result<Option<Duration>, UnitError> {
         "none" | "0" => Ok(None),
         text => Ok(Some(parse_duration(text)?).filter(|deadline| !deadline.is_zero())),
     }
+}
+
+/// RFC 3339, to the second and in UTC. A time that has no such form is moved to the nearest that has.
+pub fn format_time(time: Timestamp) -> String {
+    const LAST_SECOND_OF_9999: i64 = 253_402_300_799;
+    let since = Duration::from_secs(time.seconds.clamp(0, LAST_SECOND_OF_9999) as u64);
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + since).to_string()
 }
 
 pub fn format_size(bytes: u64) -> String {

@@ -114,6 +114,22 @@ impl Thread {
         })
     }
 
+    /// Whether it is in a call that makes a name, and that name is this one. This blocks while it is
+    /// in `execve`.
+    pub fn is_making(self, name: &[u8]) -> bool {
+        let read = |address| {
+            let mut path = vec![0; libc::PATH_MAX as usize];
+            let memory = File::open(self.path("mem")).ok()?;
+            let length = memory.read_at(&mut path, address).ok()?;
+            path.truncate(path[..length].iter().position(|byte| *byte == 0)?);
+            Some(path)
+        };
+        let path = (self.read("syscall")).and_then(|call| read(new_path_of(&call)?));
+        path.is_some_and(|path| {
+            path.rsplit(|byte| *byte == b'/').find(|it| !it.is_empty()) == Some(name)
+        })
+    }
+
     pub fn is_unmounting(self) -> bool {
         self.name().is_some_and(|name| name == UNMOUNTING_THREAD)
     }
@@ -137,6 +153,35 @@ impl Thread {
         let is_worker = || self.name().is_some_and(|name| name.starts_with("iou-"));
         (count.parse().ok()).filter(|count| *count > 0 || !is_worker())
     }
+}
+
+/// For a call that makes a name, as `/proc` shows it: the address of the new path.
+fn new_path_of(call: &str) -> Option<u64> {
+    let mut words = call.split_whitespace();
+    let number: libc::c_long = words.next()?.parse().ok()?;
+    let hex = |word: &str| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok();
+    let arguments: Vec<u64> = words.map(hex).collect::<Option<_>>()?;
+    let creates =
+        |index: usize| (arguments.get(index)).is_some_and(|it| it & libc::O_CREAT as u64 != 0);
+    let index = match number {
+        libc::SYS_mkdirat | libc::SYS_mknodat => 1,
+        libc::SYS_openat if creates(2) => 1,
+        libc::SYS_symlinkat => 2,
+        libc::SYS_linkat | libc::SYS_renameat2 => 3,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_renameat => 3,
+        // `renameat`, which the library does not name there.
+        #[cfg(target_arch = "aarch64")]
+        38 => 3,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_mkdir | libc::SYS_mknod | libc::SYS_creat => 0,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_open if creates(1) => 0,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_symlink | libc::SYS_link | libc::SYS_rename => 1,
+        _ => return None,
+    };
+    arguments.get(index).copied()
 }
 
 fn asks_for_syncfs(command_line: &str) -> bool {

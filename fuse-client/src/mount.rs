@@ -10,12 +10,14 @@ use std::time::Duration;
 use fuser::{Config, MountOption, Session, SessionACL};
 use rdfs_common::address::Address;
 use rdfs_common::identity::{Identity, Role};
+use rdfs_common::ids::ShardId;
 use rdfs_common::inode::{Attr, Kind};
+use rdfs_common::level::Level;
 use rdfs_common::router::{RouteError, Router};
-use rdfs_common::wire::{FsError, Refusal};
+use rdfs_common::wire::{FsError, ListSnapshots, Refusal};
 use thiserror::Error;
 use tokio::runtime::{Handle, Runtime};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::fs::{DEFAULT_CACHE_BYTES, Fs};
 use crate::fuse::{Adapter, Invalidator};
@@ -24,6 +26,7 @@ use crate::replace::Unattached;
 
 /// Long enough for an election.
 const ROOT_TIMEOUT: Duration = Duration::from_secs(10);
+const MAP_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_THREADS: usize = 4;
 const KERNEL_READ_AHEAD_KIB: &str = "1024";
 
@@ -59,6 +62,10 @@ pub enum MountError {
     Subdirectory { path: String, cause: Refusal },
     #[error("the cluster answers, but too few of its nodes are up to serve {0}")]
     Unavailable(String),
+    #[error("there is no snapshot named `{0}`: see `rdfs snapshot list`")]
+    NoSnapshot(String),
+    #[error("snapshots need level 2: run `rdfs upgrade finish`")]
+    NoSnapshotsYet,
     #[error("the kernel refused the mount: {0}")]
     Kernel(io::Error),
     #[error("cannot run the mount: {0}")]
@@ -92,16 +99,22 @@ pub struct Mount {
 impl Mount {
     /// Returns once the file system is mounted. It takes the place of a dead mount.
     pub fn start(settings: MountSettings) -> Result<Self, MountError> {
-        Self::start_in_place_of(settings, None)
+        Self::start_as(settings, None, None)
     }
 
     /// Takes the place of `old`, which is mounted on the mount point. Files that are open there stay
     /// with its daemon. An error leaves it as it was. See [`crate::check_can_replace`].
     pub fn replace(settings: MountSettings, old: Device) -> Result<Self, MountError> {
-        Self::start_in_place_of(settings, Some(old))
+        Self::start_as(settings, None, Some(old))
     }
 
-    fn start_in_place_of(settings: MountSettings, old: Option<Device>) -> Result<Self, MountError> {
+    /// Mounts the snapshot of that name if there is one, and replaces `old` if there is one.
+    pub fn start_as(
+        mut settings: MountSettings,
+        snapshot: Option<&[u8]>,
+        old: Option<Device>,
+    ) -> Result<Self, MountError> {
+        settings.read_only |= snapshot.is_some();
         let unusable = |cause| MountError::Mountpoint {
             path: settings.mountpoint.clone(),
             cause,
@@ -119,7 +132,7 @@ impl Mount {
             .worker_threads(workers)
             .enable_all()
             .build()?;
-        let (fs, root) = runtime.block_on(connect(&settings))?;
+        let (fs, root) = runtime.block_on(connect(&settings, snapshot))?;
         // Only now, or programs would write to the bare directory for as long as the cluster is down.
         if old.is_none() && is_dead_mount(&mountpoint) {
             (Pinned::at(&mountpoint).and_then(Pinned::detach)).map_err(unusable)?;
@@ -238,8 +251,14 @@ fn ensure_directory(path: &Path) -> io::Result<()> {
     }
 }
 
-async fn connect(settings: &MountSettings) -> Result<(Arc<Fs>, Attr), MountError> {
-    let router = Router::connect(&settings.identity, &settings.seeds).await?;
+async fn connect(
+    settings: &MountSettings,
+    snapshot: Option<&[u8]>,
+) -> Result<(Arc<Fs>, Attr), MountError> {
+    let mut router = Router::connect(&settings.identity, &settings.seeds).await?;
+    if let Some(name) = snapshot {
+        router = router_for_snapshot(router, name).await?;
+    }
     let path = format!(
         "/{}",
         String::from_utf8_lossy(&settings.subdirectory).trim_start_matches('/')
@@ -262,6 +281,25 @@ async fn connect(settings: &MountSettings) -> Result<(Arc<Fs>, Attr), MountError
         fs.remote.deadline.get_or_init(|| deadline);
     }
     Ok((fs, root))
+}
+
+async fn router_for_snapshot(live: Router, name: &[u8]) -> Result<Router, MountError> {
+    if live.map().settings.level() < Level::TWO {
+        return Err(MountError::NoSnapshotsYet);
+    }
+    let listing = timeout(ROOT_TIMEOUT, live.ask_shard(ShardId::ROOT, ListSnapshots)).await;
+    let catalog =
+        (listing.map_err(|_| MountError::Unavailable("/".into()))?).map_err(RouteError::Refused)?;
+    let missing = || MountError::NoSnapshot(String::from_utf8_lossy(name).into());
+    let router = live.at(catalog.named(name).ok_or_else(missing)?.id);
+    // It has no heartbeats, which tell other mounts when nodes go to sleep.
+    tokio::spawn(async move {
+        loop {
+            sleep(MAP_INTERVAL).await;
+            let _ = live.refresh_map().await;
+        }
+    });
+    Ok(router)
 }
 
 fn kernel_config(settings: &MountSettings, threads: usize) -> Result<Config, MountError> {

@@ -27,7 +27,7 @@ use crate::consensus::Consensus;
 use crate::local::admission::Admission;
 use crate::local::comparing::compare_afresh;
 use crate::local::context::Local;
-use crate::local::copies::{check_copies, send_copies};
+use crate::local::copies::{check_copies, read_labels, send_copies};
 use crate::local::database_scrub::DatabaseScrub;
 use crate::local::drops::Drops;
 use crate::local::gossip::Gossip;
@@ -83,7 +83,9 @@ impl Dispatcher {
                 self.local.load().note_requests(batch.operations.len())
             }
             Request::Shard(_, ShardRequest::Heartbeat(_) | ShardRequest::TestLock(_)) => {}
-            Request::Shard(..) if matches!(peer.role, Role::Mount | Role::ReadOnlyMount) => {
+            Request::Shard(..) | Request::InSnapshot(..)
+                if matches!(peer.role, Role::Mount | Role::ReadOnlyMount) =>
+            {
                 self.local.load().note_requests(1)
             }
             _ => {}
@@ -94,10 +96,17 @@ impl Dispatcher {
             Request::Node(request) => Box::pin(self.serve_node(&peer, request, stream)).await,
             Request::Map(request) => Box::pin(self.serve_map(request, stream)).await,
             Request::Shard(shard, request) => match self.shards.led(shard).await {
-                Ok(service) => Box::pin(service.serve(&peer, request, stream)).await,
+                Ok(service) => Box::pin(service.serve(&peer, None, request, stream)).await,
                 Err(refusal) => send::<()>(stream, Err(refusal)).await,
             },
-            Request::PutBlocks => Box::pin(self.local.blocks().serve_put(&peer, stream)).await,
+            Request::InSnapshot(shard, id, request) => match self.shards.led(shard).await {
+                Ok(service) => Box::pin(service.serve(&peer, Some(id), request, stream)).await,
+                Err(refusal) => send::<()>(stream, Err(refusal)).await,
+            },
+            Request::PutBlocks | Request::PutLabelledBlocks => {
+                let has_labels = matches!(request, Request::PutLabelledBlocks);
+                Box::pin(self.local.blocks().serve_put(&peer, has_labels, stream)).await
+            }
             Request::GetBlocks => {
                 Box::pin(
                     self.local
@@ -226,6 +235,9 @@ impl Dispatcher {
             }
             PeerRequest::Node(ToNode::CheckCopies(call)) => {
                 answer(stream, call, |call| check_copies(&self.local, call)).await
+            }
+            PeerRequest::Node(ToNode::ReadLabels(call)) => {
+                answer(stream, call, |call| read_labels(&self.local, call)).await
             }
             PeerRequest::Node(ToNode::SendCopies(call)) => {
                 answer(stream, call, |call| {

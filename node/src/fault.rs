@@ -21,6 +21,10 @@ pub const NO_RECALL: &str = "no-recall";
 pub const DROP_ANY_GENERATION: &str = "drop-any-generation";
 /// Lets a disk from before a recovery rejoin with its old tables, as release 1 would.
 pub const OLD_DISK_REJOINS: &str = "old-disk-rejoins";
+/// Changes a file's extents without saving them for the snapshots.
+pub const NO_SAVED_EXTENTS: &str = "no-saved-extents";
+/// Takes a snapshot without the work that mounts have written behind.
+pub const NO_SNAPSHOT_RECALL: &str = "no-snapshot-recall";
 /// Founds the cluster as release 1 would.
 pub const FOUND_AT_LEVEL_1: &str = "found-at-level-1";
 

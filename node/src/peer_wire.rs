@@ -1,7 +1,11 @@
 //! The requests that only nodes make. Each follows a `Request::Peer` frame on its stream.
 
+use std::time::Duration;
+
+use bytes::Bytes;
 use rdfs_common::calls;
-use rdfs_common::ids::{BlockId, DiskId, GroupId, Ino, MountId, NodeId, ShardId};
+use rdfs_common::ids::{BlockId, DiskId, GroupId, Ino, MountId, NodeId, ShardId, SnapshotId};
+use rdfs_common::inode::Timestamp;
 use rdfs_common::level::Level;
 use rdfs_common::map::ClusterMap;
 use rdfs_common::wire::NodeReport;
@@ -33,6 +37,7 @@ impl PeerRequest {
             Self::Node(ToNode::DropCopies(call)) if call.blocks.is_empty() => 2,
             Self::Node(request) => request.version(),
             Self::Map(request) => request.version(),
+            Self::Shard(_, ToShard::Prepare(call)) => Step::level(&call.steps).0,
             Self::Shard(_, request) => request.version(),
             Self::Relay(_) | Self::Probe => 1,
         }
@@ -52,6 +57,8 @@ calls! {
         DatedDrop => bool,
         #[version(2)]
         CancelDrops => (),
+        #[version(2)]
+        ReadLabels => Vec<Bytes>,
     }
 }
 
@@ -73,6 +80,18 @@ calls! {
         FindStrays => (u64, u64),
         KnowsTransaction => bool,
         Reductions => u64,
+        #[version(2)]
+        KeepSnapshots => SnapshotId,
+        #[version(2)]
+        Quiesce => bool,
+        #[version(2)]
+        HoldChanges => Option<Holding>,
+        #[version(2)]
+        TakeSnapshot => bool,
+        #[version(2)]
+        Resume => (),
+        #[version(2)]
+        GetOldestTrash => Option<Timestamp>,
     }
 }
 
@@ -128,6 +147,13 @@ pub struct CheckCopies {
     pub disk: DiskId,
     pub blocks: Vec<BlockId>,
     pub deep: bool,
+}
+
+/// A file that is missing or damaged has an empty label, as do the blocks of mounts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadLabels {
+    pub disk: DiskId,
+    pub blocks: Vec<BlockId>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -238,3 +264,41 @@ pub struct GetParent {
 /// A shard has logged this level, and the map has been recovered from a time before that.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FollowLevel(pub Level);
+
+/// Deletes every snapshot up to `through` that is not wanted. No id is used twice, so a late order
+/// does no harm. The reply is the highest id that the shard still has.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct KeepSnapshots {
+    pub through: SnapshotId,
+    pub wanted: Vec<SnapshotId>,
+}
+
+/// Grants no claims for a moment, and recalls those that there are. Says whether all came back.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Quiesce;
+
+/// Starts no change for so long. `None` if those under way did not end in that time.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HoldChanges(pub Duration);
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Holding {
+    /// Names this hold. A repeated request may start another, after changes have got through.
+    pub token: u64,
+    /// The last in the leader's map.
+    pub last_shard: ShardId,
+}
+
+/// Ends the hold with a snapshot. False if it had ended already.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TakeSnapshot {
+    pub id: SnapshotId,
+    pub token: u64,
+}
+
+/// Ends any hold, and grants claims again. Both would happen soon anyway.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Resume;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetOldestTrash;

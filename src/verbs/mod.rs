@@ -2,6 +2,7 @@
 
 mod backup;
 mod bench;
+mod clone;
 mod config;
 mod credential;
 mod fsck;
@@ -10,6 +11,7 @@ mod init;
 mod local;
 mod locate;
 mod manual;
+mod mirror;
 pub mod mount;
 mod node;
 mod policies;
@@ -17,7 +19,9 @@ mod recover;
 mod scrub;
 mod shard;
 mod simulate;
+mod snapshot;
 mod status;
+mod trash;
 mod umount;
 mod upgrade;
 mod wait;
@@ -71,6 +75,16 @@ pub enum Verb {
     Gear(gear::Gear),
     #[command(flatten)]
     Policies(policies::Policies),
+    /// Take, list, compare, restore and delete snapshots of the whole file system
+    #[command(subcommand)]
+    Snapshot(snapshot::Snapshot),
+    /// List removed files, and put them back
+    #[command(subcommand)]
+    Trash(trash::Trash),
+    /// Copy a file or a tree without copying its data
+    Clone(clone::CloneTree),
+    /// Bring a local directory up to date with a directory of the cluster
+    Mirror(mirror::Mirror),
     /// Issue, list, renew and revoke credentials
     #[command(subcommand)]
     Credential(credential::Credential),
@@ -130,6 +144,10 @@ impl Verb {
             Self::Gear(gear) => gear.run(globals).await,
             Self::Config(config) => config.run(globals).await,
             Self::Shard(shard) => shard.run(globals).await,
+            Self::Snapshot(snapshot) => Box::pin(snapshot.run(globals)).await,
+            Self::Trash(trash) => Box::pin(trash.run(globals)).await,
+            Self::Clone(clone) => Box::pin(clone.run(globals)).await,
+            Self::Mirror(mirror) => Box::pin(mirror.run(globals)).await,
             Self::Mount { .. }
             | Self::Umount(_)
             | Self::Status(_)

@@ -144,3 +144,32 @@ fn a_node_whose_disk_something_else_fills_comes_back_when_space_is_freed() {
     );
     assert_holds(cluster.mount().join("file"), &bytes);
 }
+
+#[test]
+fn on_a_full_cluster_the_oldest_trash_goes_first_and_a_snapshot_can_be_deleted() {
+    let cluster = Cluster::up("--set trash.keep=1h");
+    let _disks = NODES.map(|node| SmallDisk::under(&cluster, node));
+    cluster.wait();
+    let mount = cluster.mount();
+    let run = |script| crate::undo::run(&cluster, &mount, script);
+    run(r#"
+        mkdir $M/a $M/b
+        head -c 50M /dev/zero >$M/b/old && rm $M/b/old
+        rdfs wait
+        head -c 1M /dev/zero >$M/a/young && rm $M/a/young
+        while [[ $(rdfs trash list) == *old* ]]; do head -c 4M /dev/zero >>$M/a/filler || true; sleep 0.2; done
+        rdfs wait
+        rdfs trash list | grep young
+    "#);
+    eventually("the cluster is full", || {
+        fill(&mount.join(format!("hog{}", fastrand::u64(..))));
+        cluster.status()["full"] == true
+    });
+    run(r#"
+        rdfs snapshot create all
+        rm -r $M/*
+        until rdfs status >said || true; grep -q 'snapshots hold' said; do ((SECONDS < 120)); sleep 0.2; done
+        rdfs snapshot delete all --yes
+        until head -c 30M /dev/zero >$M/room; do ((SECONDS < 240)); sleep 1; done
+    "#);
+}

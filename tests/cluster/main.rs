@@ -34,6 +34,7 @@ mod spread;
 mod strays;
 mod tiers;
 mod tools;
+mod undo;
 mod unmounting;
 mod upgrading;
 mod waiting;

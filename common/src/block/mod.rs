@@ -12,4 +12,4 @@ pub mod warmth;
 pub use self::checksum::{Sealed, checksums, chunk_count, covering, inline_range, verify};
 pub use self::error::{GetError, Miss, PutError};
 pub use self::get::{BlockRange, get, get_many};
-pub use self::put::{Outcome, PutStream, put};
+pub use self::put::{Outcome, PutStream, put, put_labelled};

@@ -3,7 +3,8 @@
 //! **Put.** For each block the sender writes an [`Offer`], and once the node says
 //! [`PutReply::Ready`], the block's raw bytes. It may then offer the next, while the node syncs
 //! and forwards. Since bytes are sent only when there is memory for them, none wait in QUIC's
-//! buffers, where they would use up the window of streams that could go on.
+//! buffers, where they would use up the window of streams that could go on. After
+//! `Request::PutLabelledBlocks`, each offer is followed by a frame with the block's label.
 //!
 //! **Get.** The reader writes any number of [`BlockRange`](super::BlockRange) frames. For each, in
 //! order, the node writes a [`GetReply`], and after an `Ok` the raw bytes of the covering chunks.

@@ -29,11 +29,23 @@ pub async fn put(
     generation: u64,
     chain: &[(DiskId, Address)],
 ) -> Vec<(DiskId, Result<(), PutError>)> {
+    put_labelled(transport, block, Bytes::new(), generation, chain).await
+}
+
+/// [`put`] for a block that a shard has made. The label may be empty.
+pub async fn put_labelled(
+    transport: &Transport,
+    block: &Sealed,
+    label: Bytes,
+    generation: u64,
+    chain: &[(DiskId, Address)],
+) -> Vec<(DiskId, Result<(), PutError>)> {
     let Some((_, first)) = chain.first() else {
         return Vec::new();
     };
     let disks: Vec<_> = chain.iter().map(|&(disk, _)| disk).collect();
-    let mut stream = PutStream::open(transport, first).await;
+    let mut stream = PutStream::open_for(transport, first, !label.is_empty()).await;
+    stream.label_next(label);
     let mut outcomes = stream.send(block, generation, &disks).await;
     outcomes.extend(stream.finish().await);
     outcomes.into_iter().flat_map(|one| one.results).collect()
@@ -55,6 +67,8 @@ pub struct Outcome {
 pub struct PutStream {
     /// `None` once broken.
     stream: Option<Stream>,
+    /// That of the next block, if the stream carries labels.
+    label: Option<Bytes>,
     next_offer: u64,
     in_flight: BTreeMap<u64, (BlockId, Vec<DiskId>)>,
     ended: Vec<Outcome>,
@@ -78,9 +92,18 @@ enum Break {
 impl PutStream {
     /// If the node cannot be reached, the stream starts out broken.
     pub async fn open(transport: &Transport, address: &Address) -> Self {
+        Self::open_for(transport, address, false).await
+    }
+
+    /// Only nodes may send labels, and only from level 2.
+    pub async fn open_for(transport: &Transport, address: &Address, has_labels: bool) -> Self {
+        let request = match has_labels {
+            true => Request::PutLabelledBlocks,
+            false => Request::PutBlocks,
+        };
         let opening = async {
-            let mut stream = transport.open(address, Lane::Bulk).await?;
-            stream.send.frame(&Request::PutBlocks).await?;
+            let mut stream = (transport.open_for(address, Lane::Bulk, request.version())).await?;
+            stream.send.frame(&request).await?;
             Ok::<_, Break>(stream)
         };
         let opened = timeout(STALL_TIMEOUT, opening).await;
@@ -89,11 +112,17 @@ impl PutStream {
             .inspect_err(|error| debug!(%address, %error, "cannot send blocks"));
         Self {
             stream: stream.ok(),
+            label: has_labels.then(Bytes::new),
             next_offer: 0,
             in_flight: BTreeMap::new(),
             ended: Vec::new(),
             stall_timeout: STALL_TIMEOUT,
         }
+    }
+
+    /// Does nothing unless the stream carries labels.
+    pub fn label_next(&mut self, label: Bytes) {
+        self.label = self.label.is_some().then_some(label);
     }
 
     pub fn is_broken(&self) -> bool {
@@ -169,6 +198,9 @@ impl PutStream {
             self.await_done().await?;
         }
         timeout(self.stall_timeout, self.stream()?.send.frame(offer)).await??;
+        if let Some(label) = self.label.as_mut().map(mem::take) {
+            timeout(self.stall_timeout, self.stream()?.send.frame(&label)).await??;
+        }
         while !self.reply_is_ready().await? {
             if !self.in_flight.contains_key(&number) {
                 return Ok(());

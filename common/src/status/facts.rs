@@ -8,7 +8,7 @@ use crate::ids::{NodeId, ShardId};
 use crate::map::{NodeInfo, Power};
 use crate::router::{RouteError, Router};
 use crate::transport::{OLDEST_VERSION, TransportError};
-use crate::wire::{Fact, GetFacts, Problem, Severity};
+use crate::wire::{Fact, GetFacts, Problem, Severity, Snapshot, SnapshotSpace};
 
 /// What is absent here is unknown.
 #[derive(Default)]
@@ -21,6 +21,10 @@ pub(super) struct Known {
     pub behind: BTreeSet<NodeId>,
     pub jobs: Vec<Heard>,
     pub versions: Versions,
+    pub snapshots: Vec<Snapshot>,
+    pub snapshot_space: BTreeMap<ShardId, SnapshotSpace>,
+    /// Its entries, and its bytes.
+    pub trash: BTreeMap<ShardId, (u64, u64)>,
     /// The nodes of a release that has no facts.
     pub older: BTreeSet<NodeId>,
 }
@@ -88,6 +92,13 @@ impl Known {
             Fact::Mount { mount, version } => self.versions.add_mount(mount, version),
             Fact::ShardLevel { shard, level } => drop(self.versions.shards.insert(shard, level)),
             Fact::Session { mount, credential } => self.versions.add_session(mount, credential),
+            Fact::Snapshots(snapshots) => self.snapshots = snapshots,
+            Fact::SnapshotSpace { shard, space } => drop(self.snapshot_space.insert(shard, space)),
+            Fact::Trash {
+                shard,
+                entries,
+                bytes,
+            } => drop(self.trash.insert(shard, (entries, bytes))),
             Fact::Behind(node) => {
                 self.behind.insert(node);
             }

@@ -132,6 +132,7 @@ impl Status {
             )),
             _ => {}
         }
+        warnings.extend(self.undo_warnings());
         warnings.extend(self.backlogs.iter().filter_map(|job| job.warning()));
         for (id, problem) in &known.problems {
             warnings.extend((map.node(*id)).map(|node| format!("{}: {}", node.name, problem.text)));

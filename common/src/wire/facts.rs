@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::SeenMount;
+use super::{SeenMount, Snapshot, SnapshotSpace};
 use crate::ids::{MountId, NodeId, ShardId};
 use crate::level::Level;
 
@@ -62,6 +62,18 @@ pub enum Fact {
     Session {
         mount: MountId,
         credential: Option<String>,
+    },
+    /// From the leader of the root's shard.
+    Snapshots(Vec<Snapshot>),
+    /// In a shard which it leads, as is the next.
+    SnapshotSpace {
+        shard: ShardId,
+        space: SnapshotSpace,
+    },
+    Trash {
+        shard: ShardId,
+        entries: u64,
+        bytes: u64,
     },
 }
 

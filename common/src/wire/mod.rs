@@ -14,7 +14,9 @@ mod metrics;
 mod operation;
 mod policies;
 mod shard;
+mod snapshots;
 mod spread;
+mod trash;
 mod upkeep;
 
 use serde::de::DeserializeOwned;
@@ -28,9 +30,11 @@ pub use self::metrics::*;
 pub use self::operation::*;
 pub use self::policies::*;
 pub use self::shard::*;
+pub use self::snapshots::*;
 pub use self::spread::*;
+pub use self::trash::*;
 pub use self::upkeep::*;
-use crate::ids::ShardId;
+use crate::ids::{ShardId, SnapshotId};
 pub use crate::transport::NEWEST_VERSION as PROTOCOL_VERSION;
 
 // Release 1's names.
@@ -54,6 +58,10 @@ pub enum Request {
     Peer,
     /// A request about credentials, backups or `fsck` follows, as `admin` describes.
     Admin,
+    /// A read of a shard as a snapshot has it: see [`ShardRequest::reads_files`].
+    InSnapshot(ShardId, SnapshotId, ShardRequest),
+    /// As `PutBlocks`, with a label after each offer. Nodes only.
+    PutLabelledBlocks,
 }
 
 impl Request {
@@ -62,7 +70,12 @@ impl Request {
         match self {
             Self::Node(request) => request.version(),
             Self::Map(request) => request.version(),
+            Self::Shard(_, ShardRequest::Batch(batch)) => {
+                let levels = batch.operations.iter().map(|it| it.operation.level().0);
+                levels.fold(1, u32::max)
+            }
             Self::Shard(_, request) => request.version(),
+            Self::InSnapshot(..) | Self::PutLabelledBlocks => 2,
             Self::PutBlocks | Self::GetBlocks | Self::Raft | Self::Peer | Self::Admin => 1,
         }
     }

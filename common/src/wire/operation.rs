@@ -4,8 +4,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::FsError;
-use crate::ids::{Ino, ShardId};
+use crate::ids::{Ino, ShardId, SnapshotId};
 use crate::inode::{Attr, Block, Entry, Kind, Location, LockMode, LockRange, Name, Timestamp};
+use crate::level::Level;
 
 /// An operation on names says what it expects them to point to, and fails with
 /// [`FsError::Changed`] otherwise. So the inodes it touches are known before it runs, and their
@@ -72,6 +73,28 @@ pub enum Operation {
     Release {
         shard: ShardId,
     },
+    /// From here on, the operations need level 2. This is a `Create` that chooses the inode's shard.
+    CreateIn {
+        shard: ShardId,
+        directory: Ino,
+        name: Name,
+        inode: NewInode,
+    },
+    Share(Share),
+}
+
+/// Gives a range of `target` the bytes of a range of `source`, by sharing their blocks. Both are in
+/// one shard. It fails as too large if either range has very many extents, and as changed if the
+/// source ends before its range does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Share {
+    pub source: Ino,
+    /// The source as this snapshot has it.
+    pub snapshot: Option<SnapshotId>,
+    pub source_offset: u64,
+    pub target: Ino,
+    pub target_offset: u64,
+    pub length: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -191,10 +214,19 @@ pub enum Position {
 pub type Outcome = Result<Vec<Attr>, FsError>;
 
 impl Operation {
+    /// The lowest level that knows it.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::CreateIn { .. } | Self::Share(_) => Level::TWO,
+            _ => Level::ONE,
+        }
+    }
+
     /// The shard to send this to, which coordinates any others.
     pub fn shard(&self) -> ShardId {
         match self {
             Self::Create { directory, .. }
+            | Self::CreateIn { directory, .. }
             | Self::Link { directory, .. }
             | Self::Remove { directory, .. } => directory.shard(),
             Self::Rename(rename) if rename.reparents() => ShardId::ROOT,
@@ -203,15 +235,18 @@ impl Operation {
             | Self::SetAttr { ino, .. }
             | Self::Allocate { ino, .. }
             | Self::SetXattr { ino, .. }
+            | Self::Share(Share { target: ino, .. })
             | Self::SetLock { ino, .. } => ino.shard(),
             Self::Claim { shard, .. } | Self::Release { shard } => *shard,
         }
     }
 
-    /// The existing inodes that it changes, or claims.
+    /// The existing inodes that it changes, claims or copies.
     pub fn subjects(&self) -> Vec<Ino> {
         match self {
-            Self::Create { directory, .. } => vec![*directory],
+            Self::Create { directory, .. } | Self::CreateIn { directory, .. } => vec![*directory],
+            Self::Share(share) if share.snapshot.is_some() => vec![share.target],
+            Self::Share(share) => vec![share.target, share.source],
             Self::Link {
                 directory, target, ..
             }
@@ -258,6 +293,7 @@ impl Operation {
                 Self::Create { name, inode, .. } => {
                     name.as_ref().map_or(0, Bytes::len) + inode.link_target.len()
                 }
+                Self::CreateIn { name, inode, .. } => name.len() + inode.link_target.len(),
                 Self::Link { name, .. } | Self::Remove { name, .. } => name.len(),
                 Self::Rename(rename) => rename.from_name.len() + rename.to_name.len(),
                 Self::SetXattr { name, value, .. } => {
@@ -284,6 +320,7 @@ impl Operation {
                 Self::SetAttr { .. }
                 | Self::Allocate { .. }
                 | Self::SetLock { .. }
+                | Self::Share(_)
                 | Self::Release { .. } => 0,
             }
     }

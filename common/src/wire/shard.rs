@@ -9,13 +9,16 @@ use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{
-    Audit, Audited, CheckBlocks, Checked, CloseInterval, Closed, DoubtCopy, FoldTree, GearRecord,
-    GetTiering, ListSpread, Order, Outcome, PartReport, ReadGearLog, ReadPages, ReadPart, ReadPath,
-    ReadRange, Reconcile, Reflection, SetPolicy, StartScrub, Stretch, TierReport, Tiering,
+    Audit, AuditSharing, Audited, AuditedSharing, Catalog, Changes, CheckBlocks, Checked,
+    CloseInterval, Closed, CreateSnapshot, DeleteSnapshot, DoubtCopy, FindInSnapshots, FindNames,
+    FoldTree, FoundNames, GearRecord, GetSnapshotSpace, GetTiering, ListSnapshots, ListSpread,
+    ListTrash, NotTaken, Order, Outcome, PartReport, PurgeTrash, ReadChanges, ReadGearLog,
+    ReadPages, ReadPart, ReadPath, ReadRange, Reconcile, Reflection, RenameSnapshot, ReviveFiles,
+    SetPolicy, Snapshot, SnapshotSpace, StartScrub, Stretch, TierReport, Tiering, TrashPage,
     WeighHeat, Weighed,
 };
 use crate::fat_btree::Page;
-use crate::ids::{DiskId, Ino, MountId, NodeId, SessionId, ShardId};
+use crate::ids::{DiskId, Ino, MountId, NodeId, SessionId, ShardId, SnapshotId};
 use crate::inode::{Attr, Block, Entry, Extent, LockMode, LockRange, Name};
 use crate::limits::MAX_BATCH_OPERATIONS;
 
@@ -59,6 +62,51 @@ crate::calls! {
         ListSpread => Vec<Ino>,
         ReadSmallDirectories => Vec<Listing>,
         ReadNames => NameHashes,
+        #[version(2)]
+        ListSnapshots => Catalog,
+        #[version(2)]
+        CreateSnapshot => Result<Snapshot, NotTaken>,
+        #[version(2)]
+        DeleteSnapshot => (),
+        #[version(2)]
+        RenameSnapshot => (),
+        #[version(2)]
+        FindInSnapshots => Vec<SnapshotId>,
+        #[version(2)]
+        GetSnapshotSpace => SnapshotSpace,
+        #[version(2)]
+        ReadChanges => Changes,
+        #[version(2)]
+        FindNames => FoundNames,
+        #[version(2)]
+        AuditSharing => AuditedSharing,
+        #[version(2)]
+        ListTrash => TrashPage,
+        #[version(2)]
+        ReviveFiles => (),
+        #[version(2)]
+        PurgeTrash => (),
+    }
+}
+
+impl ShardRequest {
+    /// Whether it reads names, attributes or extents, and so can be asked of a snapshot too.
+    pub fn reads_files(&self) -> bool {
+        matches!(
+            self,
+            Self::GetAttr(_)
+                | Self::Lookup(_)
+                | Self::ReadDirectory(_)
+                | Self::ReadSmallDirectories(_)
+                | Self::ReadExtents(_)
+                | Self::ReadSmallFiles(_)
+                | Self::ReadLink(_)
+                | Self::GetXattr(_)
+                | Self::ListXattrs(_)
+                | Self::ReadPath(_)
+                | Self::ReadPart(_)
+                | Self::ReadRange(_)
+        )
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rdfs_common::clock::Instant;
 use rdfs_common::ids::{Ino, ShardId};
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
-use rdfs_common::limits::MAX_INLINE_BYTES;
+use rdfs_common::limits::{LEASE, MAX_INLINE_BYTES};
 use rdfs_common::wire::{Attachment, Found, Held, PartReport, Return, Stretch, XattrNames};
 
 use super::Window;
@@ -38,6 +38,8 @@ pub struct Metadata {
     pub(super) shards: HashMap<ShardId, ShardState>,
     pub(super) open: HashMap<Ino, usize>,
     pub losses: Losses,
+    /// It is of a snapshot, where nothing changes, so all that it has counts as leased.
+    is_frozen: bool,
     weight_bytes: usize,
     budget_bytes: usize,
     ticks: u64,
@@ -51,9 +53,17 @@ impl Metadata {
             shards,
             open,
             losses,
+            is_frozen: false,
             weight_bytes: 0,
             budget_bytes,
             ticks: 0,
+        }
+    }
+
+    pub fn of_snapshot(budget_bytes: usize) -> Self {
+        Self {
+            is_frozen: true,
+            ..Self::new(budget_bytes)
         }
     }
 
@@ -124,8 +134,7 @@ impl Metadata {
             .shards
             .get(&held.attr.ino.shard())
             .and_then(|state| state.attachment);
-        held.grant
-            .is_some_and(|grant| Some(grant.attachment) == attachment)
+        self.is_frozen || (held.grant).is_some_and(|grant| Some(grant.attachment) == attachment)
     }
 
     /// Call this before taking hold of the inode: from now on, recalls are answered "open".
@@ -142,6 +151,9 @@ impl Metadata {
 
     /// The inode, if its lease is good, and until when that is so.
     pub(super) fn leased(&mut self, ino: Ino, now: Instant) -> Option<(&mut Cached, Instant)> {
+        if self.is_frozen {
+            self.shards.entry(ino.shard()).or_default().leases_until = Some(now + LEASE);
+        }
         let until = self
             .shards
             .get(&ino.shard())
@@ -230,7 +242,7 @@ impl Metadata {
             cached
         });
         self.ticks += 1;
-        let ticks = self.ticks;
+        let (ticks, is_frozen) = (self.ticks, self.is_frozen);
         self.edit(ino, |cached| {
             cached.last_used = ticks;
             cached.hold = cached.hold.max(grant.map(|grant| grant.stamp));
@@ -240,8 +252,8 @@ impl Metadata {
                 cached.leased = false;
             }
             if held.attr.version == cached.attr.version {
-                cached.leased |=
-                    grant.is_some_and(|grant| grant.leased && grant.stamp > void_below);
+                cached.leased |= is_frozen
+                    || grant.is_some_and(|grant| grant.leased && grant.stamp > void_below);
                 fill(&mut cached.contents);
             }
         });

@@ -17,6 +17,9 @@ fn new_entries<'a>(
             directory,
             name: Some(name),
             ..
+        }
+        | Operation::CreateIn {
+            directory, name, ..
         } => {
             vec![(
                 *directory,
@@ -77,7 +80,11 @@ impl Metadata {
                 }
             });
             let made = match operation {
-                Operation::Create { inode, .. } if index == 0 => Some(inode),
+                Operation::Create { inode, .. } | Operation::CreateIn { inode, .. }
+                    if index == 0 =>
+                {
+                    Some(inode)
+                }
                 _ => None,
             };
             self.absorb_with(held, |contents| {

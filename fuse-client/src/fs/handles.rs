@@ -133,6 +133,9 @@ impl Fs {
     }
 
     pub async fn open(self: &Arc<Self>, ino: Ino, access: Access) -> Result<Opened> {
+        if access != Access::Read && self.is_snapshot() {
+            return Err(Error::ReadOnly);
+        }
         let pin = self.pin(ino).await?;
         let Attr {
             data_version, size, ..

@@ -76,6 +76,9 @@ impl Fs {
         mode: LockMode,
         wait: bool,
     ) -> Result<Option<(LockRange, LockMode)>> {
+        if self.is_snapshot() {
+            return Ok(None);
+        }
         let file = self.handle(id)?.file.clone();
         let (ino, shard) = (file.ino, file.ino.shard());
         let call = TestLock {
@@ -99,6 +102,10 @@ impl Fs {
         range: LockRange,
         mode: LockMode,
     ) -> Result<()> {
+        // Nothing changes there, so every lock can be had.
+        if self.is_snapshot() {
+            return Ok(());
+        }
         let file = self.handle(id)?.file.clone();
         let link = self.remote.link(file.ino.shard());
         // Noted before asking, so that a lock granted after its caller gave up still goes at close.
@@ -138,6 +145,9 @@ impl Fs {
     }
 
     pub async fn unlock(self: &Arc<Self>, id: HandleId, range: LockRange) -> Result<()> {
+        if self.is_snapshot() {
+            return Ok(());
+        }
         self.unlock_range(&self.handle(id)?.file, range).await
     }
 

@@ -4,6 +4,7 @@
 
 mod appends;
 mod attributes;
+pub mod clones;
 mod directories;
 mod file;
 mod handles;
@@ -13,6 +14,7 @@ mod names;
 mod read;
 mod scan;
 mod segments;
+pub mod snapshots;
 mod spread;
 mod sqlite;
 mod sync;
@@ -41,7 +43,7 @@ pub use self::read::Seek;
 use self::segments::Segments;
 use self::sqlite::IndexNames;
 pub(crate) use self::write::MAX_WRITE_BYTES;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::remote::Remote;
 
 pub const DEFAULT_CACHE_BYTES: usize = 192 * MIB;
@@ -67,7 +69,8 @@ pub struct Fs {
 }
 
 impl Fs {
-    /// `cache_bytes` is shared between metadata, dirty data and data read ahead.
+    /// `cache_bytes` is shared between metadata, dirty data and data read ahead. With a router
+    /// [for a snapshot](Router::at), it is that snapshot's files, which cannot be changed.
     pub fn new(router: Router, cache_bytes: usize, sync_close: bool) -> Arc<Self> {
         let quarter = (cache_bytes / 4).clamp(2 * MAX_BLOCK_BYTES, u32::MAX as usize);
         let fs = Arc::new_cyclic(|fs: &Weak<Self>| {
@@ -94,7 +97,18 @@ impl Fs {
         fs
     }
 
+    pub fn router(&self) -> &Router {
+        &self.remote.router
+    }
+
+    pub(crate) fn is_snapshot(&self) -> bool {
+        self.router().snapshot().is_some()
+    }
+
     async fn submit(&self, operation: Operation) -> Result<Vec<Attr>> {
+        if self.is_snapshot() {
+            return Err(Error::ReadOnly);
+        }
         let (shard, subjects) = (operation.shard(), operation.subjects());
         let link = self.remote.link(shard);
         let session = link.session().await.id;
@@ -127,5 +141,12 @@ impl Fs {
     /// Leaves the cluster. Call [`Self::sync_all`] first.
     pub async fn close(&self) {
         self.remote.close().await;
+    }
+}
+
+impl Drop for Fs {
+    /// The upkeep task ends when it next wakes.
+    fn drop(&mut self) {
+        self.opened.notify_one();
     }
 }

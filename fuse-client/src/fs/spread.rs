@@ -78,7 +78,8 @@ impl Fs {
         let mut holder = self.remote.router.atlas().holder(directory, name);
         loop {
             let mut operation = operation(holder);
-            if let Operation::Create { inode, .. } = &mut operation
+            if let Operation::Create { inode, .. } | Operation::CreateIn { inode, .. } =
+                &mut operation
                 && holder != directory
             {
                 inode.inherit(&self.stored_attr(directory).await?);

@@ -81,7 +81,7 @@ impl Fs {
         Ok(())
     }
 
-    fn writable(&self, id: HandleId, offset: u64, data: &[u8]) -> Result<Arc<Handle>> {
+    pub(super) fn writable(&self, id: HandleId, offset: u64, data: &[u8]) -> Result<Arc<Handle>> {
         check_range(offset, data.len() as u64)?;
         let handle = self.any_handle(id)?;
         (handle.file.ensure_not_fenced())

@@ -1,4 +1,4 @@
-//! Rotation each kernel request into a call on the file system.
+//! Turns each kernel request into a call on the file system.
 
 use std::ffi::OsStr;
 use std::io;
@@ -20,16 +20,31 @@ use tokio::runtime::Handle;
 use super::convert::{self, Root, name, new_inode};
 use super::dispatch::Dispatcher;
 use super::replies::{self, attr, created, data, entry, ok, sized};
+use super::snapshots::{Place, Trees};
 use super::ttl::InodeReply;
 use super::writes::{self, Write};
 use super::{attributes, capabilities, listings, locks, opening, syncing};
 use crate::caller::{Thread, User};
 use crate::error::Error;
+use crate::fs::clones::{Position, copy_range};
 use crate::fs::{Fs, RenameMode, Seek};
+
+/// The reply to `copy_file_range` has 32 bits for its count.
+const MAX_COPY_BYTES: u64 = 1 << 30;
+
+/// The live inode that a request is to change. One in a snapshot ends the request.
+macro_rules! live {
+    ($adapter:ident, $node:ident, $reply:ident) => {
+        match $adapter.trees.live($node) {
+            Some(ino) => ino,
+            None => return $reply.error(Errno::EROFS),
+        }
+    };
+}
 
 pub struct Adapter {
     calls: Dispatcher,
-    root: Root,
+    trees: Arc<Trees>,
     /// The root's attributes when it was mounted.
     first_root: Attr,
 }
@@ -37,10 +52,15 @@ pub struct Adapter {
 impl Adapter {
     pub fn new(fs: Arc<Fs>, root: Attr, runtime: Handle, timeout: Option<Duration>) -> Self {
         Self {
+            trees: Arc::new(Trees::new(fs.clone(), Root(root.ino))),
             calls: Dispatcher::new(fs, runtime, timeout),
-            root: Root(root.ino),
             first_root: root,
         }
+    }
+
+    fn place(&self, node: INodeNo) -> Place {
+        let _runtime = self.calls.enter_runtime();
+        self.trees.place(node)
     }
 
     fn make(
@@ -51,7 +71,7 @@ impl Adapter {
         inode: NewInode,
         reply: ReplyEntry,
     ) {
-        let (directory, name) = (self.root.ino(parent), name(new_name));
+        let (directory, name) = (live!(self, parent, reply), name(new_name));
         self.calls.answer(request, reply, entry, |fs| async move {
             let attr = fs.create(directory, Some(name.clone()), inode).await?;
             Ok::<_, Error>(InodeReply::cached(&fs, &attr, Some((directory, &name))))
@@ -71,17 +91,33 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, wanted: &OsStr, reply: ReplyEntry) {
-        let (directory, name) = (self.root.ino(parent), name(wanted));
-        self.calls.answer(request, reply, entry, |fs| async move {
-            let found = fs.lookup(directory, &name).await;
-            found.map(|attr| InodeReply::cached(&fs, &attr, Some((directory, &name))))
+        let (parent, name, thread) = (self.place(parent), name(wanted), Thread(request.pid()));
+        let (trees, lender) = (self.trees.clone(), self.trees.clone());
+        let send = move |reply, found| entry(reply, lender.lend(found));
+        self.calls.answer(request, reply, send, |_| async move {
+            trees.lookup(parent, name, thread).await
         });
     }
 
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        self.trees.forget(node, lookups);
+    }
+
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let (ino, thread, user) = (self.root.ino(node), Thread(request.pid()), User(request.uid()));
-        self.calls.answer(request, reply, attr, |fs| {
-            attributes::get(fs, ino, thread, user, self.first_root)
+        let (place, thread, user) = (self.place(node), Thread(request.pid()), User(request.uid()));
+        let is_live = self.trees.live(node).is_some();
+        let send = move |reply, mut inode: InodeReply| {
+            inode.attr.ino = if is_live { inode.attr.ino } else { node };
+            attr(reply, inode)
+        };
+        if place.is_list() {
+            let trees = self.trees.clone();
+            return self.calls.answer(request, reply, send, |_| async move {
+                trees.list_attr(place.ino).await
+            });
+        }
+        self.calls.answer(request, reply, send, |_| {
+            attributes::get(place.fs, place.ino, thread, user, self.first_root)
         });
     }
 
@@ -94,15 +130,15 @@ impl Filesystem for Adapter {
     ) {
         let (atime, mtime) = (atime.map(convert::set_time), mtime.map(convert::set_time));
         let change = AttrChange { mode: mode.map(convert::permissions), uid, gid, size, atime, mtime };
-        let (ino, handle) = (self.root.ino(node), handle.map(|handle| handle.0));
+        let (ino, handle) = (live!(self, node, reply), handle.map(|handle| handle.0));
         self.calls.answer(request, reply, attr, |fs| {
             attributes::set(fs, ino, change, handle, User(request.uid()), kill_suid_gid)
         });
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
-        let ino = self.root.ino(node);
-        self.calls.answer(request, reply, data, |fs| async move { fs.read_link(ino).await });
+        let Place { fs, ino, .. } = self.place(node);
+        self.calls.answer(request, reply, data, |_| async move { fs.read_link(ino).await });
     }
 
     fn mknod(
@@ -132,14 +168,14 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, old_name: &OsStr, reply: ReplyEmpty) {
-        let (directory, name) = (self.root.ino(parent), name(old_name));
+        let (directory, name) = (live!(self, parent, reply), name(old_name));
         self.calls.answer(request, reply, ok, |fs| async move {
             fs.remove(directory, name, false).await
         });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, old_name: &OsStr, reply: ReplyEmpty) {
-        let (directory, name) = (self.root.ino(parent), name(old_name));
+        let (directory, name) = (live!(self, parent, reply), name(old_name));
         self.calls.answer(request, reply, ok, |fs| async move {
             fs.remove(directory, name, true).await
         });
@@ -155,8 +191,8 @@ impl Filesystem for Adapter {
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let from = (self.root.ino(parent), name(old_name));
-        let to = (self.root.ino(new_parent), name(new_name));
+        let from = (live!(self, parent, reply), name(old_name));
+        let to = (live!(self, new_parent, reply), name(new_name));
         self.calls.answer(request, reply, ok, |fs| async move { fs.rename(from, to, mode).await });
     }
 
@@ -164,7 +200,10 @@ impl Filesystem for Adapter {
         &self, request: &Request, node: INodeNo, parent: INodeNo, new_name: &OsStr,
         reply: ReplyEntry,
     ) {
-        let (ino, directory, name) = (self.root.ino(node), self.root.ino(parent), name(new_name));
+        let (directory, name) = (live!(self, parent, reply), name(new_name));
+        let Some(ino) = self.trees.live(node) else {
+            return reply.error(Errno::EXDEV);
+        };
         self.calls.answer(request, reply, entry, |fs| async move {
             fs.link(ino, directory, name).await.map(|attr| InodeReply::uncached(&attr))
         });
@@ -174,8 +213,8 @@ impl Filesystem for Adapter {
         &self, request: &Request, node: INodeNo, flags: OpenFlags, _kill_suid_gid: bool,
         reply: ReplyOpen,
     ) {
-        let (ino, thread) = (self.root.ino(node), Thread(request.pid()));
-        self.calls.answer(request, reply, replies::opened, |fs| async move {
+        let (Place { fs, ino, .. }, thread) = (self.place(node), Thread(request.pid()));
+        self.calls.answer(request, reply, replies::opened, |_| async move {
             syncing::on_open(&fs, thread, flags.0, false).await?;
             opening::open(&fs, ino, flags.0).await
         });
@@ -185,7 +224,7 @@ impl Filesystem for Adapter {
         &self, request: &Request, parent: INodeNo, new_name: &OsStr, mode: u32, _umask: u32,
         flags: i32, _kill_suid_gid: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let (directory, name) = (self.root.ino(parent), name(new_name));
+        let (directory, name) = (live!(self, parent, reply), name(new_name));
         self.calls.answer(request, reply, created, |fs| async move {
             opening::create(&fs, directory, name, mode, owner, flags).await
         });
@@ -195,18 +234,19 @@ impl Filesystem for Adapter {
         &self, request: &Request, parent: INodeNo, mode: u32, _umask: u32, flags: i32,
         _kill_suid_gid: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let directory = self.root.ino(parent);
+        let directory = live!(self, parent, reply);
         self.calls.answer(request, reply, created, |fs| async move {
             opening::create_unnamed(&fs, directory, mode, owner, flags).await
         });
     }
 
     fn read(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, size: u32,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, size: u32,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
     ) {
+        let fs = self.place(node).fs;
         let waiter = self.calls.waiter(request).without_interrupts();
-        self.calls.answer_for(waiter, reply, data, |fs| async move {
+        self.calls.answer_for(waiter, reply, data, |_| async move {
             fs.read(handle.0, offset, size).await
         });
     }
@@ -215,34 +255,37 @@ impl Filesystem for Adapter {
         &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
         how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let (ino, handle, open_flags) = (self.root.ino(node), handle.0, flags.0);
+        let (ino, handle, open_flags) = (live!(self, node, reply), handle.0, flags.0);
         let write = Write { ino, handle, offset, data, how, open_flags };
         writes::answer(&self.calls, request, write, reply);
     }
 
     fn flush(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.calls.fs.end_append(handle.0, Thread(request.pid()));
-        self.calls.answer(request, reply, ok, |fs| async move { fs.flush(handle.0, owner.0).await });
+        let fs = self.place(node).fs;
+        fs.end_append(handle.0, Thread(request.pid()));
+        self.calls.answer(request, reply, ok, |_| async move { fs.flush(handle.0, owner.0).await });
     }
 
     fn release(
-        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        &self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
         _flush: bool, reply: ReplyEmpty,
     ) {
+        let fs = self.place(node).fs;
         let _runtime = self.calls.enter_runtime();
-        self.calls.fs.release(handle.0);
+        fs.release(handle.0);
         reply.ok();
     }
 
     fn fsync(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, _data_only: bool,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, _data_only: bool,
         reply: ReplyEmpty,
     ) {
-        self.calls.fs.end_append(handle.0, Thread(request.pid()));
-        self.calls.answer(request, reply, ok, |fs| async move { fs.sync(handle.0).await });
+        let fs = self.place(node).fs;
+        fs.end_append(handle.0, Thread(request.pid()));
+        self.calls.answer(request, reply, ok, |_| async move { fs.sync(handle.0).await });
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
@@ -250,19 +293,19 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
-        let (ino, thread) = (self.root.ino(node), Thread(request.pid()));
-        self.calls.answer(request, reply, replies::opened_directory, |fs| async move {
+        let (Place { fs, ino, .. }, thread) = (self.place(node), Thread(request.pid()));
+        self.calls.answer(request, reply, replies::opened_directory, |_| async move {
             syncing::on_open(&fs, thread, flags.0, true).await?;
             fs.open_directory(ino).await
         });
     }
 
     fn readdir(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, cookie: u64,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, cookie: u64,
         reply: ReplyDirectory,
     ) {
-        self.calls.answer(request, reply, listings::names, |fs| async move {
-            fs.read_directory(handle.0, cookie).await
+        self.calls.answer(request, reply, listings::names, |_| {
+            listings::read(self.trees.clone(), self.place(node), handle.0, cookie)
         });
     }
 
@@ -270,17 +313,16 @@ impl Filesystem for Adapter {
         &self, request: &Request, node: INodeNo, handle: FileHandle, cookie: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        let (fs, directory) = (self.calls.fs.clone(), self.root.ino(node));
-        let send = move |reply, entries| listings::with_attributes(&fs, directory, reply, entries);
-        self.calls.answer(request, reply, send, |fs| async move {
-            fs.read_directory(handle.0, cookie).await
+        self.calls.answer(request, reply, listings::with_attributes, |_| {
+            listings::read(self.trees.clone(), self.place(node), handle.0, cookie)
         });
     }
 
     fn releasedir(
-        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty,
+        &self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty,
     ) {
-        self.calls.fs.release_directory(handle.0);
+        let fs = self.place(node).fs;
+        fs.release_directory(handle.0);
         reply.ok();
     }
 
@@ -288,8 +330,9 @@ impl Filesystem for Adapter {
         &self, request: &Request, node: INodeNo, handle: FileHandle, _data_only: bool,
         reply: ReplyEmpty,
     ) {
+        let fs = self.place(node).fs;
         let thread = Thread(request.pid());
-        self.calls.answer(request, reply, ok, |fs| async move {
+        self.calls.answer(request, reply, ok, |_| async move {
             let whole = match node {
                 INodeNo::ROOT => syncing::whole_mount(&fs, thread).await,
                 _ => Ok(()),
@@ -313,7 +356,7 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => Some(true),
             _ => return reply.error(Errno::EINVAL),
         };
-        let (ino, name, value) = (self.root.ino(node), name(key), Bytes::copy_from_slice(value));
+        let (ino, name, value) = (live!(self, node, reply), name(key), Bytes::copy_from_slice(value));
         self.calls.answer(request, reply, ok, |fs| async move {
             fs.set_xattr(ino, name, Some(value), must_exist).await
         });
@@ -322,51 +365,60 @@ impl Filesystem for Adapter {
     fn getxattr(
         &self, request: &Request, node: INodeNo, key: &OsStr, room: u32, reply: ReplyXattr,
     ) {
-        let (ino, name) = (self.root.ino(node), name(key));
-        self.calls.answer(request, reply, sized(room), |fs| async move {
-            fs.get_xattr(ino, name).await
+        let (place, name) = (self.place(node), name(key));
+        if place.is_list() {
+            return reply.error(Errno::ENODATA);
+        }
+        self.calls.answer(request, reply, sized(room), |_| async move {
+            place.fs.get_xattr(place.ino, name).await
         });
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        let (ino, user) = (self.root.ino(node), User(request.uid()));
-        self.calls.answer(request, reply, sized(room), |fs| attributes::xattr_list(fs, ino, user));
+        let (place, user) = (self.place(node), User(request.uid()));
+        if place.is_list() {
+            return sized(room)(reply, Bytes::new());
+        }
+        self.calls.answer(request, reply, sized(room), |_| {
+            attributes::xattr_list(place.fs, place.ino, user)
+        });
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, key: &OsStr, reply: ReplyEmpty) {
-        let (ino, name) = (self.root.ino(node), name(key));
+        let (ino, name) = (live!(self, node, reply), name(key));
         self.calls.answer(request, reply, ok, |fs| async move {
             fs.set_xattr(ino, name, None, None).await
         });
     }
 
     fn getlk(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
         end: u64, lock_type: i32, pid: u32, reply: ReplyLock,
     ) {
+        let fs = self.place(node).fs;
         let Ok(Some(mode)) = convert::lock_mode(lock_type) else {
             return reply.error(Errno::EINVAL);
         };
         let range = LockRange { owner: owner.0, pid, start, end };
-        self.calls.answer(request, reply, replies::blocking_lock(range), |fs| async move {
+        self.calls.answer(request, reply, replies::blocking_lock(range), |_| async move {
             fs.test_lock(handle.0, range, mode, false).await
         });
     }
 
     fn setlk(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
         end: u64, lock_type: i32, pid: u32, wait: bool, reply: ReplyEmpty,
     ) {
-        let (fs, waiter) = (self.calls.fs.clone(), self.calls.waiter(request));
+        let (fs, waiter) = (self.place(node).fs, self.calls.waiter(request));
         let range = LockRange { owner: owner.0, pid, start, end };
         self.calls.run(reply, ok, locks::set(fs, waiter, handle.0, range, lock_type, wait));
     }
 
     fn flock(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, lock_type: i32,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, lock_type: i32,
         pid: u32, wait: bool, reply: ReplyEmpty,
     ) {
-        let (fs, waiter) = (self.calls.fs.clone(), self.calls.waiter(request));
+        let (fs, waiter) = (self.place(node).fs, self.calls.waiter(request));
         let range = locks::whole_file(owner, pid);
         self.calls.run(reply, ok, locks::set(fs, waiter, handle.0, range, lock_type, wait));
     }
@@ -381,7 +433,7 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-        let (ino, user) = (self.root.ino(node), User(request.uid()));
+        let (ino, user) = (live!(self, node, reply), User(request.uid()));
         self.calls.answer(request, reply, ok, |fs| async move {
             fs.drop_privileges(ino, user.is_unprivileged()).await?;
             fs.allocate(handle.0, offset, length, punch, keep_size).await
@@ -389,9 +441,10 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: i64, whence: i32,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, offset: i64, whence: i32,
         reply: ReplyLseek,
     ) {
+        let fs = self.place(node).fs;
         let seek = match whence {
             libc::SEEK_DATA => Seek::Data,
             libc::SEEK_HOLE => Seek::Hole,
@@ -401,18 +454,28 @@ impl Filesystem for Adapter {
             return reply.error(Errno::ENXIO);
         };
         let send = |reply: ReplyLseek, found: u64| reply.offset(found as i64);
-        self.calls.answer(request, reply, send, |fs| async move {
+        self.calls.answer(request, reply, send, |_| async move {
             fs.seek(handle.0, offset, seek).await
         });
     }
 
-    /// A block belongs to one file, so the bytes must be copied anyway. This answer makes the
-    /// kernel do that, through our reads and writes.
+    /// After `EOPNOTSUPP` the kernel copies the bytes itself, through our reads and writes.
     fn copy_file_range(
-        &self, _: &Request, _: INodeNo, _: FileHandle, _: u64, _: INodeNo, _: FileHandle, _: u64,
-        _: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+        &self, request: &Request, source: INodeNo, from: FileHandle, from_offset: u64,
+        node: INodeNo, to: FileHandle, to_offset: u64, length: u64, _: CopyFileRangeFlags,
+        reply: ReplyWrite,
     ) {
-        reply.error(Errno::ENOSYS);
+        let (source, ino, user) = (self.place(source).fs, live!(self, node, reply), User(request.uid()));
+        let send = |reply: ReplyWrite, copied: Option<u64>| match copied {
+            Some(bytes) => reply.written(bytes as u32),
+            None => reply.error(Errno::EOPNOTSUPP),
+        };
+        self.calls.answer(request, reply, send, |fs| async move {
+            fs.drop_privileges(ino, user.is_unprivileged()).await?;
+            let from = Position { fs: &source, handle: from.0, offset: from_offset };
+            let to = Position { fs: &fs, handle: to.0, offset: to_offset };
+            copy_range(from, to, length.min(MAX_COPY_BYTES)).await
+        });
     }
 
     fn ioctl(

@@ -57,9 +57,10 @@ impl Drop for NewBlock<'_> {
 }
 
 impl Link {
-    pub(super) fn start(remote: Arc<Remote>, shard: ShardId) -> Arc<Self> {
+    /// One that never opens a session.
+    pub(super) fn idle(remote: Arc<Remote>, shard: ShardId) -> Arc<Self> {
         let (queue, session, closing, blocks) = Default::default();
-        let link = Arc::new(Self {
+        Arc::new(Self {
             remote,
             shard,
             queue,
@@ -69,7 +70,11 @@ impl Link {
             accesses: Mutex::default(),
             shipped: watch::Sender::new(0),
             last_removal: Mutex::default(),
-        });
+        })
+    }
+
+    pub(super) fn start(remote: Arc<Remote>, shard: ShardId) -> Arc<Self> {
+        let link = Self::idle(remote, shard);
         let running = link.clone();
         tokio::spawn(async move {
             let mut closing = running.closing.subscribe();

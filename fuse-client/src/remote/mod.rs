@@ -67,9 +67,13 @@ impl Remote {
             &std::hash::RandomState::new(),
             std::process::id(),
         ));
+        let cache = match router.snapshot() {
+            Some(_) => Metadata::of_snapshot(cache_bytes),
+            None => Metadata::new(cache_bytes),
+        };
         Arc::new(Self {
             router,
-            cache: Mutex::new(Metadata::new(cache_bytes)),
+            cache: Mutex::new(cache),
             kernel: OnceLock::new(),
             deadline: OnceLock::new(),
             mount,
@@ -84,6 +88,10 @@ impl Remote {
 
     /// A shard gets a link, and so a session, only once it is used.
     pub fn link(self: &Arc<Self>, shard: ShardId) -> Arc<Link> {
+        // Reading a snapshot takes no session.
+        if self.router.snapshot().is_some() {
+            return Link::idle(self.clone(), shard);
+        }
         if let Some(link) = self.links.read().get(&shard) {
             return link.clone();
         }
@@ -116,8 +124,11 @@ impl Remote {
         call: impl FnOnce(Option<Caller>) -> C,
         absorb: impl FnOnce(&mut Metadata, C::Reply) -> T,
     ) -> Result<T> {
-        let caller = self.link(shard).caller().await;
-        let reply = self.router.ask_shard(shard, call(Some(caller))).await?;
+        let caller = match self.router.snapshot() {
+            Some(_) => None,
+            None => Some(self.link(shard).caller().await),
+        };
+        let reply = self.router.ask_shard(shard, call(caller)).await?;
         let mut cache = self.cache.lock();
         cache.trim(Instant::now());
         Ok(absorb(&mut cache, reply))

@@ -50,9 +50,11 @@ async fn send_table(
 
 pub async fn save_shard(shards: &Shards, SaveShard(shard): SaveShard, mut stream: Stream) {
     let opening = async {
-        let leader = shards.led(shard).await?.leader().clone();
+        let service = shards.led(shard).await?;
+        let leader = service.leader();
         leader.confirm().await?;
-        let (header, export) = (leader.read(query::header)?, leader.group().export());
+        let begin = || Ok::<_, Refusal>((leader.read(query::header)?, leader.group().export()));
+        let (header, export) = service.mover().begin_backup(begin).await?;
         // Read after the export has begun, so that it is not below the level of any row.
         Ok(((header, leader.read(query::extras)?.level), export))
     };

@@ -6,14 +6,17 @@ use rdfs_common::level::Level;
 use rdfs_common::limits::MIB;
 use rdfs_common::transport::Transport;
 use rdfs_common::units::format_size;
-use rdfs_common::wire::{Fact, Facts, GetFacts, JobReport, Problem, Severity};
+use rdfs_common::wire::{Fact, Facts, GetFacts, JobReport, Problem, Refusal, Severity};
 
 use super::report::Reporter;
 use crate::consensus::Group;
 use crate::local::problems::Problems;
 use crate::namespace::query;
+use crate::namespace::snapshots::{self, catalog};
+use crate::namespace::trash::TrashTally;
 use crate::policy::redundancy::least_copies;
 use crate::policy::{ClusterView, space, voters};
+use crate::shard::leader::ShardLeader;
 use crate::shard::service::ShardService;
 use crate::table::Machine;
 
@@ -88,6 +91,7 @@ fn of_shard(service: &ShardService, cluster: &ClusterView, down: &[NodeId]) -> V
         shard,
         level: leader.level(),
     });
+    facts.extend(of_undo(leader).unwrap_or_default());
     if leader.local().map().settings.level() < Level::TOP {
         let mounts = service.sessions().credentials().into_iter();
         facts.extend(mounts.map(|(mount, credential)| Fact::Session { mount, credential }));
@@ -95,6 +99,24 @@ fn of_shard(service: &ShardService, cluster: &ClusterView, down: &[NodeId]) -> V
     // The caller has just had the shard's report, for which the jobs were surveyed.
     facts.extend(of_jobs(Some(shard), service.jobs().last_reports()));
     facts
+}
+
+/// What the shard keeps for snapshots and in the trash.
+fn of_undo(leader: &ShardLeader) -> Result<Vec<Fact>, Refusal> {
+    let (shard, space) = (leader.shard(), leader.read(snapshots::space)?);
+    let TrashTally { entries, bytes, .. } = leader.read(query::extras)?.trash;
+    let mut facts = vec![
+        Fact::SnapshotSpace { shard, space },
+        Fact::Trash {
+            shard,
+            entries,
+            bytes,
+        },
+    ];
+    if shard == ShardId::ROOT {
+        facts.push(Fact::Snapshots(leader.read(catalog::read)?.snapshots));
+    }
+    Ok(facts)
 }
 
 fn of_jobs(shard: Option<ShardId>, reports: Vec<JobReport>) -> impl Iterator<Item = Fact> {

@@ -214,6 +214,7 @@ impl Catalog {
         let sealed = Sealed::new(BLOCK, vec![7; CHUNK_BYTES + 1].into());
         self.bytes("block/digest", sealed.digest().to_be_bytes());
         let header = blocks::Header {
+            label: Bytes::new(),
             id: BLOCK,
             generation: 15,
             length: sealed.data.len() as u32,

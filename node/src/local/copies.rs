@@ -3,15 +3,17 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use bytes::Bytes;
 use rdfs_common::block::{self, Outcome, PutStream};
 use rdfs_common::identity::Identity;
 use rdfs_common::ids::BlockId;
+use rdfs_common::level::Level;
 use rdfs_common::transport::Transport;
 use rdfs_common::wire::Refusal;
 use tokio::time::timeout;
 
 use super::context::Local;
-use crate::peer_wire::{CheckCopies, SendCopies, Sent};
+use crate::peer_wire::{CheckCopies, ReadLabels, SendCopies, Sent};
 use crate::storage::blocks::{BlockStore, ReadError};
 
 const LOAD_TIMEOUT: Duration = Duration::from_secs(30);
@@ -35,6 +37,14 @@ pub async fn check_copies(
         .await
 }
 
+pub async fn read_labels(
+    local: &Local,
+    ReadLabels { disk, blocks }: ReadLabels,
+) -> Result<Vec<Bytes>, Refusal> {
+    let read = move |store: &BlockStore| blocks.iter().map(|block| store.label(*block)).collect();
+    local.on_disk(disk, read).await
+}
+
 /// Streams blocks to another node, without waiting for one to be synced before the next.
 pub async fn send_copies(
     local: &Local,
@@ -53,7 +63,9 @@ pub async fn send_copies(
         .throttle()
         .stream(to, map.settings.repair_streams())
         .await;
-    let mut stream = PutStream::open(local.router().transport(), &receiver.address).await;
+    let has_labels = map.settings.level() >= Level::TWO;
+    let transport = local.router().transport();
+    let mut stream = PutStream::open_for(transport, &receiver.address, has_labels).await;
     let (mut fates, mut outcomes) = (HashMap::new(), Vec::new());
     for &block in &blocks {
         if stream.is_broken() {
@@ -61,7 +73,7 @@ pub async fn send_copies(
         }
         let Ok(loaded) = timeout(
             LOAD_TIMEOUT,
-            local.on_disk(from, move |store| store.load(block)),
+            local.on_disk(from, move |store| store.load_labelled(block)),
         )
         .await
         else {
@@ -70,22 +82,24 @@ pub async fn send_copies(
             break;
         };
         match loaded? {
-            Ok(sealed) => {
+            Ok((sealed, label)) => {
                 local
                     .throttle()
                     .admit(sealed.data.len(), local.map().settings.repair_rate())
                     .await;
                 if connection_per_block {
                     let transport = Transport::client(identity).map_err(|_| Refusal::NotReady)?;
-                    let results = block::put(
+                    let results = block::put_labelled(
                         &transport,
                         &sealed,
+                        label,
                         generation,
                         &[(to, receiver.address.clone())],
                     )
                     .await;
                     outcomes.push(Outcome { id: block, results });
                 } else {
+                    stream.label_next(label);
                     outcomes.extend(stream.send(&sealed, generation, &[to]).await);
                 }
             }

@@ -10,6 +10,7 @@ use rdfs_common::wire::{AttrChange, FsError, Placing};
 
 use super::state::{State, ensure};
 use super::{Failure, keys};
+use crate::table::TableError;
 
 impl State<'_> {
     pub fn set_attr(&mut self, ino: Ino, change: AttrChange) -> Result<Attr, Failure> {
@@ -60,15 +61,15 @@ impl State<'_> {
             self.put(keys::xattr(ino, &name), &value)?;
         } else {
             *list_bytes = list_bytes.saturating_sub(listed_bytes);
-            self.delete_xattr(ino, &name);
+            self.delete_xattr(ino, &name)?;
         }
         inode.attr.ctime = self.now;
         Ok(self.save(inode)?)
     }
 
-    pub fn delete_xattr(&mut self, ino: Ino, name: &[u8]) {
-        self.delete(keys::xattr_names(ino).bytes(name));
-        self.delete(keys::xattr(ino, name));
+    pub fn delete_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<(), TableError> {
+        self.delete(keys::xattr_names(ino).bytes(name))?;
+        self.delete(keys::xattr(ino, name))
     }
 
     /// Mounts cache only whether a directory is spread, so otherwise the version stays.

@@ -8,7 +8,7 @@ use rdfs_common::wire::Flaw;
 
 use super::data::is_well_formed;
 use super::fat_btree::query::leaves_agree;
-use super::{Inode, StoredBlock, keys, query};
+use super::{Inode, StoredBlock, keys, query, sharing};
 use crate::table::{TableError, View};
 
 const RECORDS_PER_PAGE: usize = 1024;
@@ -21,7 +21,8 @@ pub fn flaws(
 ) -> Result<Vec<Flaw>, TableError> {
     let attr = &inode.attr;
     let mut flaws = Vec::new();
-    if keys::orphans().number(attr.ino.0).get(view)?.is_some() != (attr.nlink == 0) {
+    let is_orphan = attr.nlink == 0 && keys::kept(attr.ino).get(view)?.is_none();
+    if keys::orphans().number(attr.ino.0).get(view)?.is_some() != is_orphan {
         flaws.push(Flaw::OrphanList);
     }
     match attr.kind {
@@ -111,21 +112,33 @@ fn check_data(
         flaws.push(Flaw::Extents);
     }
     for (id, (bytes, reach)) in used {
-        let flaw = match query::block(view, id)? {
-            Some(stored) if !is_well_formed(&stored.block) => Some(Flaw::LostData),
+        let flaw = match query::block_of(view, id)? {
             Some(stored)
-                if stored.owner != attr.ino
-                    || u64::from(stored.live_bytes) != bytes
-                    || reach > stored.block.length.into() =>
+                if is_well_formed(&stored.block)
+                    && (sharing::live_bytes(view, id, &stored, attr.ino)? != bytes
+                        || reach > stored.block.length.into()) =>
             {
                 Some(Flaw::Extents)
             }
-            Some(stored) if stored.files().is_empty() => None,
-            Some(stored) if !is_indexed(view, &stored)? => Some(Flaw::Extents),
-            Some(stored) => judge(&stored),
-            None => Some(Flaw::LostData),
+            stored => block_flaw(view, stored.as_ref(), judge)?,
         };
         flaws.extend(flaw.filter(|flaw| !flaws.contains(flaw)));
     }
     Ok(())
+}
+
+/// What is wrong with a block that some extent points to.
+pub(super) fn block_flaw(
+    view: &dyn View,
+    stored: Option<&StoredBlock>,
+    judge: &dyn Fn(&StoredBlock) -> Option<Flaw>,
+) -> Result<Option<Flaw>, TableError> {
+    Ok(
+        match stored.filter(|stored| is_well_formed(&stored.block)) {
+            None => Some(Flaw::LostData),
+            Some(stored) if stored.files().is_empty() => None,
+            Some(stored) if !is_indexed(view, stored)? => Some(Flaw::Extents),
+            Some(stored) => judge(stored),
+        },
+    )
 }

@@ -6,7 +6,7 @@ use rdfs_common::tier::Want;
 
 use super::data::is_well_formed;
 use super::state::State;
-use super::{CopyId, Layout, StoredBlock, keys};
+use super::{CopyId, Layout, StoredBlock, keys, query, sharing};
 use crate::table::TableError;
 
 /// The `live_bytes` of a block whose count has proved too low. Nobody knows how much of it is still
@@ -22,7 +22,7 @@ pub fn holders(copies: &[BlockCopy]) -> Vec<DiskId> {
 }
 
 impl StoredBlock {
-    fn new(owner: Ino, want: Want, block: Block) -> Self {
+    pub(super) fn new(owner: Ino, want: Want, block: Block) -> Self {
         Self {
             live_bytes: block.length,
             damaged: Vec::new(),
@@ -93,35 +93,61 @@ impl StoredBlock {
 
 impl State<'_> {
     pub fn add_block(&mut self, owner: Ino, want: Want, block: Block) -> Result<(), TableError> {
-        let stored = StoredBlock::new(owner, want, block);
+        self.insert_block(&StoredBlock::new(owner, want, block))
+    }
+
+    pub fn insert_block(&mut self, stored: &StoredBlock) -> Result<(), TableError> {
+        self.extras.small_files.note(stored, true);
+        self.index_holders(stored, true)?;
+        self.put(keys::blocks().block(stored.block.id), stored)
+    }
+
+    /// No extent of the file points to these bytes of the block any more. Returns whether its count
+    /// held them.
+    pub fn release_bytes(&mut self, ino: Ino, id: BlockId, bytes: u32) -> Result<bool, TableError> {
+        if self.extras.sharing.blocks > 0 && sharing::is_shared(self.view(), id)? {
+            return sharing::release_live(self, id, ino, bytes);
+        }
+        let stored = query::require_block_of(self.view(), id)?;
+        let left =
+            (stored.live_bytes.checked_sub(bytes)).filter(|_| stored.live_bytes != MISCOUNTED);
+        let owner = stored.owner;
+        self.count_live_bytes(id, stored, owner, left.unwrap_or(MISCOUNTED))?;
+        Ok(left.is_some())
+    }
+
+    /// For a block that is not shared. This is the one place where a block's data is given up.
+    pub fn count_live_bytes(
+        &mut self,
+        id: BlockId,
+        mut stored: StoredBlock,
+        owner: Ino,
+        live_bytes: u32,
+    ) -> Result<(), TableError> {
+        if live_bytes == 0 {
+            if stored.block.id != id {
+                self.delete(keys::successor(id))?;
+                self.delete(keys::origin(stored.block.id))?;
+            }
+            return self.remove_block(&stored);
+        }
+        self.extras.small_files.note(&stored, false);
+        (stored.owner, stored.live_bytes) = (owner, live_bytes);
         self.extras.small_files.note(&stored, true);
-        self.index_holders(&stored, true)?;
+        if stored.is_wasteful() {
+            self.queue_compaction(owner)?;
+        }
         self.put(keys::blocks().block(stored.block.id), &stored)
     }
 
-    /// No extent points to these bytes of the block any more. Returns whether its count held them.
-    pub fn release_bytes(&mut self, id: BlockId, bytes: u32) -> Result<bool, TableError> {
-        let key = keys::blocks().block(id);
-        let mut stored = key.require(self.view())?;
-        let left =
-            (stored.live_bytes.checked_sub(bytes)).filter(|_| stored.live_bytes != MISCOUNTED);
-        self.extras.small_files.note(&stored, false);
-        stored.live_bytes = left.unwrap_or(MISCOUNTED);
-        self.extras.small_files.note(&stored, true);
-        if stored.live_bytes > 0 {
-            if stored.is_wasteful() {
-                self.queue_compaction(stored.owner)?;
-            }
-            return self.put(key, &stored).map(|()| left.is_some());
-        }
-        self.delete(key);
-        self.index_holders(&stored, false)?;
-        stored.owed_to.iter().for_each(|disk| self.unlog(id, *disk));
-        stored
-            .files()
-            .into_iter()
-            .try_for_each(|file| self.discard(file))?;
-        Ok(true)
+    /// Deletes the record, and queues its files to be dropped.
+    pub fn remove_block(&mut self, stored: &StoredBlock) -> Result<(), TableError> {
+        let id = stored.block.id;
+        self.extras.small_files.note(stored, false);
+        self.delete(keys::blocks().block(id))?;
+        self.index_holders(stored, false)?;
+        (stored.owed_to.iter()).try_for_each(|disk| self.unlog(id, *disk))?;
+        (stored.files().into_iter()).try_for_each(|file| self.discard(file))
     }
 
     /// Queues a copy to be dropped from its disk.
@@ -138,7 +164,7 @@ impl State<'_> {
     pub fn dropped(&mut self, dropped: &[CopyId]) -> Result<(), TableError> {
         for garbage in dropped {
             if garbage.key().get(self.view())? == Some(*garbage) {
-                self.delete(garbage.key());
+                self.delete(garbage.key())?;
                 self.header.garbage = self.header.garbage.saturating_sub(1);
             }
         }

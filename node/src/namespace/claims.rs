@@ -58,8 +58,8 @@ impl State<'_> {
         Ok(inodes.into_iter().map(|inode| inode.attr).collect())
     }
 
-    pub fn release(&mut self, session: SessionId) {
-        self.delete(keys::claims().number(session.0));
+    pub fn release(&mut self, session: SessionId) -> Result<(), TableError> {
+        self.delete(keys::claims().number(session.0))
     }
 
     pub fn reserve_numbers(&mut self) -> Range<u64> {

@@ -1,15 +1,17 @@
 //! What a shard's log holds. These types are stored: add variants only at the end.
 
-use rdfs_common::ids::{BlockId, DiskId, Ino, MountId, SessionId, ShardId};
+use rdfs_common::ids::{BlockId, DiskId, Ino, MountId, SessionId, ShardId, SnapshotId};
 use rdfs_common::inode::{Attr, Block, Extent, Timestamp};
 use rdfs_common::level::Level;
 use rdfs_common::wire::{
     BatchOutcome, Caller, Done, FsError, Offload, Operation, Placing, PolicyChange, Session,
+    TrashId,
 };
 use serde::{Deserialize, Serialize};
 
 use super::fat_btree::Reshape;
 use super::owners::Owner;
+use super::snapshots::catalog::CatalogEdit;
 use super::{CopyId, Cut, HeatChange, Misfit, Scrub, Step, TransactionId};
 
 /// A command with the leader's clock reading, so that every replica stamps the same times.
@@ -157,18 +159,45 @@ pub enum Command {
         operation: Planned,
     },
     ContinueEdit(TransactionId),
+    /// Logged while every shard holds its changes back.
+    TakeSnapshot(SnapshotId),
+    /// Deletes the snapshots with these ids.
+    DeleteSnapshots(Vec<SnapshotId>),
+    /// Passes on, or deletes, some of the rows that deleted snapshots have saved.
+    MergeSnapshots,
+    EditCatalog(CatalogEdit),
+    /// Brings these blocks' records in line with what the file now wants of them.
+    Reconsider {
+        ino: Ino,
+        blocks: Vec<BlockId>,
+    },
+    /// `block` holds all the bytes of the block `old`, and takes its place for every holder.
+    Recode {
+        old: BlockId,
+        block: Block,
+        offloads: Vec<Offload>,
+    },
+    /// Takes these shared blocks off the queue of those to code.
+    Rested(Vec<BlockId>),
+    /// Whether removed names go to the trash from now on.
+    SetTrash(bool),
+    Revive(Vec<Ino>),
+    Purge(Vec<TrashId>),
 }
 
 impl Command {
     /// The lowest level at which it may be logged. Every new command must be named here.
     pub fn level(&self) -> Level {
         match self {
+            Self::Batch { operations, .. } => {
+                let levels = operations.iter().map(|planned| planned.operation.level());
+                levels.fold(Level::ONE, Level::max)
+            }
+            Self::Begin { operation, .. } => operation.operation.level(),
+            Self::Prepare { steps, .. } => Step::level(steps),
             Self::Found { .. }
             | Self::OpenSession { .. }
             | Self::EndSession { .. }
-            | Self::Batch { .. }
-            | Self::Begin { .. }
-            | Self::Prepare { .. }
             | Self::Decide { .. }
             | Self::Finish { .. }
             | Self::Forget { .. }
@@ -196,8 +225,30 @@ impl Command {
             | Self::FreeLocks
             | Self::CountSmallFiles
             | Self::BeginEdit { .. }
-            | Self::ContinueEdit(_) => Level::TWO,
+            | Self::ContinueEdit(_)
+            | Self::TakeSnapshot(_)
+            | Self::DeleteSnapshots(_)
+            | Self::MergeSnapshots
+            | Self::EditCatalog(_)
+            | Self::Reconsider { .. }
+            | Self::Recode { .. }
+            | Self::Rested(_)
+            | Self::SetTrash(_)
+            | Self::Revive(_)
+            | Self::Purge(_) => Level::TWO,
         }
+    }
+
+    /// Whether it starts a change that programs can see. The others only finish one, if that.
+    pub fn starts_change(&self) -> bool {
+        matches!(
+            self,
+            Self::Batch { .. }
+                | Self::Begin { .. }
+                | Self::BeginEdit { .. }
+                | Self::SetPlacing { .. }
+                | Self::Reshape(_)
+        )
     }
 
     /// Whether a shard at one level, in a cluster at another, may log it.

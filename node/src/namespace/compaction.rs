@@ -25,7 +25,7 @@ impl State<'_> {
     pub fn unqueue_compaction(&mut self, ino: Ino) -> Result<(), TableError> {
         if keys::untidy().number(ino.0).get(self.view())?.is_some() {
             self.header.untidy = self.header.untidy.saturating_sub(1);
-            self.delete(keys::untidy().number(ino.0));
+            self.delete(keys::untidy().number(ino.0))?;
         }
         Ok(())
     }
@@ -100,9 +100,18 @@ impl State<'_> {
             }
             self.map_extents(&mut inode.attr, new)?;
         }
-        self.release_bytes(id, length.saturating_sub(live_bytes))
+        self.release_bytes(ino, id, length.saturating_sub(live_bytes))
             .map(drop)
     }
+}
+
+/// The parts of these extents that the file still has.
+pub fn still_mapped(view: &dyn View, ino: Ino, old: &[Extent]) -> Result<Vec<Extent>, TableError> {
+    let (mut cursor, mut parts) = (Cursor::new(view, ino), Vec::new());
+    for was in old {
+        parts.extend(cursor.still_mapped(was)?);
+    }
+    Ok(parts)
 }
 
 /// Finds a file's extents. A search steps over every deleted row in its way, so the last answer is
@@ -133,7 +142,7 @@ impl<'a> Cursor<'a> {
         Ok(self.found)
     }
 
-    /// A block's bytes are mapped once, so an extent that is in the same block is the same bytes.
+    /// A block never changes, so an extent that maps the same part of it has the same bytes.
     fn still_mapped(&mut self, was: &Extent) -> Result<Vec<Extent>, TableError> {
         let (mut parts, mut at) = (Vec::new(), was.offset);
         while at < was.end() {

@@ -101,7 +101,7 @@ impl State<'_> {
             if keys::attempt(block, copy.disk).get(self.view())? != Some(attempt) {
                 continue;
             }
-            self.delete(keys::attempt(block, copy.disk));
+            self.delete(keys::attempt(block, copy.disk))?;
             let left_over = self.edit_block(block, |stored| {
                 if !worked && !stored.lists(block, copy.disk) {
                     return None;

@@ -162,7 +162,7 @@ impl State<'_> {
                 let Some(dead) = extent.clip(start, end) else {
                     return Ok(if next < end { extent.offset } else { end });
                 };
-                self.delete(keys::extents(attr.ino).number(extent.end()));
+                self.delete(keys::extents(attr.ino).number(extent.end()))?;
                 for kept in [extent.clip(0, start), extent.clip(end, u64::MAX)]
                     .into_iter()
                     .flatten()
@@ -170,7 +170,7 @@ impl State<'_> {
                     self.put(keys::extents(attr.ino).number(kept.end()), &kept)?;
                 }
                 // A miscounted block stays in the file's size too, where `fsck` then finds it.
-                if self.release_bytes(dead.block, dead.length)? {
+                if self.release_bytes(attr.ino, dead.block, dead.length)? {
                     attr.stored_bytes = attr.stored_bytes.saturating_sub(dead.length.into());
                 }
                 next = extent.end();

@@ -34,9 +34,9 @@ impl State<'_> {
     }
 
     /// For a record whose block is going.
-    pub fn unlog(&mut self, block: BlockId, intended: DiskId) {
+    pub fn unlog(&mut self, block: BlockId, intended: DiskId) -> Result<(), TableError> {
         self.header.offloaded = self.header.offloaded.saturating_sub(1);
-        self.delete(keys::gear_record(intended, block));
+        self.delete(keys::gear_record(intended, block))
     }
 
     /// The disk has its copy, or will never get one. In that case the stand-in's stays.
@@ -47,7 +47,7 @@ impl State<'_> {
             return Ok(());
         };
         stored.owed_to.retain(|disk| *disk != intended);
-        self.unlog(block, intended);
+        self.unlog(block, intended)?;
         self.put(keys::blocks().block(block), &stored)
     }
 }

@@ -4,10 +4,10 @@ use std::marker::PhantomData;
 
 use bytes::Bytes;
 use rdfs_common::fat_btree::Page;
-use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId, ShardId};
+use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId, ShardId, SnapshotId};
 use rdfs_common::inode::{Entry, Extent, Name};
 use rdfs_common::tier::Want;
-use rdfs_common::wire::GearRecord;
+use rdfs_common::wire::{GearRecord, TrashId, Trashed};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -17,6 +17,10 @@ use super::records::{
     Claim, CopyId, Extras, Header, Inode, Intent, Lock, Misfit, Participation, StoredBlock,
     StoredEntry, StoredSession, TransactionId,
 };
+use super::sharing::{Hold, Sharing, Span};
+use super::snapshots::catalog::Listed;
+use super::snapshots::{Epoch, Epochs, History};
+use super::trash::Kept;
 use super::{Answer, Class, Layout, StripeClass};
 use crate::table::{TableError, View, Visit};
 
@@ -69,8 +73,12 @@ impl<T> Key<T> {
         self.0
     }
 
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     /// The first key past all that start with this one.
-    fn prefix_end(&self) -> Vec<u8> {
+    pub fn prefix_end(&self) -> Vec<u8> {
         let mut end = self.0.clone();
         while end.pop_if(|last| *last == u8::MAX).is_some() {}
         if let Some(last) = end.last_mut() {
@@ -177,6 +185,35 @@ pub fn decode_start<'a, T: Deserialize<'a>>(key: &[u8], value: &'a [u8]) -> Resu
     postcard::from_bytes(value).map_err(|_| TableError::Newer(key.to_vec()))
 }
 
+/// The sorts of row that programs can see, and that snapshots therefore save.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sort {
+    Inode,
+    Entry,
+    Listing,
+    Extent,
+    Xattr,
+    XattrName,
+    Page,
+}
+
+/// For such a row: its sort, its inode, and the rest of its key.
+pub fn visible(key: &[u8]) -> Option<(Sort, Ino, &[u8])> {
+    let (tag, rest) = key.split_first()?;
+    let sort = match tag {
+        b'I' => Sort::Inode,
+        b'N' => Sort::Entry,
+        b'C' => Sort::Listing,
+        b'E' => Sort::Extent,
+        b'X' => Sort::Xattr,
+        b'x' => Sort::XattrName,
+        b'Z' => Sort::Page,
+        _ => return None,
+    };
+    let (ino, rest) = rest.split_first_chunk()?;
+    Some((sort, Ino(u64::from_be_bytes(*ino)), rest))
+}
+
 pub fn header() -> Key<Header> {
     Key::tagged(b'H')
 }
@@ -198,9 +235,13 @@ pub fn entry(directory: Ino, name: &[u8]) -> Key<StoredEntry> {
     Key::tagged(b'N').number(directory.0).bytes(name)
 }
 
+pub fn listings() -> Key<(u64, Name, Entry)> {
+    Key::tagged(b'C')
+}
+
 /// A directory's entries again, by cookie.
 pub fn listing(directory: Ino) -> Key<(u64, Name, Entry)> {
-    Key::tagged(b'C').number(directory.0)
+    listings().number(directory.0)
 }
 
 /// A file's extents by their *end*, so that a forward scan from an offset meets the one over it.
@@ -392,4 +433,88 @@ pub fn ended_sessions() -> Key<SessionId> {
 /// By number.
 pub fn edits() -> Key<Edit> {
     Key::tagged(b't')
+}
+
+/// The snapshots that the shard has.
+pub fn epochs() -> Key<Epochs> {
+    Key::tagged(b'u')
+}
+
+/// The snapshots' names, by id. Only the root's shard has any.
+pub fn catalog() -> Key<Listed> {
+    Key::tagged(b'a')
+}
+
+pub fn listed(snapshot: SnapshotId) -> Key<Listed> {
+    catalog().number(snapshot.0)
+}
+
+/// The saved versions of the row at `key`.
+pub fn history(key: &[u8]) -> Key<History> {
+    Key::tagged(b'V').bytes(key)
+}
+
+/// By epoch, then by the row's own key. Empty for a row that did not exist.
+pub fn saved_rows() -> Key<Bytes> {
+    Key::tagged(b'v')
+}
+
+pub fn saved(epoch: Epoch, key: &[u8]) -> Key<Bytes> {
+    saved_rows().number(epoch.0).bytes(key)
+}
+
+/// The epoch and the row's own key, in a key that [`saved`] made.
+pub fn of_saved(key: &[u8]) -> Option<(Epoch, &[u8])> {
+    let (epoch, row) = key.get(1..)?.split_first_chunk()?;
+    Some((Epoch(u64::from_be_bytes(*epoch)), row))
+}
+
+/// By the id that extents know the block by, as are the next two.
+pub fn sharings() -> Key<Sharing> {
+    Key::tagged(b'b')
+}
+
+/// By inode.
+pub fn holds(block: BlockId) -> Key<Hold> {
+    Key::tagged(b'f').block(block)
+}
+
+/// The id under which a block has been stored anew.
+pub fn successor(block: BlockId) -> Key<BlockId> {
+    Key::tagged(b'j').block(block)
+}
+
+/// The way back.
+pub fn origin(successor: BlockId) -> Key<BlockId> {
+    Key::tagged(b'J').block(successor)
+}
+
+/// The bytes of the blocks that only snapshots hold, by which snapshots those are.
+pub fn spans() -> Key<(Span, u64)> {
+    Key::tagged(b'k')
+}
+
+pub fn span(span: Span) -> Key<(Span, u64)> {
+    spans().number(span.after.0).number(span.through.0)
+}
+
+/// Shared blocks that no holder wants plain, by the heat interval since which that is so.
+pub fn resting_blocks() -> Key<(u64, BlockId)> {
+    Key::tagged(b'n')
+}
+
+pub fn trash() -> Key<Trashed> {
+    Key::tagged(b'd')
+}
+
+/// The rest of a key in [`trash`].
+pub fn trash_order(TrashId { deleted, number }: TrashId) -> Vec<u8> {
+    let seconds = (deleted.seconds as u64) ^ (1 << 63);
+    let fields = [seconds, deleted.nanos.into(), number];
+    fields.into_iter().flat_map(u64::to_be_bytes).collect()
+}
+
+/// For an inode that has names in the trash.
+pub fn kept(ino: Ino) -> Key<Kept> {
+    Key::tagged(b'i').number(ino.0)
 }

@@ -114,7 +114,7 @@ impl State<'_> {
             if !self.free_locks(session)? {
                 break;
             }
-            self.delete(keys::ended_sessions().number(session.0));
+            self.delete(keys::ended_sessions().number(session.0))?;
         }
         Ok(())
     }
@@ -126,7 +126,7 @@ impl State<'_> {
         let before = sessions(&keys::locks(ino).get(self.view())?.unwrap_or_default());
         let after = sessions(locks);
         for &session in before.difference(&after) {
-            self.delete(keys::locked_by(session).number(ino.0));
+            self.delete(keys::locked_by(session).number(ino.0))?;
         }
         for &session in after.difference(&before) {
             self.put(keys::locked_by(session).number(ino.0), &ino)?;
@@ -134,7 +134,7 @@ impl State<'_> {
         if !after.is_empty() {
             self.put(keys::locks(ino), &locks.to_vec())?;
         } else if !before.is_empty() {
-            self.delete(keys::locks(ino));
+            self.delete(keys::locks(ino))?;
         }
         Ok(())
     }

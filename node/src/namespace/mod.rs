@@ -9,6 +9,7 @@ mod blocks;
 mod claims;
 mod classes;
 pub mod clocks;
+pub mod clones;
 mod command;
 mod compaction;
 pub mod coordinator;
@@ -20,6 +21,7 @@ mod gear_log;
 mod heat;
 mod holdings;
 pub(crate) mod keys;
+pub mod labels;
 mod locks;
 mod names;
 pub mod owners;
@@ -27,16 +29,18 @@ pub mod query;
 mod reclaim;
 mod records;
 mod sessions;
+pub mod sharing;
 pub mod small_files;
+pub mod snapshots;
 pub mod splitting;
 mod state;
-
 mod tiers;
 mod transactions;
+pub mod trash;
 
 pub use self::classes::{Class, Layout, StripeClass};
 pub use self::command::{Answer, Applied, Birthplace, Command, Logged, Planned, Verdict};
-pub use self::compaction::FRAGMENT_BYTES;
+pub use self::compaction::{FRAGMENT_BYTES, still_mapped};
 pub use self::heat::{Heat, HeatChange, Rest};
 pub use self::names::{Step, steps_of, touched_by, touched_by_steps};
 pub use self::records::{
@@ -137,6 +141,29 @@ impl State<'_> {
                 .begin_edit(caller, number, operation)
                 .map(Applied::Answer),
             Command::ContinueEdit(id) => self.continue_edit(id).map(done),
+            Command::TakeSnapshot(id) => snapshots::take(self, id).map(done),
+            Command::DeleteSnapshots(ids) => snapshots::delete(self, &ids).map(done),
+            Command::MergeSnapshots => snapshots::merge(self).map(done),
+            Command::EditCatalog(edit) => snapshots::catalog::edit(self, edit).map(done),
+            Command::Reconsider { ino, blocks } => {
+                sharing::reconsider(self, ino, &blocks).map(done)
+            }
+            Command::Recode {
+                old,
+                block,
+                offloads,
+            } => {
+                let id = block.id;
+                sharing::recode(self, old, block)?;
+                self.log_offloads(id, &offloads).map(done)
+            }
+            Command::Rested(blocks) => sharing::rested(self, &blocks).map(done),
+            Command::SetTrash(is_on) => {
+                self.extras.trash.is_on = is_on;
+                Ok(Applied::Done)
+            }
+            Command::Revive(inodes) => trash::revive(self, &inodes).map(done),
+            Command::Purge(ids) => trash::purge(self, &ids).map(done),
             Command::Recovered => self.recovered().map(done),
             Command::Reconciled => {
                 self.header.unreconciled = false;

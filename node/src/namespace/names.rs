@@ -3,6 +3,7 @@
 
 use rdfs_common::ids::{Ino, SessionId, ShardId};
 use rdfs_common::inode::{Attr, Entry, Kind, Name};
+use rdfs_common::level::Level;
 use rdfs_common::limits::MAX_LINKS;
 use rdfs_common::rules::names as rules;
 use rdfs_common::tier::Policy;
@@ -12,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::fat_btree::{self, Surgery};
 use super::records::StoredEntry;
 use super::state::{State, ensure};
-use super::{Birthplace, Claim, Failure, Inode, Planned, Scrub, keys};
+use super::{Birthplace, Claim, Failure, Inode, Planned, Scrub, keys, trash};
 use crate::table::TableError;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,6 +43,12 @@ pub enum Step {
         part: Ino,
         surgery: Surgery,
     },
+    /// Needs level 2. A `DropName` that keeps the name in the trash.
+    TrashName {
+        target: Entry,
+        directory: Ino,
+        name: Name,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +60,14 @@ pub enum Target {
 }
 
 impl Step {
+    /// The lowest level that knows all these steps.
+    pub fn level(steps: &[Self]) -> Level {
+        match (steps.iter()).any(|step| matches!(step, Self::TrashName { .. })) {
+            true => Level::TWO,
+            false => Level::ONE,
+        }
+    }
+
     pub fn shard(&self) -> ShardId {
         match self {
             Self::Make { birthplace, .. } => birthplace.shard,
@@ -60,9 +75,10 @@ impl Step {
             | Self::Reshape {
                 part: directory, ..
             } => directory.shard(),
-            Self::AddName(target) | Self::DropName(target) | Self::MoveName { target, .. } => {
-                target.ino.shard()
-            }
+            Self::AddName(target)
+            | Self::DropName(target)
+            | Self::TrashName { target, .. }
+            | Self::MoveName { target, .. } => target.ino.shard(),
             Self::LockDirectoryMoves => ShardId::ROOT,
         }
     }
@@ -76,9 +92,9 @@ impl Step {
                 part: directory, ..
             } => Some((*directory, RecallReason::Change)),
             Self::AddName(target) => Some((target.ino, RecallReason::Change)),
-            Self::DropName(target) | Self::MoveName { target, .. } => {
-                Some((target.ino, RecallReason::Unname))
-            }
+            Self::DropName(target)
+            | Self::TrashName { target, .. }
+            | Self::MoveName { target, .. } => Some((target.ino, RecallReason::Unname)),
         }
     }
 }
@@ -191,6 +207,7 @@ pub fn touched_by_steps(steps: &[Step], shard: ShardId) -> Vec<(Ino, RecallReaso
 pub fn touched_by(planned: &Planned, shard: ShardId) -> Vec<(Ino, RecallReason)> {
     match &planned.operation {
         Operation::Write(write) => vec![(write.ino, RecallReason::Change)],
+        Operation::Share(share) => vec![(share.target, RecallReason::Change)],
         Operation::SetAttr { ino, .. }
         | Operation::Allocate { ino, .. }
         | Operation::SetXattr { ino, .. } => vec![(*ino, RecallReason::Change)],
@@ -260,6 +277,9 @@ impl State<'_> {
                 *directory = parent.whole();
             }
         }
+        if self.extras.trash.is_on {
+            trash::divert(self.view(), &planned.operation, &mut steps)?;
+        }
         Ok(steps)
     }
 
@@ -310,7 +330,7 @@ impl State<'_> {
                 ensure(inode.attr.nlink > 0 || inode.awaits_name, FsError::NotFound)?;
                 ensure(inode.attr.nlink < MAX_LINKS, FsError::TooManyLinks)?;
             }
-            Step::DropName(target) => {
+            Step::DropName(target) | Step::TrashName { target, .. } => {
                 let inode = self.inode(target.ino)?;
                 rules::check_drop_name(inode.entries)?;
                 self.ensure_folded(&inode)?;
@@ -404,16 +424,24 @@ impl State<'_> {
                 rules::touch_directory(&mut inode.attr, self.now);
             }
             Step::AddName(target) => {
-                if std::mem::take(&mut inode.awaits_name) {
-                    self.adopt(target.ino);
+                if std::mem::take(&mut inode.awaits_name) && !trash::count(self, target.ino, 0)? {
+                    self.adopt(target.ino)?;
                 }
                 rules::add_name(&mut inode.attr, self.now);
             }
-            Step::DropName(target) => {
+            Step::DropName(target) | Step::TrashName { target, .. } => {
+                if let Step::TrashName {
+                    directory, name, ..
+                } = step
+                {
+                    trash::keep(self, *directory, name, target.ino)?;
+                }
                 rules::drop_name(&mut inode.attr, self.now);
                 if inode.attr.nlink == 0 {
                     self.uproot(inode)?;
-                    self.orphan(target.ino)?;
+                    if !trash::count(self, target.ino, inode.attr.stored_bytes)? {
+                        self.orphan(target.ino)?;
+                    }
                 }
             }
             Step::MoveName { directory, .. } => {
@@ -438,8 +466,8 @@ impl State<'_> {
         if let Some(old) = old {
             directory.entries = directory.entries.saturating_sub(1);
             self.header.entries = self.header.entries.saturating_sub(1);
-            self.delete(keys::entry(ino, name));
-            self.delete(keys::listing(ino).number(old.cookie));
+            self.delete(keys::entry(ino, name))?;
+            self.delete(keys::listing(ino).number(old.cookie))?;
         }
         if let Some(entry) = new {
             // A name that is replaced keeps its place, so a listing under way meets it just once.

@@ -143,29 +143,45 @@ pub fn window(view: &dyn View, ino: Ino, offset: u64) -> Result<Window, TableErr
         extents: Vec::new(),
         blocks: Vec::new(),
     };
-    let mut inline_bytes = 0;
-    for extent in extents_from(view, ino, offset, EXTENTS_PER_WINDOW + 1)? {
+    // The ids that the extents know the window's blocks by.
+    let (mut ids, mut inline_bytes) = (Vec::new(), 0);
+    for mut extent in extents_from(view, ino, offset, EXTENTS_PER_WINDOW + 1)? {
         if window.extents.len() == EXTENTS_PER_WINDOW || inline_bytes >= INLINE_BYTES_PER_WINDOW {
             window.end = extent.offset;
             break;
         }
-        if !window
-            .blocks
-            .iter()
-            .rev()
-            .any(|block| block.id == extent.block)
-        {
-            let block = keys::blocks().block(extent.block).require(view)?.block;
-            if let Location::Inline { data, .. } = &block.location {
-                inline_bytes += data.len();
+        let mut known = ids.iter().zip(&window.blocks).rev();
+        extent.block = match known.find(|(id, _)| **id == extent.block) {
+            Some((_, block)) => block.id,
+            None => {
+                let block = require_block_of(view, extent.block)?.block;
+                if let Location::Inline { data, .. } = &block.location {
+                    inline_bytes += data.len();
+                }
+                let id = block.id;
+                ids.push(extent.block);
+                window.blocks.push(block);
+                id
             }
-            window.blocks.push(block);
-        }
+        };
         window.extents.push(extent);
     }
     Ok(window)
 }
 
+/// The block that an extent names. It has another id by now if it was [recoded](super::sharing::recode).
+pub fn block_of(view: &dyn View, id: BlockId) -> Result<Option<StoredBlock>, TableError> {
+    match block(view, id)? {
+        None => (keys::successor(id).get(view)?).map_or(Ok(None), |id| block(view, id)),
+        stored => Ok(stored),
+    }
+}
+
+pub fn require_block_of(view: &dyn View, id: BlockId) -> Result<StoredBlock, TableError> {
+    block_of(view, id)?.ok_or_else(|| TableError::Damaged(keys::blocks().block(id).into_bytes()))
+}
+
+/// By the id that its files have.
 pub fn block(view: &dyn View, id: BlockId) -> Result<Option<StoredBlock>, TableError> {
     keys::blocks().block(id).get(view)
 }
@@ -255,7 +271,7 @@ pub fn extents_with_waste(
     limit: usize,
 ) -> Result<Vec<(Extent, bool)>, TableError> {
     let with_waste = |extent: Extent| {
-        let stored = keys::blocks().block(extent.block).require(view)?;
+        let stored = require_block_of(view, extent.block)?;
         Ok((extent, stored.is_wasteful() || stored.block.is_oversized()))
     };
     extents_from(view, ino, offset, limit)?

@@ -9,6 +9,8 @@ use crate::table::TableError;
 
 /// Extents, xattrs and entries that one command deletes, so that a huge file does not stall the shard.
 const RECORDS_PER_RECLAIM: usize = 4096;
+/// A record that a snapshot saves, or whose block is shared, takes several times as many rows.
+const SHARED_RECORDS_PER_RECLAIM: usize = 1024;
 
 impl State<'_> {
     pub fn orphan(&mut self, ino: Ino) -> Result<(), TableError> {
@@ -17,13 +19,17 @@ impl State<'_> {
     }
 
     /// Takes an inode off the list of orphans.
-    pub fn adopt(&mut self, ino: Ino) {
+    pub fn adopt(&mut self, ino: Ino) -> Result<(), TableError> {
         self.header.orphans = self.header.orphans.saturating_sub(1);
-        self.delete(keys::orphans().number(ino.0));
+        self.delete(keys::orphans().number(ino.0))
     }
 
     pub fn reclaim(&mut self, inodes: &[Ino]) -> Result<(), TableError> {
-        let mut budget = RECORDS_PER_RECLAIM;
+        let mut budget =
+            match self.extras.snapshots.newest.is_some() || self.extras.sharing.blocks > 0 {
+                true => SHARED_RECORDS_PER_RECLAIM,
+                false => RECORDS_PER_RECLAIM,
+            };
         for ino in query::reclaimable(self.view(), inodes)? {
             let inode = keys::inode(ino).get(self.view())?;
             // A scan costs far more than a read, so there is none for what the inode shows it lacks.
@@ -37,7 +43,7 @@ impl State<'_> {
             if let Some(inode) = &inode {
                 self.untier(inode)?;
                 // The inode goes first, so that nobody ever sees the file half deleted.
-                self.delete(keys::inode(ino));
+                self.delete(keys::inode(ino))?;
                 self.header.inodes = self.header.inodes.saturating_sub(1);
                 self.store_locks(ino, &[])?;
             }
@@ -47,15 +53,15 @@ impl State<'_> {
                 0,
                 limit(|inode| inode.attr.stored_bytes > 0, budget),
             )? {
-                self.delete(keys::extents(ino).number(extent.end()));
-                self.release_bytes(extent.block, extent.length)?;
+                self.delete(keys::extents(ino).number(extent.end()))?;
+                self.release_bytes(ino, extent.block, extent.length)?;
                 budget = budget.saturating_sub(1);
             }
             for name in keys::xattr_names(ino).list(
                 self.view(),
                 limit(|inode| inode.attr.xattr_list_bytes > 0, budget),
             )? {
-                self.delete_xattr(ino, &name);
+                self.delete_xattr(ino, &name)?;
                 budget = budget.saturating_sub(1);
             }
             // Only a part that `fsck` has discarded has any.
@@ -65,8 +71,8 @@ impl State<'_> {
                 0,
                 limit(|inode| inode.entries > 0, budget),
             )? {
-                self.delete(keys::entry(ino, &name));
-                self.delete(keys::listing(ino).number(cookie));
+                self.delete(keys::entry(ino, &name))?;
+                self.delete(keys::listing(ino).number(cookie))?;
                 self.header.entries = self.header.entries.saturating_sub(1);
                 budget = budget.saturating_sub(1);
             }
@@ -74,7 +80,7 @@ impl State<'_> {
                 break;
             }
             self.unqueue_compaction(ino)?;
-            self.adopt(ino);
+            self.adopt(ino)?;
         }
         Ok(())
     }

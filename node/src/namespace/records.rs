@@ -7,7 +7,11 @@ use rdfs_common::tier::{Policy, Want};
 use rdfs_common::wire::{Caller, FIRST_COOKIE, Placing, TierSpace};
 use serde::{Deserialize, Serialize};
 
+use super::sharing::SharingTally;
 use super::small_files::SmallFileTally;
+use super::snapshots::SnapshotTally;
+use super::snapshots::catalog::CatalogTally;
+use super::trash::TrashTally;
 use super::{Heat, Planned, Step, Verdict};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +57,10 @@ pub struct Header {
 pub struct Extras {
     pub level: Level,
     pub small_files: SmallFileTally,
+    pub snapshots: SnapshotTally,
+    pub catalog: CatalogTally,
+    pub sharing: SharingTally,
+    pub trash: TrashTally,
 }
 
 /// Where the background scrub stands.
@@ -124,7 +132,8 @@ pub struct StoredEntry {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StoredBlock {
     pub block: Block,
-    /// The one file whose extents point into it.
+    /// The one file whose extents point into it. This and the next are not kept up to date while
+    /// the block is [shared](super::sharing).
     pub owner: Ino,
     /// How much of it they point to. At 0 the block goes.
     pub live_bytes: u32,

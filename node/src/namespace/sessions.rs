@@ -3,12 +3,12 @@
 use rdfs_common::ids::{MountId, SessionId};
 use rdfs_common::inode::Attr;
 use rdfs_common::level::Level;
-use rdfs_common::wire::{Caller, Operation, Session};
+use rdfs_common::wire::{Caller, FsError, Operation, Session};
 
 use super::owners::Owner;
 use super::records::StoredSession;
 use super::state::State;
-use super::{Answer, Failure, Planned, keys, query};
+use super::{Answer, Failure, Planned, clones, keys, query};
 use crate::fault;
 use crate::table::TableError;
 
@@ -41,13 +41,13 @@ impl State<'_> {
 
     pub fn end_session(&mut self, session: SessionId) -> Result<(), TableError> {
         if !fault::is_on(fault::NO_FENCING) {
-            self.delete(keys::sessions().number(session.0));
-            self.delete(keys::answer(session));
+            self.delete(keys::sessions().number(session.0))?;
+            self.delete(keys::answer(session))?;
         }
         if self.extras.level >= Level::TWO {
-            self.delete(keys::owner(session));
+            self.delete(keys::owner(session))?;
         }
-        self.release(session);
+        self.release(session)?;
         self.free_locks(session).map(drop)
     }
 
@@ -122,7 +122,7 @@ impl State<'_> {
         let changed = match planned.operation {
             Operation::Claim { .. } => return self.claim(session, &planned.operation.subjects()),
             Operation::Release { .. } => {
-                self.release(session);
+                self.release(session)?;
                 return Ok(Vec::new());
             }
             Operation::Create { .. }
@@ -134,6 +134,9 @@ impl State<'_> {
                     .set_lock(session, ino, range, mode)
                     .map(|()| Vec::new());
             }
+            // The leader logs it as a `Create`.
+            Operation::CreateIn { .. } => return Err(FsError::Invalid.into()),
+            Operation::Share(share) => clones::share(self, share)?,
             Operation::SetAttr { ino, change } => self.set_attr(ino, change)?,
             Operation::Write(write) => {
                 let block = write.block.id;

@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::edits::Splice;
 use super::keys::{self, Key};
 use super::splitting::LOCKS_PER_COMMAND;
-use super::{Extras, Header, Inode, query};
+use super::{Extras, Header, Inode, query, snapshots};
 use crate::table::{Table, TableError, View};
 
 /// Holds an inode without growing.
@@ -38,7 +38,10 @@ impl Failure {
 
 pub struct State<'a> {
     table: &'a mut dyn Table,
+    /// The time of the operation, which is its mount's if it was written behind.
     pub now: Timestamp,
+    /// The leader's.
+    pub logged: Timestamp,
     pub header: Header,
     stored_header: Header,
     pub extras: Extras,
@@ -56,6 +59,7 @@ impl<'a> State<'a> {
         Ok(Self {
             table,
             now,
+            logged: now,
             header,
             stored_header: header,
             extras,
@@ -94,23 +98,25 @@ impl<'a> State<'a> {
         let key = key.into_bytes();
         let value = postcard::to_io(record, Vec::with_capacity(USUAL_RECORD_BYTES))
             .map_err(|_| TableError::Damaged(key.clone()))?;
+        snapshots::preserve(self, &key, Some(&value))?;
         self.table.put(key, value);
         self.has_written = true;
         Ok(())
     }
 
-    pub fn delete<T>(&mut self, key: Key<T>) {
+    pub fn delete<T>(&mut self, key: Key<T>) -> Result<(), TableError> {
+        snapshots::preserve(self, key.as_bytes(), None)?;
         self.table.delete(key.into_bytes());
         self.has_written = true;
+        Ok(())
     }
 
     /// Puts the record, or deletes it for `None`.
     pub fn set<T: Serialize>(&mut self, key: Key<T>, record: Option<&T>) -> Result<(), TableError> {
         match record {
-            Some(record) => self.put(key, record)?,
+            Some(record) => self.put(key, record),
             None => self.delete(key),
         }
-        Ok(())
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Inode, Failure> {

@@ -4,7 +4,7 @@ use rdfs_common::ids::{BlockId, Ino};
 use rdfs_common::wire::PolicyChange;
 
 use super::state::State;
-use super::{Heat, HeatChange, Inode, Misfit, Rest, keys, query};
+use super::{Heat, HeatChange, Inode, Misfit, Rest, keys, query, sharing};
 use crate::table::TableError;
 
 impl State<'_> {
@@ -81,7 +81,7 @@ impl State<'_> {
             .is_some_and(|queued| ticket.is_none_or(|ticket| ticket == queued.ticket))
         {
             self.header.misfits = self.header.misfits.saturating_sub(1);
-            self.delete(key);
+            self.delete(key)?;
         }
         Ok(())
     }
@@ -123,6 +123,7 @@ impl State<'_> {
     pub fn refit(&mut self, blocks: &[BlockId], done: &[Misfit]) -> Result<(), TableError> {
         for &id in blocks {
             if let Some(stored) = query::block(self.view(), id)?
+                && sharing::shared_id(self.view(), id)?.is_none()
                 && let Some(owner) = query::inode_as_is(self.view(), stored.owner)?
             {
                 self.edit_block(id, |stored| stored.want = owner.heat.want(owner.policy))?;

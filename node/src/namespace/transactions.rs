@@ -141,7 +141,7 @@ impl State<'_> {
                 self.delete(keys::participation(TransactionId {
                     coordinator,
                     number,
-                }));
+                }))?;
             }
         }
         self.put(keys::floor(coordinator), &floor)?;
@@ -195,7 +195,7 @@ impl State<'_> {
                 self.perform(&steps, made)?;
             } else if let Some(ino) = ours {
                 self.uproot(&mut keys::inode(ino).require(self.view())?)?;
-                self.delete(keys::inode(ino));
+                self.delete(keys::inode(ino))?;
                 self.header.inodes = self.header.inodes.saturating_sub(1);
             }
         }
@@ -209,7 +209,7 @@ impl State<'_> {
     /// the next loop check would read may still be the old one.
     pub fn forget(&mut self, id: TransactionId) -> Result<(), TableError> {
         if query::intent(self.view(), id)?.is_some_and(|intent| intent.verdict.is_some()) {
-            self.delete(keys::intents().number(id.number));
+            self.delete(keys::intents().number(id.number))?;
             self.header.intents = self.header.intents.saturating_sub(1);
             self.header.directory_move.take_if(|holder| *holder == id);
         }

@@ -6,6 +6,7 @@ use rdfs_common::inode::Extent;
 use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_PIECES_PER_WRITE};
 
 pub use crate::namespace::FRAGMENT_BYTES;
+use crate::namespace::labels::MAX_RANGES;
 
 /// Fragments in fewer blocks than this are left alone, or a growing log would be rewritten for ever.
 pub const MIN_FRAGMENTED_BLOCKS: usize = 16;
@@ -15,18 +16,26 @@ pub const MIN_FRAGMENTED_BLOCKS: usize = 16;
 pub struct Run {
     pub extents: Vec<Extent>,
     bytes: usize,
+    /// Stretches of the file with a gap before the next. The block's label lists them.
+    ranges: usize,
 }
 
 impl Run {
+    fn continues(&self, extent: &Extent) -> bool {
+        (self.extents.last()).is_some_and(|last| last.end() == extent.offset)
+    }
+
     fn fits(&self, extent: &Extent) -> bool {
         self.bytes + extent.length as usize <= MAX_BLOCK_BYTES
             && self.extents.len() < MAX_PIECES_PER_WRITE
+            && (self.ranges < MAX_RANGES || self.continues(extent))
     }
 
     /// Returns the run so far if this extent must start the next.
     pub fn push(&mut self, extent: Extent) -> Vec<Extent> {
         let full = (!self.fits(&extent)).then(|| std::mem::take(self).extents);
         self.bytes += extent.length as usize;
+        self.ranges += usize::from(!self.continues(&extent));
         self.extents.push(extent);
         full.unwrap_or_default()
     }

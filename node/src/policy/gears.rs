@@ -55,11 +55,12 @@ pub fn uncovered(
     })
 }
 
+pub fn is_little(used_bytes: u64, free_bytes: u64) -> bool {
+    free_bytes < AMPLE_BYTES.min(used_bytes.saturating_add(free_bytes) / FILLING_SHARE)
+}
+
 pub fn is_filling(node: &NodeView) -> bool {
-    node.is_up()
-        && node.free_bytes
-            < AMPLE_BYTES.min(node.used_bytes.saturating_add(node.free_bytes) / FILLING_SHARE)
-        || node.is_up() && !node.has_room()
+    node.is_up() && (is_little(node.used_bytes, node.free_bytes) || !node.has_room())
 }
 
 /// Why the nodes up to `gear` cannot be left to themselves. `has_failed` says whether a node has

@@ -4,6 +4,7 @@ use rdfs_common::ids::{DiskId, ShardId};
 use rdfs_common::map::{
     ClusterMap, Founding, NodeInfo, Partition, PartitionRule, Power, ShardInfo, Standing,
 };
+use rdfs_common::settings::Setting;
 use rdfs_common::tier::Coding;
 use rdfs_common::wire::Refusal;
 
@@ -72,6 +73,13 @@ pub fn rejected(reason: impl ToString) -> Refusal {
 /// A code needs a node for each fragment.
 pub fn set_setting(map: &mut ClusterMap, key: &str, value: &str) -> Result<(), Refusal> {
     let before = map.settings.coding();
+    let setting = Setting::named(key).map_err(rejected)?;
+    let (needed, level) = (setting.level(), map.settings.level());
+    if needed > level && value.trim() != setting.default {
+        return Err(rejected(format!(
+            "`{key}` needs level {needed}, and the cluster is at level {level}: run `rdfs upgrade finish`"
+        )));
+    }
     map.settings.set(key, value).map_err(rejected)?;
     let nodes = view_of(map).members().count();
     match map.settings.coding() {

@@ -21,10 +21,13 @@ pub mod restore;
 pub mod safety;
 #[cfg(test)]
 mod samples;
+pub mod schedule;
 pub mod space;
 pub mod spreading;
 pub mod stripes;
 pub mod sweep;
+pub mod tiering;
+pub mod trash;
 pub mod trim;
 mod view;
 pub mod voters;

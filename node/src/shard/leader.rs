@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Instant, SystemTime};
 
+use futures_util::future::OptionFuture;
 use parking_lot::{Mutex, MutexGuard};
+use rdfs_common::environment::unblock;
 use rdfs_common::ids::{GroupId, Ino, MountId, SessionId, ShardId};
 use rdfs_common::level::Level;
 use rdfs_common::wire::{Caller, RecallReason, Refusal, Severity};
@@ -13,6 +15,7 @@ use tokio::sync::{Notify, OwnedMutexGuard, watch};
 use tokio::time::timeout_at;
 
 use super::leases::{Author, Awaited, Leases};
+use super::pause::Pause;
 use super::suspend::SuspendWatch;
 use crate::consensus::Group;
 use crate::local::context::Local;
@@ -29,6 +32,7 @@ pub struct ShardLeader {
     level: AtomicU32,
     suspend: SuspendWatch,
     leases: Mutex<Leases>,
+    pause: Pause,
     /// Notified when a recall is queued.
     recalled: Notify,
     /// Notified when a recall is answered, or a mount attaches or goes.
@@ -91,6 +95,7 @@ impl ShardLeader {
             term,
             suspend,
             leases: Mutex::new(leases),
+            pause: Pause::default(),
             recalled: Notify::new(),
             answered: Notify::new(),
             committed: Notify::new(),
@@ -116,6 +121,10 @@ impl ShardLeader {
 
     pub fn leases(&self) -> MutexGuard<'_, Leases> {
         self.leases.lock()
+    }
+
+    pub fn pause(&self) -> &Pause {
+        &self.pause
     }
 
     pub fn level(&self) -> Level {
@@ -174,6 +183,16 @@ impl ShardLeader {
         })
     }
 
+    /// [`Self::read`] on another thread, for a read so long that other requests would wait for it.
+    pub async fn read_aside<T: Send + 'static, E: Into<Failure>>(
+        self: &Arc<Self>,
+        read: impl FnOnce(&dyn View) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let leader = self.clone();
+        let reading = unblock(move || leader.read(read));
+        reading.await.map_err(|_| Refusal::NotReady)?
+    }
+
     fn damaged(&self, error: TableError) -> Refusal {
         self.local.fail(error);
         DEPOSED
@@ -184,6 +203,8 @@ impl ShardLeader {
     ///
     /// This is the one gate that keeps a command above the shard's level out of its log.
     pub async fn commit(&self, command: Command) -> Result<Applied, Refusal> {
+        let admitting = command.starts_change().then(|| self.pause.admit_change());
+        let _admitted = OptionFuture::from(admitting).await;
         self.end_if_suspended()?;
         let level = command.level();
         if level > Level::ONE

@@ -148,7 +148,7 @@ fn check_blocks(cluster: &Cluster, shard: ShardId) {
     assert_eq!(copies, Vec::from_iter(committed_copies(cluster, shard)));
 }
 
-fn garbage(cluster: &Cluster, shard: ShardId) -> Vec<CopyId> {
+pub fn garbage(cluster: &Cluster, shard: ShardId) -> Vec<CopyId> {
     let (mut all, mut from) = (Vec::new(), Some(0));
     while let Some(disk) = from {
         let some = query::garbage(cluster.table(shard), DiskId(disk), usize::MAX).unwrap();
@@ -177,7 +177,7 @@ fn committed_copies(cluster: &Cluster, shard: ShardId) -> BTreeSet<(BlockId, Blo
     committed
 }
 
-fn remove_everything(cluster: &mut Cluster) {
+pub fn remove_everything(cluster: &mut Cluster) {
     empty(cluster, Ino::ROOT);
     for name in query::xattr_names(cluster.table(ShardId::ROOT), Ino::ROOT).unwrap() {
         cluster.must(Operation::SetXattr {
@@ -202,7 +202,7 @@ fn empty(cluster: &mut Cluster, directory: Ino) {
 }
 
 /// A follower, which has only the encoded log, must come to the same answers and the same bytes.
-fn check_replay(cluster: &Cluster, shard: ShardId) {
+pub fn check_replay(cluster: &Cluster, shard: ShardId) {
     let mut follower = MemoryTable::default();
     for record in cluster.journal.iter().filter(|one| one.shard == shard) {
         let encoded = postcard::to_stdvec(&record.logged).unwrap();

@@ -14,6 +14,7 @@ mod levels;
 mod nonsense;
 mod posix;
 mod sessions;
+mod snapshots;
 mod spread;
 mod upkeep;
 

@@ -27,7 +27,7 @@ pub struct Node {
 }
 
 impl Node {
-    fn new(inode: NewInode, awaits_name: bool) -> Self {
+    pub fn new(inode: NewInode, awaits_name: bool) -> Self {
         Self {
             inode,
             awaits_name,
@@ -117,6 +117,7 @@ impl Model {
     /// Every reason to refuse the operation. POSIX lets a call report any that applies.
     pub fn objections(&self, session: SessionId, operation: &Operation) -> Vec<FsError> {
         match operation {
+            Operation::CreateIn { .. } | Operation::Share(_) => unreachable!("not of level 1"),
             Operation::Claim { .. } | Operation::Release { .. } => {
                 unreachable!("the workload takes no claims")
             }
@@ -236,6 +237,7 @@ impl Model {
     /// For an operation with no objections. `made` is the number that a new inode was given.
     pub fn apply(&mut self, session: SessionId, operation: Operation, made: Option<Ino>) {
         match operation {
+            Operation::CreateIn { .. } | Operation::Share(_) => unreachable!("not of level 1"),
             Operation::Claim { .. } | Operation::Release { .. } => {
                 unreachable!("the workload takes no claims")
             }

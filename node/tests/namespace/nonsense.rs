@@ -102,6 +102,7 @@ impl Spoiler<'_> {
 
     fn spoil(&mut self, operation: &mut Operation) {
         match operation {
+            Operation::CreateIn { .. } | Operation::Share(_) => unreachable!("not of level 1"),
             Operation::Claim { .. } | Operation::Release { .. } => {}
             Operation::Create {
                 directory,

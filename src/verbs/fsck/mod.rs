@@ -1,6 +1,7 @@
 //! `rdfs fsck`
 
 mod scan;
+mod sharing;
 
 use anyhow::{Context, Result};
 use clap::Args;
@@ -14,15 +15,16 @@ use rdfs_node::policy::fsck::{Fault, Findings, KeepBlocks, MAX_FIX_ROUNDS, Stale
 use serde::Serialize;
 
 use self::scan::find_faults;
+use self::sharing::find_sharing_problems;
 use super::scrub::check_blocks;
 use crate::failure::hinted;
 use crate::progress::{Progress, sweep};
 use crate::{Globals, admin, output};
 
 const EXAMPLES: &str = "\
-It checks names, link counts and extent maps, and that every copy of every block exists. To check
-the data too, run `rdfs scrub --wait` first. Without --repair it changes no file. It exits with 0
-only if it finds no problem.
+It checks names, link counts, extent maps and every reference to a shared block, and that every copy
+of every block exists, in snapshots too. To check the data too, run `rdfs scrub --wait` first.
+Without --repair it changes no file. It exits with 0 only if it finds no problem.
 
 After `rdfs recover` or `rdfs backup restore`, the recovered shards delete no blocks until fsck finds
 no problem. They then delete the blocks of the changes that were lost.
@@ -61,6 +63,8 @@ struct Problem {
     path: Option<String>,
     inode: Ino,
     problem: &'static str,
+    /// The snapshots that have the damaged version, if it is not the live one.
+    snapshots: Vec<String>,
 }
 
 impl Fsck {
@@ -83,12 +87,16 @@ impl Fsck {
                 !findings.faults().iter().any(is_it)
             });
         }
+        let mut left = problems(&findings);
+        let of_sharing = find_sharing_problems(&router, findings.scan()).await?;
+        let is_sharing_sound = of_sharing.is_empty() || self.accept_loss;
+        left.extend(of_sharing);
         let report = Report {
-            sound: findings.faults().is_empty(),
+            sound: left.is_empty(),
             inodes: findings.scan().inodes.len(),
             unchecked_inodes: findings.unchecked().len(),
             degraded_files: findings.scan().degraded_files(),
-            problems: problems(&findings),
+            problems: left,
             repaired,
         };
         if globals.json {
@@ -96,11 +104,12 @@ impl Fsck {
         } else {
             report.print()?
         }
-        self.resume_deletion(&router, &findings, globals).await?;
+        self.resume_deletion(&router, &findings, is_sharing_sound, globals)
+            .await?;
         let hint = match findings.has_fixes() && !self.repair {
             true => "run `rdfs fsck --repair` to fix names and link counts",
             false => {
-                "start any node that is down; copy damaged files back from your own backups, or delete them"
+                "start any node that is down; copy damaged files back from a snapshot or a backup, or delete them; delete damaged snapshots"
             }
         };
         match report.problems.len() {
@@ -113,6 +122,7 @@ impl Fsck {
         &self,
         router: &Router,
         findings: &Findings,
+        is_sharing_sound: bool,
         globals: &Globals,
     ) -> Result<()> {
         let recovered = recovered_shards(router).await?;
@@ -121,7 +131,8 @@ impl Fsck {
         }
         let map = admin::current_map(router).await?;
         let paused = "deletion stays paused after the recovery";
-        match findings.may_resume_deletion(&map, self.accept_loss) {
+        let verdict = findings.may_resume_deletion(&map, self.accept_loss);
+        match verdict.and(is_sharing_sound.then_some(()).ok_or(KeepBlocks::Faults)) {
             Ok(()) => {}
             // The problems themselves make the command fail.
             Err(KeepBlocks::Faults) => {
@@ -208,6 +219,7 @@ fn problems(findings: &Findings) -> Vec<Problem> {
         path: findings.scan().path(fault.ino),
         inode: fault.ino,
         problem: fault.kind.describe(),
+        snapshots: Vec::new(),
     };
     let mut problems: Vec<Problem> = findings.faults().iter().map(problem).collect();
     problems.sort_by(|a, b| a.path.cmp(&b.path));
@@ -217,7 +229,14 @@ fn problems(findings: &Findings) -> Vec<Problem> {
 impl Problem {
     fn print(&self) -> Result<()> {
         let place = (self.path.clone()).unwrap_or_else(|| format!("inode {}", self.inode));
-        output::line(format!("{place}: {}", self.problem))
+        match &self.snapshots[..] {
+            [] => output::line(format!("{place}: {}", self.problem)),
+            names => output::line(format!(
+                "{place} in snapshot {}: {}",
+                names.join(", "),
+                self.problem
+            )),
+        }
     }
 }
 

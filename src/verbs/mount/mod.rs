@@ -46,6 +46,7 @@ Options, besides ro, nosuid, noatime and the other generic ones:
   cache=SIZE       Memory for cached data, such as 512MiB
   allow_other      Serve all users [default for root; noallow_other turns it off]
   deadline=TIME    The placement deadline for this mount's writes; see `rdfs deadline --help`
+  snapshot=NAME    Mount that snapshot, read-only; see `rdfs snapshot --help`
   replace          Take the place of the rdfs mount that is there, without stopping its
                    programs; their open files stay with the old daemon (root, Linux 6.5)
   foreground       Stay in the foreground and log to standard error

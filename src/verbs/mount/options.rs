@@ -1,6 +1,6 @@
 //! The `-o` options of a mount. Where two disagree, the later one wins.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -18,7 +18,7 @@ const OWN_FLAGS: &[&str] = &[
     "allow_other",
     "noallow_other",
 ];
-const OWN_VALUES: &[&str] = &["conf", "log", "timeout", "cache", "deadline"];
+const OWN_VALUES: &[&str] = &["conf", "log", "timeout", "cache", "deadline", "snapshot"];
 
 /// For the kernel, in groups whose members cancel each other.
 const KERNEL: &[&[&str]] = &[
@@ -43,6 +43,7 @@ const IGNORED: &[&str] = &[
 pub struct Options {
     pub conf: Option<PathBuf>,
     pub log: Option<PathBuf>,
+    pub snapshot: Option<OsString>,
     pub timeout: Option<Duration>,
     pub deadline: Option<Duration>,
     pub cache_bytes: Option<u64>,
@@ -104,6 +105,7 @@ impl Options {
         match name {
             "conf" => self.conf = Some(given()?.into()),
             "log" => self.log = Some(given()?.into()),
+            "snapshot" => self.snapshot = Some(given()?.into()),
             "timeout" => {
                 let timeout = parse_seconds(&given()?.to_string_lossy())?;
                 self.timeout = Some(timeout).filter(|timeout| !timeout.is_zero());

@@ -105,10 +105,8 @@ pub fn start(request: &Request, in_background: bool) -> Result<Served, MountFail
     let signals = runtime.block_on(async { StopSignals::catch() })?;
     // While a path still leads to it.
     let old_daemon = old.as_ref().map(Daemon::of);
-    let started = match &old {
-        Some(old) => Mount::replace(settings, old.device),
-        None => Mount::start(settings),
-    };
+    let snapshot = (request.options.snapshot.as_ref()).map(|name| name.as_encoded_bytes());
+    let started = Mount::start_as(settings, snapshot, old.as_ref().map(|old| old.device));
     let mut served = Served {
         mount: started.map_err(|error| failure(error.is_permission(), error))?,
         has_replaced: old.is_some(),

@@ -1,5 +1,6 @@
 //! The status as people read it.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -10,6 +11,9 @@ use rdfs_common::units::{format_duration, format_size};
 
 use super::advice::Step;
 use crate::output;
+
+/// `rdfs snapshot list` has them all.
+const SNAPSHOTS_SHOWN: usize = 5;
 
 pub fn print(status: &Status) -> Result<()> {
     print_health(status)?;
@@ -22,6 +26,10 @@ pub fn print(status: &Status) -> Result<()> {
     output::line("")?;
     print_shards(&status.shards)?;
     section(["TIER", "FILES", "STORED"], tier_rows(status))?;
+    section(
+        ["LARGEST SNAPSHOTS", "CREATED", "HOLDS ALONE"],
+        snapshot_rows(status),
+    )?;
     section(
         ["MOUNT", "FROM", "ACCESS"],
         status.mounts.iter().map(mount_row),
@@ -88,6 +96,7 @@ fn print_health(status: &Status) -> Result<()> {
         status.survives_failures
     ));
     lines.push(space_line(&status.space));
+    lines.extend(undo_lines(status));
     lines.extend(crate::verbs::upgrade::summary(status));
     if *top_gear > 1 {
         let mode = if status.auto_gear {
@@ -123,6 +132,23 @@ fn space_line(space: &SpaceUse) -> String {
     let size = |bytes: Option<u64>| bytes.map_or("unknown".into(), format_size);
     let (used, free) = (size(space.used_bytes), size(space.free_bytes));
     format!("space for files, not counting copies: {used} used, {free} free")
+}
+
+fn undo_lines(
+    Status {
+        snapshots, trash, ..
+    }: &Status,
+) -> impl Iterator<Item = String> {
+    let (count, held) = (snapshots.snapshots.len(), format_size(snapshots.held_bytes));
+    let newest = snapshots.snapshots.last();
+    let of_snapshots = newest.map(|newest| {
+        let created = &newest.created;
+        format!("snapshots: {count}, holding {held}; the newest is from {created}")
+    });
+    let (names, bytes) = (trash.entries, format_size(trash.bytes));
+    let of_trash = (trash.keep.as_ref())
+        .map(|keep| format!("trash: {names} names, holding {bytes}, each kept for {keep}"));
+    of_snapshots.into_iter().chain(of_trash)
 }
 
 fn if_known(known: bool, cell: impl ToString) -> String {
@@ -177,6 +203,15 @@ fn tier_rows(status: &Status) -> impl Iterator<Item = [String; 3]> {
             if_known(status.complete, format_size(space.file_bytes)),
             if_known(status.complete, format_size(space.stored_bytes)),
         ]
+    })
+}
+
+fn snapshot_rows(status: &Status) -> impl Iterator<Item = [String; 3]> {
+    let mut largest = Vec::from_iter(status.snapshots.snapshots.iter().rev());
+    largest.sort_by_key(|it| Reverse(it.held_bytes));
+    largest.into_iter().take(SNAPSHOTS_SHOWN).map(|it| {
+        let held = if_known(status.complete, format_size(it.held_bytes));
+        [it.name.clone(), it.created.clone(), held]
     })
 }
 

@@ -55,6 +55,7 @@ impl Target for Block {
         for length in [0, 1, 100, CHUNK_BYTES, CHUNK_BYTES + 1, 2 * CHUNK_BYTES + 9] {
             let data = Vec::from_iter((0..length).map(|at| (at % 251) as u8));
             let header = Header {
+                label: Default::default(),
                 id: ID,
                 generation: 1,
                 length: length as u32,

@@ -12,7 +12,7 @@ use rdfs_common::block::warmth::stays_cached;
 use rdfs_common::block::{PutError, PutStream};
 use rdfs_common::environment::unblock;
 use rdfs_common::identity::{Peer, Role};
-use rdfs_common::limits::MAX_BLOCK_BYTES;
+use rdfs_common::limits::{MAX_BLOCK_BYTES, MAX_LABEL_BYTES};
 use rdfs_common::transport::{Receiver, Sender, Stream};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
@@ -32,14 +32,14 @@ type Results = Vec<Result<(), PutError>>;
 
 impl BlockService {
     /// Serves a `PutBlocks` stream to its end. Only nodes and read-write mounts may store.
-    pub async fn serve_put(&self, peer: &Peer, stream: Stream) {
+    pub async fn serve_put(&self, peer: &Peer, has_labels: bool, stream: Stream) {
         let Stream {
             mut send,
             mut receive,
         } = stream;
         let (replies, queued) = mpsc::channel(MAX_QUEUED_REPLIES);
         let served = tokio::try_join!(
-            self.take_offers(peer, &mut receive, replies),
+            self.take_offers(peer, has_labels, &mut receive, replies),
             send_replies(&mut send, queued),
         );
         if let Err(cause) = served {
@@ -51,6 +51,7 @@ impl BlockService {
     async fn take_offers(
         &self,
         peer: &Peer,
+        has_labels: bool,
         receiver: &mut Receiver,
         replies: mpsc::Sender<PutReply>,
     ) -> Result<(), Break> {
@@ -58,7 +59,11 @@ impl BlockService {
             let Some(offer) = receiver.next_frame::<Offer>().await? else {
                 break;
             };
-            if !offer.is_well_formed() {
+            let label: Bytes = match has_labels {
+                true => timeout(STALL_TIMEOUT, receiver.frame()).await??,
+                false => Bytes::new(),
+            };
+            if !offer.is_well_formed() || label.len() > MAX_LABEL_BYTES {
                 return Err(Break::Malformed);
             }
             let Ok(place) = replies.clone().reserve_owned().await else {
@@ -84,8 +89,14 @@ impl BlockService {
             ready.send(PutReply::Ready);
 
             let (onward, arriving) = mpsc::channel(MAX_PIECES);
-            let forwarding = (offer.chain.len() > 1)
-                .then(|| tokio::spawn(self.clone().forward(offer.clone(), arriving, room.clone())));
+            let forwarding = (offer.chain.len() > 1).then(|| {
+                tokio::spawn(self.clone().forward(
+                    offer.clone(),
+                    label.clone(),
+                    arriving,
+                    room.clone(),
+                ))
+            });
             let (pieces, transfer) =
                 receive_pieces(&self.meter, receiver, offer.length as usize, onward).await?;
             if peer.role == Role::Node && offer.length as usize >= MIN_SAMPLE_BYTES {
@@ -95,7 +106,7 @@ impl BlockService {
             let is_warm = stays_cached(offer.id, offer.length, is_first, nodes_after);
             let service = self.clone();
             tokio::spawn(async move {
-                let mut results = vec![service.store(offer, pieces, room, is_warm).await];
+                let mut results = vec![service.store(offer, label, pieces, room, is_warm).await];
                 if let Some(forwarding) = forwarding {
                     results.extend(forwarding.await.unwrap_or_default());
                 }
@@ -125,6 +136,7 @@ impl BlockService {
     async fn forward(
         self,
         mut offer: Offer,
+        label: Bytes,
         mut arriving: mpsc::Receiver<Bytes>,
         _room: Arc<Room>,
     ) -> Results {
@@ -132,7 +144,8 @@ impl BlockService {
         let Some(address) = offer.chain.first().and_then(|&next| (self.addresses)(next)) else {
             return broken_chain(offer.chain.len(), PutError::Unreachable);
         };
-        let mut next = PutStream::open(&self.transport, &address).await;
+        let mut next = PutStream::open_for(&self.transport, &address, !label.is_empty()).await;
+        next.label_next(label);
         let pieces = stream::poll_fn(|context| arriving.poll_recv(context));
         let mut outcomes = next.send_pieces(&offer, pieces).await;
         outcomes.extend(next.finish().await);
@@ -143,6 +156,7 @@ impl BlockService {
     async fn store(
         &self,
         offer: Offer,
+        label: Bytes,
         pieces: Vec<Bytes>,
         room: Arc<Room>,
         is_warm: bool,
@@ -152,6 +166,7 @@ impl BlockService {
             generation: offer.generation,
             length: offer.length,
             checksums: offer.checksums,
+            label,
         };
         let (store, meter) = (self.store.clone(), self.meter.clone());
         // The room goes with the thread, which a hung disk may keep long after the writer left.

@@ -48,7 +48,7 @@ impl Cluster {
                 let node = node.clone();
                 async move {
                     match request {
-                        Request::PutBlocks => node.serve_put(&peer, stream).await,
+                        Request::PutBlocks => node.serve_put(&peer, false, stream).await,
                         _ => node.serve_get(&peer, stream, || ()).await,
                     }
                 }

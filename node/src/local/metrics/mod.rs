@@ -72,7 +72,9 @@ impl Metrics {
     pub fn observe(&self, peer: &Peer, request: &Request, stream: &Stream) -> Observed<'_> {
         let is_mount = matches!(peer.role, Role::Mount | Role::ReadOnlyMount);
         match request {
-            Request::Shard(_, request) if is_mount => self.observe_mount(peer, request, stream),
+            Request::Shard(_, request) | Request::InSnapshot(_, _, request) if is_mount => {
+                self.observe_mount(peer, request, stream)
+            }
             _ => Observed::Nothing,
         }
     }

@@ -53,7 +53,7 @@ impl State<'_> {
     }
 
     fn drop_page(&mut self, part: Ino, level: u8, span: &Span) -> Result<(), TableError> {
-        self.delete(keys::page(part, level, span.high.as_deref()));
+        self.delete(keys::page(part, level, span.high.as_deref()))?;
         if level == 0 {
             self.mark_leaf(part, &span.low, false)?;
         }
@@ -107,7 +107,7 @@ impl State<'_> {
             .is_some()
         {
             inode.placing = Placing::Here;
-            self.delete(keys::spread().number(inode.attr.ino.0));
+            self.delete(keys::spread().number(inode.attr.ino.0))?;
         }
         Ok(())
     }

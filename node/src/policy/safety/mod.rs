@@ -113,7 +113,7 @@ impl<'a> Rule<'a> {
 
     /// The rule for the blocks of a file that has a count of its own.
     pub fn wanting(self, want: Want) -> Self {
-        let copies = want.copies.map_or(self.cluster.copies, usize::from) + usize::from(want.extra);
+        let copies = want.copies_or(self.cluster.copies) + usize::from(want.extra);
         Self {
             copies: copies.min(self.members).max(1),
             ..self

@@ -120,6 +120,12 @@ fn receivers(cluster: &ClusterView, seed: u64) -> Vec<&NodeView> {
     nodes
 }
 
+/// Whether the cluster has a code, and the nodes for a new stripe of this shard.
+pub fn can_code(cluster: &ClusterView, shard: u16) -> bool {
+    choose_code(cluster, cluster.copies)
+        .is_ok_and(|code| lay_out(cluster, code, shard, 0).is_some())
+}
+
 /// A disk for each fragment of a shard's stripe with this `number`; `None` unless it would be safe.
 /// The fragments that hold data go to the lowest gear, so that reads there decode nothing.
 pub fn lay_out(cluster: &ClusterView, code: Code, shard: u16, number: u64) -> Option<Vec<DiskId>> {

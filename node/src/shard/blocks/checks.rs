@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rdfs_common::environment::unblock;
 use rdfs_common::ids::{DiskId, Ino};
-use rdfs_common::wire::{Audit, Audited, CheckBlocks, Checked, DoubtCopy, Refusal};
+use rdfs_common::wire::{
+    Audit, AuditSharing, Audited, AuditedSharing, CheckBlocks, Checked, DoubtCopy, Refusal,
+};
 use tokio::time::timeout;
 
-use crate::namespace::{Command, CopyId, StoredBlock, audit, query};
+use crate::namespace::{Command, CopyId, StoredBlock, audit, query, sharing};
 use crate::peer_wire::CheckCopies;
 use crate::policy::redundancy::flaw_of;
 use crate::shard::leader::ShardLeader;
@@ -125,7 +126,7 @@ pub async fn audit(
     Audit { after }: Audit,
 ) -> Result<Vec<Audited>, Refusal> {
     leader.confirm().await?;
-    let (leader, cluster) = (leader.clone(), leader.local().peers().settled_view().await);
+    let cluster = leader.local().peers().settled_view().await;
     let read = move |view: &dyn View| -> Result<Vec<Audited>, TableError> {
         let inodes = query::inodes(view, Ino(after.0.saturating_add(1)), INODES_PER_AUDIT)?;
         let judge = |stored: &StoredBlock| flaw_of(&cluster, stored);
@@ -139,7 +140,17 @@ pub async fn audit(
             })
             .collect()
     };
-    unblock(move || leader.read(read))
-        .await
-        .map_err(|_| Refusal::NotReady)?
+    leader.read_aside(read).await
+}
+
+pub async fn audit_sharing(
+    leader: &Arc<ShardLeader>,
+    AuditSharing { after }: AuditSharing,
+) -> Result<AuditedSharing, Refusal> {
+    leader.confirm().await?;
+    let cluster = leader.local().peers().settled_view().await;
+    let read = move |view: &dyn View| {
+        sharing::audit::page(view, after.as_deref(), &|stored| flaw_of(&cluster, stored))
+    };
+    leader.read_aside(read).await
 }

@@ -6,11 +6,13 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId};
 use rdfs_common::inode::{Block, Extent};
 use rdfs_common::map::{ClusterMap, Standing};
+use rdfs_common::tier::{Policy, Want};
 use rdfs_common::wire::Refusal;
 use tokio::sync::{
     Mutex as AsyncMutex, MutexGuard, Notify, OwnedMutexGuard, RwLock, RwLockReadGuard,
@@ -38,6 +40,7 @@ pub struct Mover {
     rewriting: Mutex<HashSet<u64>>,
     /// Notified when copies have become garbage.
     trimmed: Notify,
+    backups: AtomicU64,
 }
 
 /// The sole right to add and drop files of the shard's existing blocks.
@@ -46,10 +49,33 @@ pub struct Moving<'a> {
     _lock: MutexGuard<'a, ()>,
 }
 
-/// A new block that holds the bytes of the `old` extents.
+/// What a new block takes the place of.
+#[derive(Clone)]
+pub enum Old {
+    /// Of one file, in order.
+    Extents(Ino, Vec<Extent>),
+    /// For all its holders, by the id that its files have.
+    Block {
+        id: BlockId,
+        length: u32,
+        want: Want,
+    },
+}
+
+impl Old {
+    pub fn length(&self) -> u32 {
+        match self {
+            Self::Extents(_, extents) => extents.iter().map(|extent| extent.length).sum(),
+            Self::Block { length, .. } => *length,
+        }
+    }
+}
+
+/// A new block that holds the bytes of `old`.
 pub struct Rewritten {
-    pub ino: Ino,
-    pub old: Vec<Extent>,
+    pub old: Old,
+    /// [`Mover::backups`] before the file was looked at, and the data version in the block's label.
+    pub seen: Option<(u64, u64)>,
     pub block: Block,
 }
 
@@ -63,6 +89,7 @@ impl Mover {
             judging: Mutex::default(),
             rewriting: Mutex::default(),
             trimmed: Notify::new(),
+            backups: AtomicU64::new(0),
         }
     }
 
@@ -95,6 +122,19 @@ impl Mover {
     /// Whatever is committed after this was checked against the present map, or a later one.
     pub async fn await_placements(&self) {
         drop(self.placing.write().await);
+    }
+
+    /// How many backups have begun in this term.
+    pub fn backups(&self) -> u64 {
+        self.backups.load(Ordering::SeqCst)
+    }
+
+    /// Calls `begin` while no rewrite is between its last check and its commit.
+    pub async fn begin_backup<T>(&self, begin: impl FnOnce() -> T) -> T {
+        let _alone = self.placing.write().await;
+        let begun = begin();
+        self.backups.fetch_add(1, Ordering::SeqCst);
+        begun
     }
 
     pub async fn await_trim(&self) {
@@ -134,27 +174,52 @@ impl Mover {
         Ok(outcome)
     }
 
+    /// The policy by which the block that replaces `old` is placed.
+    pub fn policy_for(&self, old: &Old) -> Result<Policy, Refusal> {
+        match old {
+            Old::Extents(ino, _) => self.placer.policy_of(*ino, None),
+            Old::Block { want, .. } => Ok(Policy {
+                copies: want.copies,
+                ..Policy::default()
+            }),
+        }
+    }
+
     pub fn is_rewriting(&self, block: BlockId) -> bool {
         self.rewriting.lock().contains(&block.sequence)
     }
 
     async fn commit_rewrite(&self, rewritten: Rewritten) -> Result<Outcome, Refusal> {
-        let Rewritten { ino, old, block } = rewritten;
+        let Rewritten { old, seen, block } = rewritten;
         let command = |map: &ClusterMap| {
             if !map.is_on_members(&block) {
                 return Ok(Err(Obstacle::ClusterChanged));
             }
-            let rows = (self.leader).read(|view| splitting::rows_rewritten(view, ino, &old))?;
-            if rows > ROWS_PER_COMMAND {
-                return Ok(Err(Obstacle::FileChanged));
+            if let Old::Extents(ino, old) = &old {
+                let rows = (self.leader).read(|view| splitting::rows_rewritten(view, *ino, old))?;
+                let now = self.leader.read(|view| query::inode_as_is(view, *ino))?;
+                // A backup may have a version of the file that the label does not match.
+                let is_unlabelled = seen.zip(now).is_some_and(|((backups, version), now)| {
+                    backups != self.backups() && version != now.attr.data_version
+                });
+                if rows > ROWS_PER_COMMAND || is_unlabelled {
+                    return Ok(Err(Obstacle::FileChanged));
+                }
             }
-            let offloads = self.placer.offloads(ino, &block)?;
+            let offloads = self.placer.offloads_for(|| self.policy_for(&old), &block)?;
             crash_point("crash-before-rewrite");
-            Ok(Ok(Command::Rewrite {
-                ino,
-                old,
-                block,
-                offloads,
+            Ok(Ok(match old {
+                Old::Extents(ino, old) => Command::Rewrite {
+                    ino,
+                    old,
+                    block,
+                    offloads,
+                },
+                Old::Block { id, .. } => Command::Recode {
+                    old: id,
+                    block,
+                    offloads,
+                },
             }))
         };
         let outcome = self.commit_checked(command).await?;

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use rdfs_common::ids::{DiskId, Ino};
 use rdfs_common::inode::Block;
 use rdfs_common::map::Power;
-use rdfs_common::tier::Want;
+use rdfs_common::tier::{Policy, Want};
 use rdfs_common::wire::{FsError, Offload, PlaceBlock, Places, Refusal};
 
 use crate::namespace::query;
@@ -35,26 +35,25 @@ impl Placer {
         }
     }
 
-    /// A hot file's extra copies are not worth a writer's wait, so repair makes those.
-    fn wish(
-        &self,
-        cluster: &ClusterView,
-        ino: Ino,
-        ancestor: Option<Ino>,
-    ) -> Result<Wish<'static>, Refusal> {
-        let map = self.leader.local().map();
-        let home = map
-            .shard(self.leader.shard())
-            .ok_or(Refusal::NotReady)?
-            .home;
+    /// A file that the shard has yet to hear of has its ancestor's.
+    pub fn policy_of(&self, ino: Ino, ancestor: Option<Ino>) -> Result<Policy, Refusal> {
         let policy_of = |ino| {
             self.leader
                 .read(|view| query::inode_as_is(view, ino))
                 .map(|inode| Some(inode?.policy))
         };
-        let policy = policy_of(ino)?
+        Ok(policy_of(ino)?
             .or(ancestor.map(policy_of).transpose()?.flatten())
-            .unwrap_or_default();
+            .unwrap_or_default())
+    }
+
+    /// A hot file's extra copies are not worth a writer's wait, so repair makes those.
+    fn wish(&self, cluster: &ClusterView, policy: Policy) -> Result<Wish<'static>, Refusal> {
+        let map = self.leader.local().map();
+        let home = map
+            .shard(self.leader.shard())
+            .ok_or(Refusal::NotReady)?
+            .home;
         Ok(Wish {
             policy: map.settings.placement_policy(),
             deadline: policy
@@ -75,6 +74,14 @@ impl Placer {
 
     /// The records that a stored block needs in the gear log. A stripe is never off-loaded.
     pub fn offloads(&self, ino: Ino, block: &Block) -> Result<Vec<Offload>, Refusal> {
+        self.offloads_for(|| self.policy_of(ino, None), block)
+    }
+
+    pub fn offloads_for(
+        &self,
+        policy: impl FnOnce() -> Result<Policy, Refusal>,
+        block: &Block,
+    ) -> Result<Vec<Offload>, Refusal> {
         let holders: Vec<DiskId> = block.files().iter().map(|(_, copy)| copy.disk).collect();
         if holders.is_empty()
             || block.stripe().is_some()
@@ -88,7 +95,7 @@ impl Placer {
             return Ok(Vec::new());
         }
         let cluster = self.leader.local().peers().view();
-        let wish = self.wish(&cluster, ino, None)?;
+        let wish = self.wish(&cluster, policy()?)?;
         Ok(plan_offloads(
             &cluster,
             &wish,
@@ -99,6 +106,12 @@ impl Placer {
     }
 
     pub async fn place_block(&self, call: PlaceBlock) -> Result<Places, Refusal> {
+        self.place(self.policy_of(call.ino, call.ancestor)?, call)
+            .await
+    }
+
+    /// By this policy, whatever file the call names.
+    pub async fn place(&self, policy: Policy, call: PlaceBlock) -> Result<Places, Refusal> {
         if !call.stored.is_empty() {
             // A leader that is cut off sees every other node down, and would settle for one copy.
             self.leader.confirm().await?;
@@ -114,7 +127,7 @@ impl Placer {
         {
             return Err(Refusal::NotReady);
         }
-        let of_file = self.wish(&cluster, call.ino, call.ancestor)?;
+        let of_file = self.wish(&cluster, policy)?;
         let wish = Wish {
             stored: &call.stored,
             failed: &call.failed,

@@ -1,18 +1,24 @@
 //! Reads a stored block, for work that the shard does on it.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rdfs_common::block::stripe::{self, Source};
 use rdfs_common::block::{self, GetError, Miss};
-use rdfs_common::ids::BlockCopy;
+use rdfs_common::ids::{BlockCopy, SessionId};
 use rdfs_common::inode::{Block, Location};
+use rdfs_common::level::Level;
 use rdfs_common::wire::{DoubtCopy, Refusal};
+use tokio::time::timeout;
 
 use super::checks::doubt_copy;
 use crate::namespace::{CopyId, StoredBlock};
+use crate::peer_wire::ReadLabels;
 use crate::shard::leader::ShardLeader;
+
+const LABEL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Reads one block's copies or fragments, and remembers those that were unsound.
 pub struct Reader<'a> {
@@ -95,6 +101,33 @@ impl<'a> Reader<'a> {
                 None
             }
         }
+    }
+
+    /// From any of its files. `None` if the block may have one, and no node answers.
+    pub async fn label(&self) -> Option<Bytes> {
+        if self.leader.level() < Level::TWO || self.stored.block.id.session != SessionId::SHARD {
+            return Some(Bytes::new());
+        }
+        let (local, mut found) = (self.leader.local(), self.files.is_empty().then(Bytes::new));
+        let mut order: Vec<usize> = (0..self.files.len()).collect();
+        order.sort_by_cached_key(|index| self.is_doubtful(*index));
+        for CopyId { block, copy } in order.into_iter().map(|index| self.files[index]) {
+            let (map, disk, blocks) = (local.map(), copy.disk, vec![block]);
+            let Some(node) = map
+                .holder(disk)
+                .filter(|_| local.peers().view().is_up(disk))
+            else {
+                continue;
+            };
+            let asking = (local.calls()).ask_peer(&node.address, ReadLabels { disk, blocks });
+            if let Ok(Ok(mut labels)) = timeout(LABEL_TIMEOUT, asking).await {
+                found = labels.pop();
+                if found.as_ref().is_some_and(|label| !label.is_empty()) {
+                    break;
+                }
+            }
+        }
+        found
     }
 
     pub async fn raise_doubts(self) -> Result<(), Refusal> {

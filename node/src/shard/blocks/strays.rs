@@ -5,6 +5,7 @@ use rdfs_common::map::NodeInfo;
 use rdfs_common::wire::Refusal;
 
 use super::mover::Mover;
+use super::salvage::salvage;
 use super::spares::Spares;
 use crate::namespace::{Command, query};
 use crate::peer_wire::{CancelDrops, CheckCopies, FindStrays};
@@ -25,7 +26,7 @@ pub async fn find_strays(
     leader.confirm().await?;
     let cluster = leader.local().peers().settled_view().await;
     let (mut wanted, mut drop, mut undecided) = (Vec::new(), Vec::new(), 0);
-    let mut spares = Spares::default();
+    let (mut spares, mut unknown) = (Spares::default(), Vec::new());
     for block in blocks
         .into_iter()
         .filter(|block| block.shard == leader.shard())
@@ -51,7 +52,13 @@ pub async fn find_strays(
                 undecided += usize::from(!spares.add(block, stored, disks))
             }
             (Fate::Adopt, _) if wanted.len() < ADOPTIONS_PER_QUESTION => wanted.push(block),
-            _ => undecided += 1,
+            (_, stored) => {
+                let is_the_shards = block.whole().session == SessionId::SHARD;
+                unknown.extend(
+                    (header.unreconciled && stored.is_none() && is_the_shards).then_some(block),
+                );
+                undecided += 1
+            }
         }
     }
     let mut adopt = Vec::new();
@@ -69,7 +76,8 @@ pub async fn find_strays(
     let doubted = spares.count();
     let (confirmed, damaged) = spares.confirm(leader, &cluster).await?;
     undecided += doubted - confirmed.len();
-    let progress = (adopt.len() + confirmed.len()) as u64 + damaged;
+    let salvaged = Box::pin(salvage(mover, node, unknown)).await?;
+    let progress = (adopt.len() + confirmed.len() + salvaged) as u64 + damaged;
     drop.extend(confirmed);
     if adopt.len() + drop.len() > 0 {
         leader
@@ -81,7 +89,11 @@ pub async fn find_strays(
 
 /// Says which of the files are sound, and will stay. A drop that the shard has taken back, or that a
 /// deposed leader sends, may still be on its way to them.
-async fn keep(mover: &Mover, node: &NodeInfo, blocks: Vec<BlockId>) -> Result<Vec<bool>, Refusal> {
+pub(super) async fn keep(
+    mover: &Mover,
+    node: &NodeInfo,
+    blocks: Vec<BlockId>,
+) -> Result<Vec<bool>, Refusal> {
     let (calls, disk) = (mover.leader().local().calls(), node.disk);
     tracing::debug!(node = node.name, ?blocks, "adopting copies");
     let cancel = CancelDrops {

@@ -7,14 +7,16 @@ use std::time::{Duration, Instant};
 
 use rdfs_common::beat::nap;
 use rdfs_common::ids::Ino;
+use rdfs_common::inode::Extent;
 use rdfs_common::wire::Refusal;
 
 use crate::job::{Backlog, Job, Outcome};
-use crate::namespace::{Command, query};
+use crate::namespace::{Command, FRAGMENT_BYTES, query, sharing};
 use crate::policy::compaction::Folder;
-use crate::shard::blocks::mover::Mover;
+use crate::shard::blocks::mover::{Mover, Old};
 use crate::shard::blocks::rewrite::{EXTENTS_PER_PAGE, rewrite};
 use crate::shard::leader::ShardLeader;
+use crate::table::{TableError, View};
 
 /// A file is compacted once it has not been written for one of these.
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -55,13 +57,16 @@ impl Compactor {
                     .leader
                     .read(|view| query::extents_with_waste(view, ino, offset, EXTENTS_PER_PAGE))?;
                 at = page.get(EXTENTS_PER_PAGE - 1).map(|(last, _)| last.end());
-                let mut runs: Vec<_> = page
-                    .into_iter()
-                    .filter_map(|(extent, wasteful)| folder.push(extent, wasteful))
-                    .collect();
+                let mut runs = Vec::new();
+                for (extent, wasteful) in page {
+                    if (self.leader).read(|view| is_worth_moving(view, ino, &extent, wasteful))? {
+                        runs.extend(folder.push(extent, wasteful));
+                    }
+                }
                 runs.extend(at.is_none().then(|| folder.finish()).flatten());
                 for run in runs {
-                    if let Err(obstacle) = rewrite(&self.mover, ino, &run, None).await? {
+                    let old = Old::Extents(ino, run);
+                    if let Err(obstacle) = rewrite(&self.mover, old, None).await? {
                         return Ok(Err(obstacle));
                     }
                     rewrote = true;
@@ -74,6 +79,20 @@ impl Compactor {
         }
         Ok(Ok(()))
     }
+}
+
+/// Moving bytes that others hold too takes more space, not less. The exception is a mostly dead
+/// block that only snapshots share: each new snapshot would otherwise keep all of it again.
+fn is_worth_moving(
+    view: &dyn View,
+    ino: Ino,
+    extent: &Extent,
+    is_wasteful: bool,
+) -> Result<bool, TableError> {
+    Ok(match is_wasteful {
+        true => !sharing::is_shared(view, extent.block)?,
+        false => extent.length < FRAGMENT_BYTES && !sharing::is_held_by_others(view, ino, extent)?,
+    })
 }
 
 impl Job for Compactor {

@@ -1,8 +1,10 @@
 //! The background work of a shard's leader.
 
 pub mod compaction;
+pub mod expiry;
 pub mod fencing;
 pub mod reclaim;
+pub mod recoding;
 pub mod reflection;
 pub mod reshaping;
 pub mod resuming;

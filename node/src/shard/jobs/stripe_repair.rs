@@ -1,6 +1,7 @@
 //! Repairs and drains fragments. Each shard does so for its own stripes, the weakest first: its
 //! leader reads a fragment, or enough others to rebuild it, and stores it on its new disk.
 
+use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,9 +18,10 @@ use super::tiering::Tierer;
 use crate::fault::crash_point;
 use crate::job::{Backlog, Job, Obstacle, Outcome};
 use crate::local::context::imminent_view;
-use crate::namespace::{CopyId, Layout, StoredBlock, StripeClass, query};
+use crate::namespace::{CopyId, Layout, StoredBlock, StripeClass, query, sharing};
 use crate::policy::stripes::Mend;
 use crate::policy::{ClusterView, NodeView};
+use crate::shard::blocks::forms::adjust_block;
 use crate::shard::blocks::mover::Mover;
 use crate::shard::blocks::reader::Reader;
 use crate::shard::blocks::rewrite::put;
@@ -94,13 +96,23 @@ impl StripeRepairer {
                     .filter_map(|id| query::block(view, *id).transpose())
                     .collect::<Result<_, _>>()
             })?;
-            let owners = stripes.iter().map(|stored| stored.owner).collect();
             outcome = outcome.and(match mend {
                 Mend::Rebuild(moves) => self.rebuild(&stripes, moves).await?,
-                Mend::Recode { .. } => self.tierer.adjust(owners).await?,
+                Mend::Recode { .. } => self.recode(&stripes).await?,
             });
         }
         Ok(outcome)
+    }
+
+    async fn recode(&self, stripes: &[StoredBlock]) -> Result<Outcome, Refusal> {
+        let (mut owners, mut outcome) = (BTreeSet::new(), Ok(()));
+        for stored in stripes {
+            match (self.leader).read(|view| sharing::shared_id(view, stored.block.id))? {
+                Some(id) => outcome = outcome.and(adjust_block(&self.mover, id).await?),
+                None => drop(owners.insert(stored.owner)),
+            }
+        }
+        Ok(outcome.and(self.tierer.adjust(owners).await?))
     }
 
     async fn rebuild(
@@ -174,6 +186,8 @@ impl StripeRepairer {
         let reader = Reader::new(&self.leader, stored);
         let read =
             read_fragments(stripe.code, &wanted, 0..stored.block.file_length(), &reader).await;
+        // A fragment without its label is better than none.
+        let label = reader.label().await.unwrap_or_default();
         reader.raise_doubts().await?;
         for ((index, bytes), (attempt, worked)) in wanted
             .into_iter()
@@ -186,7 +200,14 @@ impl StripeRepairer {
                 .get(index)
                 .is_some_and(|fragment| fragment.digest == sealed.digest())
             {
-                *worked = put(&self.leader, &sealed, generation, &[attempt.copy.disk]).await;
+                *worked = put(
+                    &self.leader,
+                    &sealed,
+                    &label,
+                    generation,
+                    &[attempt.copy.disk],
+                )
+                .await;
             } else {
                 tracing::warn!(fragment = %attempt.block, "a rebuilt fragment is not what was stored, and is not used");
             }

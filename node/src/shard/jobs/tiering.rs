@@ -8,70 +8,23 @@ use std::time::Duration;
 use rdfs_common::beat::nap;
 use rdfs_common::ids::{BlockId, Ino};
 use rdfs_common::inode::Extent;
-use rdfs_common::limits::MAX_INLINE_BYTES;
-use rdfs_common::tier::{Code, Want};
 use rdfs_common::wire::Refusal;
 
 use super::stall::{Situation, Stall};
 use crate::job::{Backlog, Job, Obstacle, Outcome};
-use crate::namespace::{Command, HeatChange, Inode, Layout, Misfit, query};
-use crate::policy::ClusterView;
+use crate::namespace::sharing::{self, Wish};
+use crate::namespace::{Command, HeatChange, Misfit, query};
 use crate::policy::compaction::Run;
-use crate::policy::gears::is_filling;
-use crate::policy::safety::Rule;
-use crate::policy::stripes::{Mend, choose_code, saves_space};
-use crate::shard::blocks::mover::Mover;
-use crate::shard::blocks::rewrite::{EXTENTS_PER_PAGE, rewrite};
+use crate::policy::stripes::choose_code;
+use crate::policy::tiering::Goal;
+use crate::shard::blocks::forms::{adjust_block, code, recode};
+use crate::shard::blocks::mover::{Mover, Old};
+use crate::shard::blocks::rewrite::EXTENTS_PER_PAGE;
 use crate::shard::leader::ShardLeader;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 const FILES_PER_PAGE: usize = 256;
 const BLOCKS_PER_COMMAND: usize = 1024;
-
-/// What a file's blocks should be like.
-struct Goal {
-    want: Want,
-    wants_code: Option<bool>,
-    /// Without those for being hot.
-    copies: usize,
-    code: Option<Code>,
-}
-
-impl Goal {
-    fn of(cluster: &ClusterView, Inode { heat, policy, .. }: &Inode) -> Self {
-        let (want, wants_code) = (heat.want(*policy), heat.wants_code(*policy));
-        let copies = Rule::of(cluster).wanting(want.without_extra()).copies();
-        let code = choose_code(cluster, copies)
-            .ok()
-            .filter(|_| wants_code != Some(false));
-        Self {
-            want,
-            wants_code,
-            copies,
-            code,
-        }
-    }
-
-    /// `None` if the stripe can stay, and else whether copies are better than waiting for a code.
-    fn rejects(&self, cluster: &ClusterView, layout: Layout) -> Option<bool> {
-        match (Layout {
-            copies: self.want.copies,
-            ..layout
-        })
-        .mend(cluster)
-        {
-            Some(Mend::Recode { is_urgent }) => Some(is_urgent),
-            _ => (self.wants_code == Some(false)).then_some(true),
-        }
-    }
-
-    fn code_for(&self, run: &[Extent]) -> Option<Code> {
-        let length: u32 = run.iter().map(|extent| extent.length).sum();
-        self.code.filter(|code| {
-            length as usize > MAX_INLINE_BYTES && saves_space(*code, length, self.copies)
-        })
-    }
-}
 
 /// Results that await one commit.
 #[derive(Default)]
@@ -137,18 +90,22 @@ impl Tierer {
         let (mut plain, mut coded, mut at, mut outcome) =
             (Run::default(), Run::default(), Some(0), Ok(()));
         let mut is_urgent = false;
+        let run = |extents: &[Extent]| Old::Extents(ino, extents.to_vec());
         while let Some(offset) = at {
             let Some(inode) = self.leader.read(|view| query::inode_as_is(view, ino))? else {
                 break;
             };
             let cluster = self.leader.local().peers().view();
-            let goal = Goal::of(&cluster, &inode);
+            let goal = Goal::of(&cluster, Wish::of(&inode));
             let page = self
                 .leader
                 .read(|view| query::extents_from(view, ino, offset, EXTENTS_PER_PAGE))?;
             at = page.get(EXTENTS_PER_PAGE - 1).map(Extent::end);
+            let mut shared = Vec::new();
             for extent in page {
-                let Some(stored) = self.leader.read(|view| query::block(view, extent.block))?
+                let Some(stored) = self
+                    .leader
+                    .read(|view| query::block_of(view, extent.block))?
                 else {
                     continue;
                 };
@@ -156,27 +113,32 @@ impl Tierer {
                 if !self.leader.local().peers().view().is_like(&cluster) {
                     return Ok(Err(Obstacle::ClusterChanged));
                 }
+                if (self.leader).read(|view| sharing::is_held_by_others(view, ino, &extent))? {
+                    shared.extend((!stored.files().is_empty()).then_some(extent.block));
+                    continue;
+                }
                 match stored.layout().map(|layout| goal.rejects(&cluster, layout)) {
                     Some(Some(urgent)) => {
                         is_urgent |= urgent;
                         outcome = outcome.and(
-                            self.recode(ino, &goal, &coded.push(extent), is_urgent)
-                                .await?,
+                            recode(&self.mover, run(&coded.push(extent)), &goal, is_urgent).await?,
                         );
                     }
                     None if goal.wants_code == Some(true) => {
-                        outcome = outcome.and(self.code(ino, &goal, &plain.push(extent)).await?)
+                        outcome =
+                            outcome.and(code(&self.mover, run(&plain.push(extent)), &goal).await?)
                     }
                     _ => {}
                 }
                 if !stored.files().is_empty() && stored.want != goal.want {
-                    results.blocks.push(extent.block);
+                    results.blocks.push(stored.block.id);
                 }
             }
+            outcome = outcome.and(self.adjust_shared(ino, shared).await?);
             if at.is_none() {
                 outcome = outcome
-                    .and(self.recode(ino, &goal, &coded.extents, is_urgent).await?)
-                    .and(self.code(ino, &goal, &plain.extents).await?);
+                    .and(recode(&self.mover, run(&coded.extents), &goal, is_urgent).await?)
+                    .and(code(&self.mover, run(&plain.extents), &goal).await?);
                 if goal.wants_code == Some(true) && choose_code(&cluster, cluster.copies).is_err() {
                     results.deferred.push((ino, HeatChange::Defer));
                 }
@@ -189,34 +151,19 @@ impl Tierer {
         Ok(outcome)
     }
 
-    /// What no code would make smaller keeps its copies.
-    async fn code(&self, ino: Ino, goal: &Goal, run: &[Extent]) -> Result<Outcome, Refusal> {
-        match goal.code_for(run) {
-            Some(code) => rewrite(&self.mover, ino, run, Some(code)).await,
-            None => Ok(Ok(())),
+    /// Shared blocks follow the wishes of all their holders.
+    async fn adjust_shared(&self, ino: Ino, mut blocks: Vec<BlockId>) -> Result<Outcome, Refusal> {
+        let mut outcome = Ok(());
+        blocks.sort_unstable();
+        blocks.dedup();
+        if !blocks.is_empty() {
+            let blocks = blocks.clone();
+            (self.leader.commit(Command::Reconsider { ino, blocks })).await?;
         }
-    }
-
-    /// Copies take more space than any code, so they must not be what fills a disk.
-    async fn recode(
-        &self,
-        ino: Ino,
-        goal: &Goal,
-        run: &[Extent],
-        is_urgent: bool,
-    ) -> Result<Outcome, Refusal> {
-        let code = goal.code_for(run);
-        let coded = match code {
-            _ if run.is_empty() => Ok(()),
-            Some(_) => rewrite(&self.mover, ino, run, code).await?,
-            None => Err(Obstacle::NoDestination),
-        };
-        let cluster = self.leader.local().peers().view();
-        let may_copy = (code.is_none() || is_urgent) && !cluster.nodes.iter().any(is_filling);
-        match coded {
-            Err(_) if may_copy => rewrite(&self.mover, ino, run, None).await,
-            outcome => Ok(outcome),
+        for id in blocks {
+            outcome = outcome.and(adjust_block(&self.mover, id).await?);
         }
+        Ok(outcome)
     }
 }
 

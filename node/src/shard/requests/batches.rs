@@ -11,18 +11,19 @@ use rdfs_common::inode::{Block, Location};
 use rdfs_common::level::Level;
 use rdfs_common::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS};
 use rdfs_common::wire::{
-    Batch, BatchOutcome, Caller, FsError, Held, Operation, Order, Placing, RecallReason, Refusal,
-    SetPlacing, Write,
+    AttrChange, Batch, BatchOutcome, Caller, FsError, Held, Operation, Order, Placing,
+    RecallReason, Refusal, SetPlacing, Share, Write,
 };
 use tokio::time::timeout;
 
 use super::claims::{ask_to_release, contend, has_room_for_claims, outwait_rivals, vet_claim};
 use super::own_session::OwnSession;
-use super::partition::birthplace;
+use super::partition::{birthplace, take_chosen_shard};
 use super::preparation::{self, Preparation};
 use super::reads::hold_changed;
 use super::shortage::{Shortage, full_voters};
 use super::transactions::Transactions;
+use super::trash;
 use crate::namespace::{
     Answer, Birthplace, Command, Planned, Step, Verdict, query, steps_of, touched_by,
 };
@@ -79,7 +80,7 @@ impl Batches {
                 > MAX_BATCH_BYTES
             || operations
                 .iter()
-                .any(|order| order.operation.shard() != self.leader.shard())
+                .any(|order| !self.is_well_addressed(order))
         {
             return Err(Refusal::Malformed);
         }
@@ -91,6 +92,9 @@ impl Batches {
         }
 
         *self.last_batch.lock() = Some(Instant::now());
+        if (operations.iter()).any(|order| !order.operation.targets().is_empty()) {
+            trash::follow_setting(&self.leader).await?;
+        }
         let now = SystemTime::now().into();
         let mut preparation = self
             .leader
@@ -203,6 +207,13 @@ impl Batches {
             .collect())
     }
 
+    fn is_well_addressed(&self, Order { operation, done }: &Order) -> bool {
+        let shard = self.leader.shard();
+        operation.shard() == shard
+            && (done.is_none() || operation.level() == Level::ONE)
+            && !matches!(operation, Operation::Share(share) if share.source.shard() != shard)
+    }
+
     /// Returns the reason to refuse the first operation for now, if there is one.
     async fn prepare_first(
         &self,
@@ -239,7 +250,8 @@ impl Batches {
             done,
         } in orders
         {
-            let (birthplace, refusal) = match done {
+            let chosen = take_chosen_shard(&mut operation);
+            let (mut birthplace, refusal) = match done {
                 Some(_) => (
                     here,
                     self.is_stranded(&operation).then_some(FsError::Changed),
@@ -249,6 +261,7 @@ impl Batches {
                     birthplace => (birthplace?, self.objection(session, full, &mut operation)?),
                 },
             };
+            birthplace.shard = chosen.unwrap_or(birthplace.shard);
             let offloads = if let Operation::Write(write) = &operation {
                 self.mover.placer().offloads(write.ino, &write.block)?
             } else {
@@ -294,6 +307,12 @@ impl Batches {
     ) -> Result<Option<FsError>, Refusal> {
         Ok(match operation {
             Operation::Claim { .. } => vet_claim(&self.leader, session, operation)?,
+            // Even a refusal is logged, so it needs a stand-in that this level knows.
+            Operation::Share(Share { target, .. }) if self.leader.level() < Level::TWO => {
+                let (ino, change) = (*target, AttrChange::default());
+                *operation = Operation::SetAttr { ino, change };
+                Some(FsError::Unsupported)
+            }
             _ if full.refuses(operation) => Some(FsError::NoSpace),
             _ if self.is_misplaced(operation) => Some(FsError::Changed),
             _ => {

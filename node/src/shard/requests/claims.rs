@@ -81,8 +81,9 @@ pub fn vet_claim(
     let (leases, now) = (leader.leases(), Instant::now());
     targets
         .retain(|ino| ino.shard() == leader.shard() && !leases.contention.bars(*ino, session, now));
-    let is_refused =
-        leases.contention.bars(first, session, now) || *map_version < leader.local().map().version;
+    let is_refused = leases.contention.bars(first, session, now)
+        || *map_version < leader.local().map().version
+        || leader.pause().refuses_claims(now);
     Ok(is_refused
         .then_some(FsError::Locked)
         .or(is_taken.then_some(FsError::Busy)))

@@ -18,7 +18,7 @@ use crate::policy::ClusterView;
 use crate::policy::gears::is_filling;
 use crate::policy::heat::{is_hot, popularity};
 use crate::policy::safety::Rule;
-use crate::policy::stripes::{choose_code, lay_out};
+use crate::policy::stripes::can_code;
 use crate::shard::leader::ShardLeader;
 use crate::table::{TableError, View};
 
@@ -303,8 +303,7 @@ impl HeatCounter {
         interval: u64,
         cold_after: u64,
     ) -> Result<u64, Refusal> {
-        let can_code = choose_code(cluster, cluster.copies)
-            .is_ok_and(|code| lay_out(cluster, code, self.leader.shard().0, 0).is_some());
+        let can_code = can_code(cluster, self.leader.shard().0);
         // After a recovery nothing is deleted, so coding would only take more space.
         let (mut after, mut marked) = (
             (can_code && !self.leader.read(query::header)?.unreconciled).then_some((0, Ino(0))),

@@ -10,7 +10,8 @@ use rdfs_common::wire::{
 };
 
 use super::reads::{
-    ENTRIES_PER_LISTING, ensure_directory, read_if_free, read_inode, read_inode_aside, read_now,
+    ENTRIES_PER_LISTING, Source, ensure_directory, read_if_free, read_inode, read_inode_aside,
+    read_now,
 };
 use crate::namespace::{Failure, Inode, query};
 use crate::shard::leader::ShardLeader;
@@ -44,7 +45,7 @@ fn rows(
 }
 
 fn with_inodes(
-    leader: &ShardLeader,
+    source: Source<'_>,
     caller: Option<Caller>,
     Rows {
         directory,
@@ -57,7 +58,7 @@ fn with_inodes(
         cookie,
         name,
         entry,
-        inode: read_if_free(leader, caller, entry.ino),
+        inode: read_if_free(source, caller, entry.ino),
     });
     Listing {
         directory,
@@ -68,7 +69,7 @@ fn with_inodes(
 }
 
 pub async fn read_directory(
-    leader: &ShardLeader,
+    source: Source<'_>,
     ReadDirectory {
         caller,
         directory,
@@ -76,33 +77,33 @@ pub async fn read_directory(
     }: ReadDirectory,
 ) -> Result<Listing, Refusal> {
     let rows = read_inode(
-        leader,
+        source,
         caller,
         directory,
         rows(after_cookie, ENTRIES_PER_LISTING),
     )
     .await?;
-    Ok(with_inodes(leader, caller, rows))
+    Ok(with_inodes(source, caller, rows))
 }
 
 pub async fn read_small_directories(
-    leader: &ShardLeader,
+    source: Source<'_>,
     ReadSmallDirectories {
         caller,
         directories,
     }: ReadSmallDirectories,
 ) -> Result<Vec<Listing>, Refusal> {
-    leader.confirm().await?;
+    source.leader.confirm().await?;
     let (mut listings, mut room) = (Vec::new(), ENTRIES_PER_LISTING);
     for directory in directories
         .into_iter()
-        .filter(|ino| ino.shard() == leader.shard())
+        .filter(|ino| ino.shard() == source.leader.shard())
         .take(ENTRIES_PER_LISTING)
     {
-        match read_now(leader, caller, directory, rows(0, room)) {
+        match read_now(source, caller, directory, rows(0, room)) {
             Ok(rows) if rows.complete => {
                 room -= rows.rows.len() + 1;
-                listings.push(with_inodes(leader, caller, rows));
+                listings.push(with_inodes(source, caller, rows));
             }
             _ => break,
         }

@@ -15,3 +15,4 @@ pub mod sessions;
 pub mod shortage;
 pub mod spread;
 pub mod transactions;
+pub mod trash;

@@ -62,7 +62,19 @@ pub fn caller_of(request: &ShardRequest) -> Option<Caller> {
         | ShardRequest::ReadPath(_)
         | ShardRequest::FoldTree(_)
         | ShardRequest::ReadPages(_)
-        | ShardRequest::ListSpread(_) => None,
+        | ShardRequest::ListSpread(_)
+        | ShardRequest::ListSnapshots(_)
+        | ShardRequest::CreateSnapshot(_)
+        | ShardRequest::DeleteSnapshot(_)
+        | ShardRequest::RenameSnapshot(_)
+        | ShardRequest::FindInSnapshots(_)
+        | ShardRequest::GetSnapshotSpace(_)
+        | ShardRequest::ReadChanges(_)
+        | ShardRequest::FindNames(_)
+        | ShardRequest::AuditSharing(_)
+        | ShardRequest::ListTrash(_)
+        | ShardRequest::ReviveFiles(_)
+        | ShardRequest::PurgeTrash(_) => None,
     }
 }
 
@@ -99,8 +111,7 @@ impl Owners {
 
     /// Refuses a request in a session that is not `peer`'s.
     pub fn check(&self, leader: &ShardLeader, peer: &Peer, caller: Caller) -> Result<(), Refusal> {
-        let is_mount = matches!(peer.role, Role::Mount | Role::ReadOnlyMount);
-        if !is_mount || caller.mount == OWN_MOUNT {
+        if peer.role == Role::Node || caller.mount == OWN_MOUNT {
             return Err(Refusal::Forbidden);
         }
         let holder = leader.leases().mount_of(caller.session);

@@ -15,6 +15,26 @@ use crate::shard::leader::ShardLeader;
 /// The path may lead through a claim whose release waits behind this very batch.
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Makes a plain `Create` of a `CreateIn`, and returns the shard that it chose.
+pub fn take_chosen_shard(operation: &mut Operation) -> Option<ShardId> {
+    let Operation::CreateIn {
+        shard,
+        directory,
+        name,
+        inode,
+    } = operation
+    else {
+        return None;
+    };
+    let shard = *shard;
+    *operation = Operation::Create {
+        directory: *directory,
+        name: Some(name.clone()),
+        inode: inode.clone(),
+    };
+    Some(shard)
+}
+
 pub async fn birthplace(
     transactions: &Transactions,
     operation: &Operation,

@@ -22,7 +22,7 @@ use super::own_session::OwnSession;
 use super::shortage::full_voters;
 use crate::namespace::clocks::{self, Stamp};
 use crate::namespace::splitting::{self, ROWS_PER_COMMAND};
-use crate::namespace::{StoredBlock, query};
+use crate::namespace::{StoredBlock, clones, query};
 use crate::shard::blocks::reader::Reader;
 use crate::shard::leader::ShardLeader;
 use crate::table::{TableError, View};
@@ -75,6 +75,9 @@ fn examine(
     Order { operation, done }: &mut Order,
     now: Timestamp,
 ) -> Result<(usize, Option<Preparation>), TableError> {
+    if let Operation::Share(share) = operation {
+        return Ok((clones::rows(view, share)?, None));
+    }
     // What a mount does alone removes nothing, and must be logged as it was done.
     let Some((ino, ranges)) = splitting::cleared(operation).filter(|_| done.is_none()) else {
         return Ok((0, None));

@@ -6,7 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use rdfs_common::environment::unblock;
-use rdfs_common::ids::Ino;
+use rdfs_common::ids::{Ino, SnapshotId};
 use rdfs_common::inode::{Attr, Kind, LockMode, LockRange, Name};
 use rdfs_common::limits::{HEARTBEAT_HOLD, KIB, MAX_BATCH_BYTES, MAX_NAME_BYTES};
 use rdfs_common::wire::{
@@ -17,11 +17,29 @@ use tokio::time::timeout_at;
 
 use super::claims::contend;
 use crate::namespace::fat_btree::query::ensure_holds;
+use crate::namespace::snapshots::Past;
 use crate::namespace::{Failure, Inode, query};
 use crate::shard::leader::ShardLeader;
 use crate::table::View;
 
 pub const ENTRIES_PER_LISTING: usize = 512;
+
+/// Where a request reads files from.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub leader: &'a ShardLeader,
+    /// `None` for the live files.
+    pub snapshot: Option<SnapshotId>,
+}
+
+impl<'a> Source<'a> {
+    pub fn live(leader: &'a ShardLeader) -> Self {
+        Self {
+            leader,
+            snapshot: None,
+        }
+    }
+}
 
 pub fn ensure_directory(inode: &Inode) -> Result<(), FsError> {
     if inode.attr.kind == Kind::Directory {
@@ -50,13 +68,21 @@ fn extent_map(view: &dyn View, inode: Held, offset: u64) -> Result<ExtentMap, Fa
 }
 
 /// Grants a lease on an inode and reads it. Fails if the inode is reserved by a transaction,
-/// claimed by another mount, or being reclaimed.
+/// claimed by another mount, or being reclaimed. None of that concerns a snapshot.
 pub(super) fn read_now<T>(
-    leader: &ShardLeader,
+    Source { leader, snapshot }: Source,
     caller: Option<Caller>,
     ino: Ino,
     read: impl FnOnce(&dyn View, Inode, Held) -> Result<T, Failure>,
 ) -> Result<T, Refusal> {
+    if let Some(snapshot) = snapshot {
+        return leader.read(|view| {
+            let past = Past::of(view, snapshot)?;
+            let inode = past.inode(ino)?;
+            let (attr, grant) = (inode.attr, None);
+            read(&past, inode, Held { attr, grant })
+        });
+    }
     let grant = {
         let mut leases = leader.leases();
         if leases.is_doomed(ino) {
@@ -85,13 +111,13 @@ pub(super) fn read_now<T>(
 
 /// Waits out a transaction or a claim that has the inode, so that nobody sees it half done or behind.
 pub(super) async fn read_inode<T>(
-    leader: &ShardLeader,
+    source: Source<'_>,
     caller: Option<Caller>,
     ino: Ino,
     read: impl Fn(&dyn View, Inode, Held) -> Result<T, Failure>,
 ) -> Result<T, Refusal> {
-    let attempt = || std::future::ready(read_now(leader, caller, ino, &read));
-    once_free(leader, caller, ino, attempt).await
+    let attempt = || std::future::ready(read_now(source, caller, ino, &read));
+    once_free(source.leader, caller, ino, attempt).await
 }
 
 /// [`read_inode`] on another thread, for a read so long that other requests would wait for it.
@@ -103,7 +129,7 @@ pub(super) async fn read_inode_aside<T: Send + 'static>(
 ) -> Result<T, Refusal> {
     let attempt = || {
         let leader = leader.clone();
-        unblock(move || read_now(&leader, caller, ino, read))
+        unblock(move || read_now(Source::live(&leader), caller, ino, read))
             .map(|joined| joined.unwrap_or(Err(Refusal::NotReady)))
     };
     once_free(leader, caller, ino, attempt).await
@@ -136,15 +162,15 @@ async fn once_free<T, F: Future<Output = Result<T, Refusal>>>(
 }
 
 /// The inode to send along with its directory entry, if it can be read without waiting.
-pub(super) fn read_if_free(leader: &ShardLeader, caller: Option<Caller>, ino: Ino) -> Option<Held> {
-    let ours = ino.shard() == leader.shard();
-    ours.then(|| read_now(leader, caller, ino, |_, _, held| Ok(held)).ok())
+pub(super) fn read_if_free(source: Source, caller: Option<Caller>, ino: Ino) -> Option<Held> {
+    let ours = ino.shard() == source.leader.shard();
+    ours.then(|| read_now(source, caller, ino, |_, _, held| Ok(held)).ok())
         .flatten()
 }
 
 /// An inode as an operation left it, leased only if it is still so.
 pub fn hold_changed(leader: &ShardLeader, caller: Caller, attr: Attr) -> Held {
-    let present = read_if_free(leader, Some(caller), attr.ino);
+    let present = read_if_free(Source::live(leader), Some(caller), attr.ino);
     let grant = present.and_then(|present| {
         let grant = present.grant?;
         Some(Grant {
@@ -156,14 +182,14 @@ pub fn hold_changed(leader: &ShardLeader, caller: Caller, attr: Attr) -> Held {
 }
 
 pub async fn get_attr(
-    leader: &ShardLeader,
+    source: Source<'_>,
     GetAttr { caller, ino }: GetAttr,
 ) -> Result<Held, Refusal> {
-    read_inode(leader, caller, ino, |_, _, held| Ok(held)).await
+    read_inode(source, caller, ino, |_, _, held| Ok(held)).await
 }
 
 pub async fn lookup(
-    leader: &ShardLeader,
+    source: Source<'_>,
     Lookup {
         caller,
         directory,
@@ -178,40 +204,40 @@ pub async fn lookup(
         ensure_holds(view, &inode, &name)?;
         Ok((held, query::entry(view, directory, &name)?))
     };
-    let (directory, entry) = read_inode(leader, caller, directory, read).await?;
+    let (directory, entry) = read_inode(source, caller, directory, read).await?;
     Ok(Found {
         directory,
         entry,
-        inode: entry.and_then(|entry| read_if_free(leader, caller, entry.ino)),
+        inode: entry.and_then(|entry| read_if_free(source, caller, entry.ino)),
     })
 }
 
 pub async fn read_extents(
-    leader: &ShardLeader,
+    source: Source<'_>,
     ReadExtents {
         caller,
         ino,
         offset,
     }: ReadExtents,
 ) -> Result<ExtentMap, Refusal> {
-    read_inode(leader, caller, ino, |view, _, inode| {
+    read_inode(source, caller, ino, |view, _, inode| {
         extent_map(view, inode, offset)
     })
     .await
 }
 
 pub async fn read_small_files(
-    leader: &ShardLeader,
+    source: Source<'_>,
     ReadSmallFiles { caller, inodes }: ReadSmallFiles,
 ) -> Result<Vec<ExtentMap>, Refusal> {
-    leader.confirm().await?;
+    source.leader.confirm().await?;
     let (mut maps, mut bytes) = (Vec::new(), 0);
     for ino in inodes
         .into_iter()
-        .filter(|ino| ino.shard() == leader.shard())
+        .filter(|ino| ino.shard() == source.leader.shard())
         .take(ENTRIES_PER_LISTING)
     {
-        if let Ok(map) = read_now(leader, caller, ino, |view, _, inode| {
+        if let Ok(map) = read_now(source, caller, ino, |view, _, inode| {
             extent_map(view, inode, 0)
         }) {
             let inline = map.blocks.iter().filter(|block| block.files().is_empty());
@@ -227,27 +253,27 @@ pub async fn read_small_files(
 }
 
 pub async fn read_link(
-    leader: &ShardLeader,
+    source: Source<'_>,
     ReadLink { caller, ino }: ReadLink,
 ) -> Result<Name, Refusal> {
     let read = |_: &dyn View, inode: Inode, _| match inode.attr.kind {
         Kind::Symlink => Ok(inode.link_target),
         _ => Err(FsError::Invalid.into()),
     };
-    read_inode(leader, caller, ino, read).await
+    read_inode(source, caller, ino, read).await
 }
 
 pub async fn get_xattr(
-    leader: &ShardLeader,
+    source: Source<'_>,
     GetXattr { caller, ino, name }: GetXattr,
 ) -> Result<Bytes, Refusal> {
     let read =
         |view: &dyn View, _, _| Ok(query::xattr(view, ino, &name)?.ok_or(FsError::NoAttribute)?);
-    read_inode(leader, caller, ino, read).await
+    read_inode(source, caller, ino, read).await
 }
 
 pub async fn list_xattrs(
-    leader: &ShardLeader,
+    source: Source<'_>,
     ListXattrs { caller, ino }: ListXattrs,
 ) -> Result<XattrNames, Refusal> {
     let read = |view: &dyn View, _, inode: Held| {
@@ -256,7 +282,7 @@ pub async fn list_xattrs(
             names: query::xattr_names(view, ino)?,
         })
     };
-    read_inode(leader, caller, ino, read).await
+    read_inode(source, caller, ino, read).await
 }
 
 pub async fn test_lock(

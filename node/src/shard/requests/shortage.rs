@@ -29,7 +29,9 @@ impl Shortage {
     /// Nothing that frees space is ever refused.
     pub fn refuses(self, operation: &Operation) -> bool {
         match operation {
-            Operation::Create { .. } | Operation::Link { .. } => self.metadata,
+            Operation::Create { .. } | Operation::Link { .. } | Operation::Share(_) => {
+                self.metadata
+            }
             Operation::SetXattr { value, .. } => self.metadata && value.is_some(),
             Operation::Write(write) => {
                 self.data && matches!(write.block.location, Location::Inline { .. })
@@ -45,7 +47,7 @@ pub fn database_growth_bytes(report: &NodeReport, free_bytes: u64, block_bytes: 
     (report.free_bytes).saturating_sub(free_bytes.saturating_add(new_block_bytes))
 }
 
-pub(super) fn full_voters(leader: &ShardLeader) -> Shortage {
+pub fn full_voters(leader: &ShardLeader) -> Shortage {
     if has_room_for_claims(leader) {
         return Shortage::default();
     }

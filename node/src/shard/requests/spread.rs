@@ -9,7 +9,7 @@ use rdfs_common::wire::{
     Refusal, Stretch,
 };
 
-use super::reads::{ENTRIES_PER_LISTING, ensure_directory, read_if_free, read_inode};
+use super::reads::{ENTRIES_PER_LISTING, Source, ensure_directory, read_if_free, read_inode};
 use super::transactions::Transactions;
 use crate::namespace::Inode;
 use crate::namespace::fat_btree::{Reshape, query};
@@ -20,10 +20,10 @@ const LEAVES_PER_REPLY: usize = 1024;
 const INDEX_PAGES_PER_REPLY: usize = 8;
 
 pub async fn read_path(
-    leader: &ShardLeader,
+    source: Source<'_>,
     ReadPath { part, name }: ReadPath,
 ) -> Result<Vec<Page>, Refusal> {
-    match read_inode(leader, None, part, |view, _, _| {
+    match read_inode(source, None, part, |view, _, _| {
         Ok(query::path(view, part, &name)?)
     })
     .await
@@ -34,7 +34,7 @@ pub async fn read_path(
 }
 
 pub async fn read_part(
-    leader: &ShardLeader,
+    source: Source<'_>,
     ReadPart { caller, part }: ReadPart,
 ) -> Result<PartReport, Refusal> {
     let read = |view: &dyn View, inode: Inode, held| {
@@ -49,11 +49,11 @@ pub async fn read_part(
             others,
         })
     };
-    read_inode(leader, caller, part, read).await
+    read_inode(source, caller, part, read).await
 }
 
 pub async fn read_range(
-    leader: &ShardLeader,
+    source: Source<'_>,
     ReadRange { caller, part, from }: ReadRange,
 ) -> Result<Stretch, Refusal> {
     let read = |view: &dyn View, inode: Inode, held| {
@@ -63,7 +63,7 @@ pub async fn read_range(
             query::range(view, &inode, &from, ENTRIES_PER_LISTING)?,
         ))
     };
-    let (part, (entries, next)) = read_inode(leader, caller, part, read).await?;
+    let (part, (entries, next)) = read_inode(source, caller, part, read).await?;
     let entries = entries.into_iter().map(|(name, entry, (cradle, cookie))| {
         (
             cradle,
@@ -71,7 +71,7 @@ pub async fn read_range(
                 cookie,
                 name,
                 entry,
-                inode: read_if_free(leader, caller, entry.ino),
+                inode: read_if_free(source, caller, entry.ino),
             },
         )
     });
@@ -91,7 +91,7 @@ pub async fn read_pages(
         pages.truncate(pages.partition_point(|page| page.level == 0) + INDEX_PAGES_PER_REPLY);
         Ok(pages)
     };
-    read_inode(leader, None, part, read).await
+    read_inode(Source::live(leader), None, part, read).await
 }
 
 pub async fn list_spread(
@@ -109,7 +109,7 @@ pub async fn fold_tree(
     let leader = transactions.leader();
     let own = || {
         read_part(
-            leader,
+            Source::live(leader),
             ReadPart {
                 caller: None,
                 part: directory,

@@ -7,7 +7,9 @@
 //! | 19 | block id |
 //! | 8 | generation |
 //! | 4 | length |
-//! | 4 each | the writer's chunk checksums, then zeros |
+//! | 4 each | the writer's chunk checksums |
+//! | 2 | the length of the label, which is 0 before level 2 |
+//! | any | the label, then zeros |
 //! | 4 | CRC32C of all the header before it |
 
 use std::io;
@@ -17,7 +19,7 @@ use std::path::Path;
 use bytes::{Buf, BufMut, Bytes};
 use rdfs_common::block::{self, Sealed, chunk_count};
 use rdfs_common::ids::BlockId;
-use rdfs_common::limits::{CHUNK_BYTES, MAX_BLOCK_BYTES};
+use rdfs_common::limits::{CHUNK_BYTES, MAX_BLOCK_BYTES, MAX_LABEL_BYTES};
 
 use super::ReadError;
 use crate::fault;
@@ -27,6 +29,10 @@ use crate::storage::disk::{Access, File, Scope, disk};
 pub const HEADER_BYTES: usize = 4096;
 const MAGIC: &[u8] = b"rdfsblck";
 const FORMAT_VERSION: u32 = 1;
+/// All the fields of a fixed size.
+const FIXED_BYTES: usize = MAGIC.len() + 4 + BlockId::BYTES + 8 + 4 + 2 + 4;
+const _: () =
+    assert!(FIXED_BYTES + MAX_BLOCK_BYTES / CHUNK_BYTES * 4 + MAX_LABEL_BYTES <= HEADER_BYTES);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Header {
@@ -34,6 +40,8 @@ pub struct Header {
     pub generation: u64,
     pub length: u32,
     pub checksums: Vec<u32>,
+    /// For its shard alone to read. Empty unless the shard made the block.
+    pub label: Bytes,
 }
 
 /// Whole chunks of a block as they are on disk, not yet verified.
@@ -54,6 +62,8 @@ impl Header {
         for &checksum in &self.checksums {
             page.put_u32_le(checksum);
         }
+        page.put_u16_le(self.label.len() as u16);
+        page.put_slice(&self.label);
         page.resize(HEADER_BYTES - size_of::<u32>(), 0);
         page.put_u32_le(crc32c::crc32c(&page));
         page
@@ -74,11 +84,17 @@ impl Header {
             return None;
         }
         let checksums = (0..chunk_count(length as usize)).map(|_| fields.try_get_u32_le().ok());
+        let checksums = checksums.collect::<Option<_>>()?;
+        let label_bytes = usize::from(fields.try_get_u16_le().ok()?);
+        let label = fields
+            .get(..label_bytes)
+            .filter(|_| label_bytes <= MAX_LABEL_BYTES);
         Some(Self {
             id,
             generation,
             length,
-            checksums: checksums.collect::<Option<_>>()?,
+            checksums,
+            label: Bytes::copy_from_slice(label.unwrap_or_default()),
         })
     }
 
@@ -94,6 +110,7 @@ impl Header {
         all_match
             && offset == self.length as usize
             && offset <= MAX_BLOCK_BYTES
+            && self.label.len() <= MAX_LABEL_BYTES
             && self.checksums.len() == chunk_count(offset)
     }
 

@@ -95,6 +95,7 @@ impl BlockStore {
             generation,
             length: u32::try_from(block.data.len()).map_err(|_| StoreError::Corrupt)?,
             checksums: block.checksums.clone(),
+            label: Bytes::new(),
         };
         self.store_pieces(header, std::slice::from_ref(&block.data))
     }
@@ -134,6 +135,7 @@ impl BlockStore {
             generation: 0,
             length: block.data.len() as u32,
             checksums: block.checksums.clone(),
+            label: Bytes::new(),
         };
         self.stage(&header, std::slice::from_ref(&block.data))
             .map(drop)
@@ -218,6 +220,17 @@ impl BlockStore {
     /// The whole block, verified.
     pub fn load(&self, id: BlockId) -> Result<Sealed, ReadError> {
         self.file(id, Access::Read)?.load()
+    }
+
+    /// The same, with its label.
+    pub fn load_labelled(&self, id: BlockId) -> Result<(Sealed, Bytes), ReadError> {
+        let file = self.file(id, Access::Read)?;
+        Ok((file.load()?, file.header.label))
+    }
+
+    /// Empty if it has none, or cannot be read.
+    pub fn label(&self, id: BlockId) -> Bytes {
+        (self.file(id, Access::Read).map(|file| file.header.label)).unwrap_or_default()
     }
 
     /// Checks every byte of the copy, and returns its generation.

@@ -1,7 +1,8 @@
 //! The status for Prometheus. `rdfs_node_*` is of this node alone, so it adds up over all of them;
-//! `rdfs_cluster_*` is the if_complete cluster as this node sees it. A figure that is not known has no
+//! `rdfs_cluster_*` is the whole cluster as this node sees it. A figure that is not known has no
 //! series, since 0 would be taken for the truth.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use prometheus_client::collector::Collector;
@@ -376,6 +377,8 @@ impl Writer<'_> {
             stored,
         )?;
 
+        self.undo(status)?;
+
         let jobs =
             JobKind::ALL.map(|kind| (kind.name(), status.jobs.iter().find(|job| job.kind == kind)));
         // Prometheus keeps the label `job` for itself.
@@ -391,6 +394,54 @@ impl Writer<'_> {
             "cluster_job_remaining",
             "Work that the job has left, in blocks, copies, nodes or shards.",
             left,
+        )
+    }
+
+    fn undo(&mut self, status: &Status) -> fmt::Result {
+        let (all, trash) = (&status.snapshots, &status.trash);
+        let newest = all
+            .snapshots
+            .last()
+            .map(|it| it.created_seconds.max(0) as u64);
+        for (name, help, value) in [
+            (
+                "cluster_snapshots",
+                "Snapshots that exist.",
+                Some(all.snapshots.len() as u64),
+            ),
+            (
+                "cluster_snapshots_held_bytes",
+                "File data that only snapshots have, without copies.",
+                Some(all.held_bytes),
+            ),
+            (
+                "cluster_newest_snapshot_timestamp_seconds",
+                "When the newest snapshot was taken.",
+                newest,
+            ),
+            (
+                "cluster_trash_entries",
+                "Names in the trash.",
+                Some(trash.entries),
+            ),
+            (
+                "cluster_trash_bytes",
+                "Size of the files that have no name but in the trash.",
+                Some(trash.bytes),
+            ),
+        ] {
+            value.map_or(Ok(()), |value| self.gauge(name, help, value))?;
+        }
+        // Names that are not UTF-8 can look alike, and a series must not come twice.
+        let mut each = BTreeMap::<Labels, u64>::new();
+        for snapshot in &all.snapshots {
+            let bytes = each.entry(label("snapshot", &snapshot.name)).or_default();
+            *bytes = bytes.saturating_add(snapshot.held_bytes);
+        }
+        self.gauges(
+            "cluster_snapshot_held_bytes",
+            "What deleting this snapshot alone would free.",
+            each,
         )
     }
 }

@@ -10,12 +10,14 @@ import { bar, counted, element, faint, row, scaled, show, size } from "./parts.j
  *   address: string, http: string | null}} Member
  * @typedef {{kind: string, done: number, total: number, unit: string, detail: string}} Job
  * @typedef {{credential: string, address: string, read_only: boolean}} Mount
+ * @typedef {{name: string, created: string, held_bytes: number}} Snapshot
  * @typedef {{file_bytes: number, stored_bytes: number}} Space
  * @typedef {{watts: number, top_gear_watts: number, saved_watt_hours: number, saved_node_hours: number}} Power
  * @typedef {{nodes: Member[], jobs: Job[], mounts: Mount[], shards: {leader: string | null, entries: number}[],
  *   gear: number, top_gear: number, auto_gear: boolean, survives_failures: number, power: Power,
  *   blocks: {offloaded: number, least_copies: number | null}, tiers: Record<"hot" | "warm" | "cold", Space>,
  *   code: string | null, notes: string[], complete: boolean,
+ *   snapshots: {snapshots: Snapshot[], held_bytes: number}, trash: {keep: string | null, entries: number, bytes: number},
  *   space: Record<"used_bytes" | "free_bytes" | "stored_bytes", number | null>}} Status
  * @typedef {{uptime_millis: number, read_bytes_per_second: number, written_bytes_per_second: number,
  *   lookup_micros: number | null, change_micros: number | null}} Sample
@@ -125,6 +127,16 @@ function mounted({ credential, address, read_only }) {
   return element("div", "item", row(credential, faint(`${address}, ${read_only ? "read-only" : "read-write"}`)));
 }
 
+/** @param {Status} status */
+function undo({ snapshots: { snapshots, held_bytes }, trash }) {
+  const all = snapshots.length ? `${counted(snapshots.length, "snapshot")}, holding ${size(held_bytes)}.` : "No snapshots.";
+  const kept = trash.keep ? `The trash has ${counted(trash.entries, "name")}, holding ${size(trash.bytes)}.` : "The trash is off.";
+  const items = snapshots.map(({ name, created, held_bytes: alone }) =>
+    element("div", "item", row(name, faint(`${new Date(created).toLocaleString()}, alone holds ${size(alone)}`))),
+  );
+  return [faint(`${all} ${kept}`), ...items.reverse()];
+}
+
 /** @param {Sample[]} history */
 function drawCharts(history) {
   const now = history.at(-1)?.uptime_millis ?? 0;
@@ -150,6 +162,7 @@ function drawCluster(status, history) {
   show("jobs", status.jobs.length ? status.jobs.map(progress) : none("Nothing to do."));
   show("tiers", status.complete ? tiers(status) : [faint(UNKNOWN)]);
   show("mounts", status.mounts.length ? status.mounts.map(mounted) : none("None."));
+  show("undo", status.complete ? undo(status) : [faint(UNKNOWN)]);
 }
 
 /** @returns {Promise<Survey | null>} */
