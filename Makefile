@@ -7,7 +7,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 RDFS := $(TARGET)/release/rdfs
 QUICK := $(TARGET)/quick/rdfs
 
-.PHONY: build quick deb test test-upgrade vagrant-test chaos simulate simulate-sabotage fuzz bench bench-scaling bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
+.PHONY: build quick deb test test-upgrade vagrant-test chaos simulate simulate-sabotage fuzz bench bench-scaling bench-snapshots bench-faults bench-gears bench-policies bench-spread lint demo demo-stop install uninstall
 .NOTPARALLEL:
 
 build:
@@ -52,8 +52,8 @@ fuzz:
 bench: $(if $(RDFS_TEST_BINARY),,build)
 	@benches/yardstick/bench.py "$(or $(RDFS_TEST_BINARY),$(RDFS))" --out "$(TARGET)/bench" $(if $(RUNS),--runs $(RUNS))
 
-bench-scaling: $(if $(RDFS_TEST_BINARY),,build)
-	@benches/yardstick/scaling.py "$(or $(RDFS_TEST_BINARY),$(RDFS))" $(if $(ONLY),--only $(ONLY))
+bench-scaling bench-snapshots: $(if $(RDFS_TEST_BINARY),,build)
+	@benches/yardstick/$(@:bench-%=%).py "$(or $(RDFS_TEST_BINARY),$(RDFS))" $(if $(ONLY),--only $(ONLY))
 
 bench-faults bench-gears bench-policies bench-spread: $(if $(RDFS_TEST_BINARY),,build)
 	@RDFS_TEST_BINARY="$(or $(RDFS_TEST_BINARY),$(abspath $(RDFS)))" scripts/test --bench $(@:bench-%=%)

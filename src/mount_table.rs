@@ -70,6 +70,10 @@ impl MountTable {
         self.0.iter().find(|inner| inner.parent_id == outer.id)
     }
 
+    pub fn mounted_below(&self, path: &Path) -> Option<&Mounted> {
+        (self.0.iter()).find(|it| it.mountpoint.starts_with(path) && it.mountpoint != path)
+    }
+
     pub fn rdfs_at(&self, mountpoint: &Path) -> Option<&Mounted> {
         self.at(mountpoint).filter(|mounted| mounted.is_rdfs)
     }

@@ -32,7 +32,6 @@ PAUSE_SECONDS = 10
 
 def run_once(running: Running, scale: float, problems: list[str]) -> Run:
     limit_seconds = 300 + 1500 * scale
-    time.sleep(PAUSE_SECONDS * min(scale, 1))
     before = {process.pid: process for process in running.processes()}
     began, stolen_before = time.monotonic(), stolen_seconds()
     # Ours to remove, because workloads.py cannot if it is killed.
@@ -59,6 +58,7 @@ def measure(name: str, number: int, args: argparse.Namespace, measured: Measured
     print(f"{name}: starting run {number} of {args.runs}", file=sys.stderr)
     try:
         with started(SYSTEMS[name], args.binary, args.work) as running:
+            time.sleep(PAUSE_SECONDS * min(args.scale, 1))
             run = run_once(running, args.scale, measured.problems)
             measured.runs.append(run)
             rows = ", ".join(f"{row} {markdown.figure(seconds)}" for row, seconds in run.seconds.items())

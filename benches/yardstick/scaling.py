@@ -18,10 +18,10 @@ from pathlib import Path
 from statistics import median
 
 import loads
-from bounded import Failed, alone, together, unwind_on_signals
-from markdown import figure
+from bounded import alone, together
 from processes import Process, peak_mib
-from systems import SYSTEMS, Running, parse_arguments, started
+from systems import SYSTEMS, Running, run_parts, started
+from verdicts import judge_ceiling, judge_growth, print_heading
 
 PARTS = ("idle", "stored", "directory", "overwrites")
 STORED_DIRECTORIES = 1000
@@ -45,23 +45,6 @@ MAX_NODE_MIB = 500
 MAX_MOUNT_MIB = 400
 
 Probe = Callable[[], tuple[float, float]]
-
-
-def print_row(what: str, measured: str, target: str, verdict: str) -> None:
-    print(f"| {what:52} | {measured:36} | {target:14} | {verdict:10} |", flush=True)
-
-
-def judge(what: str, measured: str, target: str, met: bool) -> None:
-    print_row(what, measured, target, "met" if met else "**missed**")
-
-
-def judge_ceiling(what: str, value: float, ceiling: float, unit: str) -> None:
-    judge(what, figure(value) + unit, f"under {ceiling}{unit}", value < ceiling)
-
-
-def judge_growth(what: str, before: float, after: float, unit: str, most: float) -> None:
-    measured = f"{after / before:.2f} times: {figure(before)} to {figure(after)} {unit}"
-    judge(what, measured, f"at most {most}", after / before <= most)
 
 
 def judge_probes(sizes: str, small: Probe, large: Probe) -> None:
@@ -166,8 +149,7 @@ class Scaling:
         judge_growth(f"Reading {mebibytes:,} MiB after {count:,} overwrites", before, after, "s", MAX_READ_SLOWDOWN)
 
     def run(self, parts: Sequence[str]) -> None:
-        print_row("What", "Measured", "Target", "")
-        print_row(*["---"] * 4)
+        print_heading()
         if "idle" in parts:
             self.idle("fresh")
         work = [part for part in (self.stored, self.directory, self.overwrites) if part.__name__ in parts]
@@ -181,23 +163,11 @@ class Scaling:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--only", default=",".join(PARTS), help="default: %(default)s")
-    args = parse_arguments(parser)
-    parts = args.only.split(",")
-    if unknown := [part for part in parts if part not in PARTS]:
-        parser.error(f"there is no part called {unknown[0]!r}: choose from {', '.join(PARTS)}")
-    unwind_on_signals()
-    try:
+    def run(args: argparse.Namespace, parts: Sequence[str]) -> None:
         with started(SYSTEMS["rdfs"], args.binary, args.work) as running:
             Scaling(running, args.scale, args.work).run(parts)
-    except (Failed, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        return 130
-    return 0
+
+    return run_parts(__doc__, PARTS, run)
 
 
 if __name__ == "__main__":

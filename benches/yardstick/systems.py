@@ -7,11 +7,11 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bounded import Failed, command, uninterrupted
+from bounded import Failed, command, uninterrupted, unwind_on_signals
 from processes import Process, snapshot
 
 PEERS_SH = Path(__file__).resolve().with_name("peers.sh")
@@ -69,9 +69,15 @@ class Running:
     def rdfs(self, *words: str | Path, seconds: float) -> str:
         return command(PEERS_SH, "exec", self.directory, self.binary, *words, seconds=seconds)
 
+    def admin(self, *words: str | Path) -> str:
+        return self.rdfs("-c", self.directory / "cluster/admin.toml", *words, seconds=WAIT_SECONDS)
+
     def wait(self) -> None:
         """Until rdfs has no background work."""
-        self.rdfs("-c", self.directory / "cluster/admin.toml", "wait", seconds=WAIT_SECONDS)
+        self.admin("wait")
+
+    def mount(self, path: Path) -> None:
+        self.rdfs("mount", self.directory / "cluster/client.toml", path, "-o", f"log={path}.log", seconds=START_SECONDS)
 
     def remount(self) -> None:
         """Replaces both rdfs mounts with ones that have cached nothing and hold no lease."""
@@ -83,8 +89,7 @@ class Running:
                 raise Failed(f"a mount was still running {STOP_SECONDS} s after it was unmounted")
             time.sleep(0.05)
         for mount in (self.a, self.b):
-            self.rdfs("mount", self.directory / "cluster/client.toml", mount, "-o", f"log={mount}.log",
-                      seconds=START_SECONDS)
+            self.mount(mount)
 
 
 def _quote_logs(directory: Path) -> None:
@@ -133,3 +138,23 @@ def parse_arguments(parser: argparse.ArgumentParser) -> argparse.Namespace:
     if os.geteuid():
         parser.error("mounts and network namespaces need root")
     return args
+
+
+def run_parts(description: str, known: Sequence[str], run: Callable[[argparse.Namespace, Sequence[str]], None]) -> int:
+    """The main function of a tool whose parts `--only` chooses from. Returns its exit code."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--only", default=",".join(known), help="default: %(default)s")
+    args = parse_arguments(parser)
+    parts = args.only.split(",")
+    if unknown := [part for part in parts if part not in known]:
+        parser.error(f"there is no part called {unknown[0]!r}: choose from {', '.join(known)}")
+    unwind_on_signals()
+    try:
+        run(args, parts)
+    except (Failed, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -25,6 +25,8 @@ pub const OLD_DISK_REJOINS: &str = "old-disk-rejoins";
 pub const NO_SAVED_EXTENTS: &str = "no-saved-extents";
 /// Takes a snapshot without the work that mounts have written behind.
 pub const NO_SNAPSHOT_RECALL: &str = "no-snapshot-recall";
+/// Takes a snapshot while other shards' new transactions get in.
+pub const NO_SNAPSHOT_SEAL: &str = "no-snapshot-seal";
 /// Founds the cluster as release 1 would.
 pub const FOUND_AT_LEVEL_1: &str = "found-at-level-1";
 

@@ -91,6 +91,8 @@ calls! {
         #[version(2)]
         Resume => (),
         #[version(2)]
+        SealHold => bool,
+        #[version(2)]
         GetOldestTrash => Option<Timestamp>,
     }
 }
@@ -288,6 +290,10 @@ pub struct Holding {
     /// The last in the leader's map.
     pub last_shard: ShardId,
 }
+
+/// Extends the hold with this token to other shards' transactions. False if it has ended.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SealHold(pub u64);
 
 /// Ends the hold with a snapshot. False if it had ended already.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -14,6 +14,7 @@ use rdfs_common::limits::MAX_INLINE_BYTES;
 use rdfs_common::router::Router;
 use rdfs_common::wire::FsError;
 use rdfs_fuse_client::Error;
+use rdfs_fuse_client::fs::snapshots::Snapshots;
 use rdfs_fuse_client::fs::{Access, Fs, RenameMode};
 use rdfs_simulation::Trouble;
 use tokio::time::{sleep, timeout};
@@ -25,7 +26,7 @@ use crate::faults::network::{self, both_ways};
 use crate::faults::{disks, operator};
 use crate::history::{self, Outcome};
 use crate::run::Run;
-use crate::workloads::calls::{File, content, create, name, store_file};
+use crate::workloads::calls::{File, content, create, name, store_file, walk};
 
 /// It starts on a healthy cluster, and leaves no file behind that cannot be deleted.
 type Script = fn(&mut Run) -> Outcome;
@@ -37,6 +38,7 @@ const CASES: &[(&str, Script)] = &[
     ("old-disk-among-strangers", old_disk_among_strangers),
     ("busy-wait", busy_wait),
     ("failed-note", failed_note),
+    ("late-snapshot", late_snapshot),
 ];
 
 pub fn names() -> PossibleValuesParser {
@@ -222,4 +224,53 @@ fn failed_note(run: &mut Run) -> Outcome {
     run.must("config set repair.streams 3")?;
     run.cluster.nodes[ABSENT].is_held = false;
     run.must("wait --healthy").map(drop)
+}
+
+/// One shard hears of a snapshot after another has logged it, and has begun the next rename.
+fn late_snapshot(run: &mut Run) -> Outcome {
+    const SNAPSHOTS: usize = 100;
+    let places = on_a_mount(run, async |fs| {
+        let from = create(&fs, Ino::ROOT, name("from"), Kind::Directory).await?;
+        let to = create(&fs, Ino::ROOT, name("to"), Kind::Directory).await?;
+        store_file(&fs, from, name("token"), b"x").await?;
+        Ok([from, to])
+    })?;
+    let trouble = run.cluster.world.network().add_trouble(Trouble {
+        from: network::nodes(run),
+        to: network::nodes(run),
+        lost_share: 0.1,
+        ..Trouble::default()
+    });
+    let terminal = run.cluster.shell.terminal.clone();
+    let taken = on_a_mount(run, async move |fs| {
+        let is_done = AtomicBool::new(false);
+        let renaming = async {
+            let [mut from, mut to] = places.map(|directory| (directory, name("token")));
+            while !is_done.load(Relaxed) {
+                (fs.rename(from.clone(), to.clone(), RenameMode::NoReplace)).await?;
+                (from, to) = (to, from);
+            }
+            Ok::<_, Error>(())
+        };
+        let taking = async {
+            for number in 0..SNAPSHOTS {
+                terminal.run(&format!("snapshot create {number}")).await;
+            }
+            is_done.store(true, Relaxed);
+        };
+        join(renaming, taking).await.0?;
+        let snapshots = Snapshots::new(fs.router().clone());
+        let all = snapshots.catalog().await?.snapshots;
+        for snapshot in &all {
+            let past = snapshots.files(snapshot.id);
+            let names = walk(&past, Ino::ROOT).await?;
+            if names.len() != places.len() + 1 {
+                history::violate(format_args!("a snapshot has half a rename: {names:?}"));
+            }
+        }
+        Ok(all.len())
+    })?;
+    assert!(taken > SNAPSHOTS / 2, "{taken}");
+    run.cluster.world.network().end_trouble(trouble);
+    Ok(())
 }

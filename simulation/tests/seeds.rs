@@ -94,6 +94,13 @@ fn a_node_starts_again_whichever_write_its_database_has_failed() {
 }
 
 #[test]
+fn no_snapshot_has_half_a_rename_when_one_shard_hears_of_it_late() {
+    passes(&["--case=late-snapshot"]);
+    let (text, _) = simulate(Some("no-snapshot-seal"), &["--case=late-snapshot"]);
+    assert!(text.contains("half a rename"), "{text}");
+}
+
+#[test]
 fn a_lease_that_is_not_recalled_is_caught() {
     is_caught("no-recall", STALE);
 }
@@ -129,4 +136,16 @@ fn a_drop_that_ignores_its_generation_is_caught() {
 #[ignore = "run by `make simulate-sabotage`"]
 fn an_old_disk_that_rejoins_after_a_recovery_is_caught() {
     is_caught("old-disk-rejoins", &["different tables"]);
+}
+
+#[test]
+#[ignore = "run by `make simulate-sabotage`"]
+fn a_change_that_is_not_saved_for_a_snapshot_is_caught() {
+    is_caught("no-saved-extents", &["of snapshot"]);
+}
+
+#[test]
+#[ignore = "run by `make simulate-sabotage`"]
+fn a_snapshot_without_what_was_written_behind_is_caught() {
+    is_caught("no-snapshot-recall", &["and owes", "of snapshot"]);
 }

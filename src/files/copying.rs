@@ -10,18 +10,18 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use rdfs_common::ids::Ino;
 use rdfs_common::inode::{Attr, Kind, Name};
-use rdfs_common::wire::{AttrChange, FsError, NewInode, SetTime, Share};
+use rdfs_common::wire::{AttrChange, NewInode, SetTime, Share};
 use rdfs_fuse_client::fs::{Fs, RenameMode, clones};
 use serde::Serialize;
 use tokio::sync::OnceCell;
 
-use super::{CALLS_AT_ONCE, call, for_each, if_present, is, list, remove_tree, temporary_name};
+use super::{CALLS_AT_ONCE, call, for_each, if_present, list, remove_tree, temporary_name};
 use crate::output;
 use crate::progress::Progress;
 
 /// So that each call ends well within its time.
 const BYTES_PER_CALL: u64 = 4 << 30;
-/// How often a live file may be cut short while it is copied.
+/// How often a live file that changes while it is copied is tried.
 const TRIES: usize = 8;
 
 /// A copy to make.
@@ -195,20 +195,18 @@ impl Copier {
         let mut source = order.source;
         let copy = self.make(&source, order.directory, &order.name).await?;
         for tries in (0..TRIES).rev().filter(|_| order.source.kind == Kind::File) {
-            match self.share(&source, copy).await {
-                Err(error) if tries > 0 && is(&error, FsError::Changed) => {
-                    source = call(self.from.stat(source.ino)).await?;
-                    let empty = AttrChange {
-                        size: Some(0),
-                        ..AttrChange::default()
-                    };
-                    call(self.to.set_attr(copy, empty)).await?;
-                }
-                shared => {
-                    shared?;
-                    break;
-                }
+            let (shared, now) = (self.share(&source, copy).await, self.from.stat(source.ino));
+            let now = call(now).await?;
+            if tries == 0 || now.data_version == source.data_version {
+                shared?;
+                break;
             }
+            let empty = AttrChange {
+                size: Some(0),
+                ..AttrChange::default()
+            };
+            call(self.to.set_attr(copy, empty)).await?;
+            source = now;
         }
         self.dress(&source, copy).await?;
         self.copied.lock().bytes += source.stored_bytes;

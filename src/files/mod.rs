@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use rdfs_common::environment::{simulated, unblock};
@@ -72,7 +72,10 @@ pub async fn with_live<T>(
     };
     let result = tokio::select! {
         result = Box::pin(work(&fs)) => result,
-        () = stopped => Err(anyhow!("stopped by a signal, with the work unfinished")),
+        () = stopped => Err(hinted(
+            "stopped by a signal, with the work unfinished",
+            "remove any copies named `.rdfs-unfinished-*` that it has left",
+        )),
     };
     let stored = call(fs.sync_all()).await;
     fs.close().await;

@@ -55,7 +55,7 @@ plant() (
     setfattr -n user.colour -v blue big deep
     chown -h 1000:1001 deep/small deep symlink
     chmod 2750 deep
-    chmod 4755 big
+    chmod 4755 deep/small
     chmod 700 private
     touch -d '2001-02-03 04:05:06.789' deep/small deep/er
 )

@@ -109,10 +109,15 @@ impl Fs {
         if cookie == 0 {
             *cursor = None;
         }
+        // Programs take `ENOENT` for the end, and so a deleted snapshot for an empty one.
+        let if_gone = |error: Error| match self.is_snapshot() {
+            true => error,
+            false => error.in_directory(),
+        };
         loop {
             let last_cookie = match &mut *cursor {
                 Some(Cursor::Scan(scan)) => {
-                    return self.scan(scan, cookie).await.map_err(Error::in_directory);
+                    return self.scan(scan, cookie).await.map_err(if_gone);
                 }
                 Some(Cursor::Page(page)) => match page.after(cookie) {
                     Some(rest) => return Ok(rest.iter().take(ENTRIES_PER_READ).cloned().collect()),
@@ -123,7 +128,7 @@ impl Fs {
             *cursor = Some(
                 self.fetch_page(directory.ino, cookie, last_cookie)
                     .await
-                    .map_err(Error::in_directory)?,
+                    .map_err(if_gone)?,
             );
         }
     }

@@ -39,7 +39,8 @@ impl Fs {
         loop {
             match self.entry_in(search.holder, name, cached).await {
                 Err(Error::Fs(FsError::Gone)) if search.holder == directory => {
-                    return Ok((directory, None));
+                    let absent = (!self.is_snapshot()).then_some((directory, None));
+                    return Ok(absent.ok_or(FsError::Gone)?);
                 }
                 Err(Error::Fs(error)) => Box::pin(search.recover(error)).await?,
                 entry => return Ok((search.holder, entry?)),

@@ -52,6 +52,11 @@ pub enum Replaced {
     Extents(Ino, Vec<Extent>),
 }
 
+/// What a label knows a file's data by.
+pub fn version_of(file: &Attr) -> (u64, Timestamp) {
+    (file.data_version, file.mtime)
+}
+
 impl FileRanges {
     /// `extents` must be the file's at that version.
     pub fn new(file: &Attr, extents: &[Extent]) -> Self {
@@ -77,7 +82,7 @@ impl FileRanges {
         let Some(inode) = query::inode_as_is(view, self.ino)? else {
             return Ok(None);
         };
-        if (inode.attr.data_version, inode.attr.mtime) != (self.data_version, self.mtime) {
+        if version_of(&inode.attr) != (self.data_version, self.mtime) {
             return Ok(None);
         }
         let mut all = Vec::new();

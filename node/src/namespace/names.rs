@@ -433,6 +433,8 @@ impl State<'_> {
                 if let Step::TrashName {
                     directory, name, ..
                 } = step
+                    // A recovery can leave a name of an inode that is already an orphan.
+                    && inode.attr.nlink > 0
                 {
                     trash::keep(self, *directory, name, target.ino)?;
                 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Instant, SystemTime};
 
-use futures_util::future::OptionFuture;
 use parking_lot::{Mutex, MutexGuard};
 use rdfs_common::environment::unblock;
 use rdfs_common::ids::{GroupId, Ino, MountId, SessionId, ShardId};
@@ -203,8 +202,7 @@ impl ShardLeader {
     ///
     /// This is the one gate that keeps a command above the shard's level out of its log.
     pub async fn commit(&self, command: Command) -> Result<Applied, Refusal> {
-        let admitting = command.starts_change().then(|| self.pause.admit_change());
-        let _admitted = OptionFuture::from(admitting).await;
+        let _admitted = self.pause.admit(&command).await;
         self.end_if_suspended()?;
         let level = command.level();
         if level > Level::ONE

@@ -6,10 +6,14 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 
+use crate::namespace::Command;
+
 #[derive(Default)]
 pub struct Pause {
     /// Shared while a command that starts a change is logged.
     changes: Arc<RwLock<()>>,
+    /// Shared while a part in another shard's transaction is logged.
+    prepares: Arc<RwLock<()>>,
     no_claims_until: Mutex<Option<Instant>>,
 }
 
@@ -17,13 +21,22 @@ pub struct Pause {
 pub struct ChangesHeld(#[expect(dead_code, reason = "a guard")] OwnedRwLockWriteGuard<()>);
 
 impl Pause {
-    pub async fn admit_change(&self) -> RwLockReadGuard<'_, ()> {
-        self.changes.read().await
+    pub async fn admit(&self, command: &Command) -> Option<RwLockReadGuard<'_, ()>> {
+        match command {
+            Command::Prepare { .. } => Some(self.prepares.read().await),
+            _ if command.starts_change() => Some(self.changes.read().await),
+            _ => None,
+        }
     }
 
     /// Returns once the commands that were admitted have been applied.
     pub async fn hold_changes(&self) -> ChangesHeld {
         ChangesHeld(self.changes.clone().write_owned().await)
+    }
+
+    /// The same, for other shards' transactions.
+    pub async fn hold_prepares(&self) -> ChangesHeld {
+        ChangesHeld(self.prepares.clone().write_owned().await)
     }
 
     /// `None` allows them again.

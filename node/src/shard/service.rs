@@ -231,6 +231,7 @@ impl ShardService {
             Quiesce => self.participant.quiesce(call),
             HoldChanges => self.participant.hold(call),
             TakeSnapshot => self.participant.take(call),
+            SealHold => self.participant.seal(call),
             Resume => async { self.participant.resume(call) },
             GetOldestTrash => trash::oldest(leader, call),
         })

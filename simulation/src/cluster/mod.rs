@@ -3,6 +3,7 @@
 mod commands;
 mod mounts;
 mod nodes;
+mod terminal;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
@@ -14,6 +15,8 @@ use rdfs_simulation::{Door, Event, MachineId, RemovedFile, World};
 pub use self::commands::{Command, Commands, Finished};
 pub use self::mounts::{Daemon, Failed, Ledger, Mount, Mounts};
 pub use self::nodes::Node;
+use self::terminal::Shell;
+pub use self::terminal::Terminal;
 use crate::shape::{MAX_MOUNTS, Shape};
 
 /// Where the operator sits, and where the programs' own logic runs. Nothing goes wrong with it.
@@ -41,6 +44,7 @@ pub struct Cluster {
     /// Those that programs can use just now.
     pub mounts: Arc<Mounts>,
     pub commands: Commands,
+    pub shell: Shell,
     /// To the process in which the programs and the watchers run.
     pub office: Door,
     rng: Rng,
@@ -65,6 +69,7 @@ impl Cluster {
                 .collect(),
             mounts: Arc::default(),
             commands: Commands::new(directory),
+            shell: Shell::new(directory),
             rng: Rng::with_seed(seed.reverse_bits()),
         }
     }
@@ -83,6 +88,7 @@ impl Cluster {
                 Event::Ended(process, printed) => {
                     self.nodes.iter_mut().for_each(|it| it.note_end(process));
                     self.daemons.iter_mut().for_each(|it| it.note_end(process));
+                    self.shell.note_end(process, printed.clone());
                     self.commands.note_end(process, printed);
                 }
             }
@@ -90,6 +96,7 @@ impl Cluster {
     }
 
     fn supervise(&mut self) {
+        self.shell.supervise(&mut self.world);
         for node in &mut self.nodes {
             node.supervise(&mut self.world, &mut self.rng);
         }

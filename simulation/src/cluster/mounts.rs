@@ -31,6 +31,8 @@ const POLL: Duration = Duration::from_millis(200);
 pub enum Failed {
     Error(Error),
     MountDied,
+    /// An `rdfs` command has failed, or has been killed.
+    Command,
 }
 
 impl From<FsError> for Failed {

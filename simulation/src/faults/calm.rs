@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rdfs_simulation::{FileState, now};
 
-use super::{end_those_before, machines, operator};
+use super::{end_those_before, machines, operator, undo};
 use crate::checks::blocks::flawed_files;
 use crate::checks::truth::Bay;
 use crate::cluster::{Command, Finished, OFFICE, data_directory, name_of};
@@ -119,7 +119,8 @@ pub fn end_era(run: &mut Run) -> Outcome {
 
 pub fn delete_everything(run: &mut Run) -> Outcome {
     let deleting = workloads::delete_everything(run.cluster.mounts.clone(), run.rng.u64(..));
-    run.perform("all files to be deleted", deleting)
+    run.perform("all files to be deleted", deleting)?;
+    undo::discard_the_past(run)
 }
 
 /// As `status` asks the operator to.

@@ -11,7 +11,7 @@ use super::calm::{
     delete_everything, end_faults, excuse_missing_copies, persist, persist_in, problems,
 };
 use super::operator::{self, BACKUP_FILE, outline};
-use super::{disks, end_those_before, machines, network};
+use super::{disks, end_those_before, machines, network, undo};
 use crate::checks::truth::{SOUND, Survey, database_directory, groups};
 use crate::checks::warnings;
 use crate::cluster::{Cluster, OFFICE};
@@ -19,6 +19,7 @@ use crate::dice::Dice;
 use crate::history::{self, Outcome};
 use crate::run::Run;
 use crate::shape::MAX_MOUNTS;
+use crate::workloads::Workloads;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
@@ -66,7 +67,8 @@ fn strike(run: &mut Run, uses_backup: bool) -> Outcome<bool> {
         end_those_before(run, Duration::MAX);
         return Ok(false);
     }
-    let keepsakes = run.era.take().map(|era| era.abandon());
+    let abandoned = run.era.take().map(|era| era.abandon());
+    let keepsakes = abandoned.as_ref().map(|it| it.keepsakes.clone());
     run.checks.is_in_disaster = true;
     let lost = destroy(run, &victims, |rng, _| rng.pick(FATES))?;
     end_those_before(run, Duration::MAX);
@@ -99,8 +101,16 @@ fn strike(run: &mut Run, uses_backup: bool) -> Outcome<bool> {
     excuse_missing_copies(run);
     run.checks.is_in_disaster = false;
     run.belongings.backup = None;
-    if let Some(keepsakes) = keepsakes {
+    if let Some(Workloads {
+        keepsakes, album, ..
+    }) = abandoned
+    {
         run.perform("reading what was saved", keepsakes.check_after_disaster())?;
+        let (mounts, complete) = (run.cluster.mounts.clone(), undo::complete_snapshots(run)?);
+        run.perform(
+            "reading snapshots",
+            album.check_after_disaster(mounts, complete),
+        )?;
     }
     delete_everything(run)?;
     if run.rng.bool() {

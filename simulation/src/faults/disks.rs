@@ -134,6 +134,10 @@ pub fn bad_file(run: &mut Run) -> Outcome<bool> {
         }
     }
     run.perform("a ruined file to be read and deleted", ruin)?;
+    let album = run.era.as_ref().map(Era::album).expect("it has keepsakes");
+    let resting = run.perform("the album's user to rest", album.give_up_the_past())?;
+    super::undo::discard_the_past(run)?;
+    drop(resting);
     let is_gone = |run: &Run| {
         let survey = run.checks.truth.survey();
         survey.is_some_and(|it| it.is_whole && it.blocks.iter().all(|stored| stored.owner != ino))

@@ -7,6 +7,7 @@ mod machines;
 pub mod network;
 pub mod operator;
 mod spare;
+pub mod undo;
 
 use std::time::Duration;
 

@@ -1,5 +1,6 @@
 //! The programs that use the mounts. Each knows what its calls may return, and checks that.
 
+mod album;
 pub mod calls;
 mod counter;
 mod desk;
@@ -21,6 +22,7 @@ use rdfs_fuse_client::Error;
 use rdfs_fuse_client::fs::Fs;
 use tokio::time::sleep;
 
+pub use self::album::Album;
 use self::calls::{create, name, walk};
 use self::counter::Counter;
 use self::desk::Desk;
@@ -29,7 +31,7 @@ pub use self::keepsakes::Keepsakes;
 use self::tokens::Tokens;
 use self::unlinked::Unlinked;
 use crate::checks::truth::Truth;
-use crate::cluster::{Failed, Mounts, OFFICE};
+use crate::cluster::{Failed, Mounts, OFFICE, Terminal};
 use crate::dice::Dice;
 use crate::history::{self, Outcome};
 use crate::run::Run;
@@ -61,6 +63,7 @@ trait Workload: Send + Sync {
 /// What all workloads share.
 struct Stage {
     mounts: Arc<Mounts>,
+    terminal: Arc<Terminal>,
     truth: Arc<Truth>,
     may_lack_space: AtomicBool,
     is_ending: AtomicBool,
@@ -71,7 +74,8 @@ impl Stage {
     fn judge(&self, what: &str, result: Result<(), Failed>) -> bool {
         match result {
             Ok(()) => return true,
-            Err(Failed::MountDied | Failed::Error(Error::Fenced | Error::Lost)) => {}
+            Err(Failed::MountDied | Failed::Command) => {}
+            Err(Failed::Error(Error::Fenced | Error::Lost)) => {}
             Err(Failed::Error(Error::Fs(FsError::NoSpace)))
                 if self.may_lack_space.load(Relaxed) => {}
             Err(Failed::Error(error)) => _ = history::violate(format_args!("{what} got: {error}")),
@@ -83,16 +87,22 @@ impl Stage {
 /// The workloads, from the making of their directories to the check of what they have left.
 pub struct Era {
     stage: Arc<Stage>,
-    workloads: Vec<Arc<dyn Workload>>,
-    keepsakes: Arc<Keepsakes>,
+    workloads: Workloads,
     tops: Vec<String>,
     programs: Vec<(AbortHandle, Arc<AtomicBool>)>,
     seed: u64,
 }
 
+pub struct Workloads {
+    all: Vec<Arc<dyn Workload>>,
+    pub keepsakes: Arc<Keepsakes>,
+    pub album: Album,
+}
+
 /// Makes a workload's directories.
 struct Builder {
     fs: Arc<Fs>,
+    names: Vec<String>,
     tops: Vec<Ino>,
     rng: Rng,
 }
@@ -112,10 +122,7 @@ impl Builder {
         create(&self.fs, top, name(called), Kind::Directory).await
     }
 
-    async fn build(
-        &mut self,
-        mounts: Arc<Mounts>,
-    ) -> Result<(Vec<Arc<dyn Workload>>, Arc<Keepsakes>), Error> {
+    async fn build(&mut self, mounts: Arc<Mounts>) -> Result<Workloads, Error> {
         let keepsakes = Arc::new(Keepsakes::new(
             self.directories("keepsakes", 2).await?,
             mounts,
@@ -125,17 +132,26 @@ impl Builder {
             self.directories("tokens", 3).await?,
         );
         let shards = self.rng.usize(1..=3);
-        let workloads: Vec<Arc<dyn Workload>> = vec![
+        let tokens = Tokens::new(&self.fs, tokens).await?;
+        let albums = self.directories("album", 2).await?.into_iter();
+        let paths = self.names.iter().map(|top| format!("/{top}/album"));
+        let album = Album::new(albums.zip(paths).collect(), tokens.clone());
+        let all: Vec<Arc<dyn Workload>> = vec![
             keepsakes.clone(),
+            Arc::new(album.clone()),
             Arc::new(Desk::new(self.directories("desk", shards).await?, false)),
             Arc::new(Desk::new(vec![self.directory("small-desk").await?], false)),
             Arc::new(Desk::new(self.directories("spread-desk", 2).await?, true)),
             Arc::new(Counter::new(&self.fs, counter).await?),
             Arc::new(Journal::new(self.directory("journal").await?)),
-            Arc::new(Tokens::new(&self.fs, tokens).await?),
+            Arc::new(tokens),
             Arc::new(Unlinked::new(self.directory("unlinked").await?)),
         ];
-        self.fs.sync_all().await.map(|()| (workloads, keepsakes))
+        self.fs.sync_all().await.map(|()| Workloads {
+            all,
+            keepsakes,
+            album,
+        })
     }
 }
 
@@ -144,12 +160,13 @@ impl Era {
         history::event(format_args!("era {number} begins"));
         let stage = Arc::new(Stage {
             mounts: run.cluster.mounts.clone(),
+            terminal: run.cluster.shell.terminal.clone(),
             truth: run.checks.truth.clone(),
             may_lack_space: false.into(),
             is_ending: false.into(),
         });
         let (mut tries, mut rng) = (0, run.rng.fork());
-        let (tops, (workloads, keepsakes)) = loop {
+        let (tops, workloads) = loop {
             tries += 1;
             let tops =
                 Vec::from_iter((0..TOP_DIRECTORIES).map(|top| format!("e{number}.{tries}.{top}")));
@@ -164,8 +181,11 @@ impl Era {
         crate::faults::calm::persist(run, &spread, |run| {
             Ok(run.command(OFFICE, &spread)?.result.is_ok())
         })?;
+        if crate::faults::undo::set_up(run)? {
+            workloads.album.count_on_the_trash();
+        }
         let mut programs = Vec::new();
-        for workload in &workloads {
+        for workload in &workloads.all {
             for _ in 0..workload.programs() {
                 let has_ended = Arc::new(AtomicBool::new(false));
                 let working = work(stage.clone(), workload.clone(), run.shape.rest, rng.fork());
@@ -179,7 +199,6 @@ impl Era {
         run.era = Some(Self {
             stage,
             workloads,
-            keepsakes,
             tops,
             programs,
             seed,
@@ -188,7 +207,11 @@ impl Era {
     }
 
     pub fn keepsakes(&self) -> Arc<Keepsakes> {
-        self.keepsakes.clone()
+        self.workloads.keepsakes.clone()
+    }
+
+    pub fn album(&self) -> Album {
+        self.workloads.album.clone()
     }
 
     pub fn allow_lack_of_space(&self) {
@@ -204,7 +227,7 @@ impl Era {
         format!(
             "/{}/{}",
             self.tops[rng.usize(..2)],
-            rng.pick(["tokens", "keepsakes"])
+            rng.pick(["tokens", "keepsakes", "album"])
         )
     }
 
@@ -222,30 +245,34 @@ impl Era {
         let mut rng = Rng::with_seed(self.seed);
         let checks = self
             .workloads
+            .all
             .iter()
             .map(|it| conclude(stage, &**it, rng.fork()));
         join_all(Vec::from_iter(checks)).await;
     }
 
     /// Kills the programs, as their files are about to be lost.
-    pub fn abandon(self) -> Arc<Keepsakes> {
+    pub fn abandon(self) -> Workloads {
         self.programs.iter().for_each(|(handle, _)| handle.abort());
-        self.keepsakes
+        self.workloads
     }
 }
 
-async fn make(
-    mounts: Arc<Mounts>,
-    names: Vec<String>,
-    mut rng: Rng,
-) -> Result<(Vec<Arc<dyn Workload>>, Arc<Keepsakes>), Failed> {
+async fn make(mounts: Arc<Mounts>, names: Vec<String>, mut rng: Rng) -> Result<Workloads, Failed> {
     let mount = mounts.any(&mut rng).await;
     let making = async move |fs: Arc<Fs>| {
         let mut tops = Vec::new();
-        for top in names {
+        for top in &names {
             tops.push(create(&fs, Ino::ROOT, name(top), Kind::Directory).await?);
         }
-        Builder { fs, tops, rng }.build(mounts).await
+        Builder {
+            fs,
+            names,
+            tops,
+            rng,
+        }
+        .build(mounts)
+        .await
     };
     mount.call(making).await
 }

@@ -21,6 +21,7 @@ use crate::history;
 const FILES: usize = 4;
 const DIRECTORIES: usize = 3;
 
+#[derive(Clone)]
 pub struct Tokens(Arc<Board>);
 
 struct Board {
@@ -52,6 +53,11 @@ impl Tokens {
             tokens,
             left: Mutex::default(),
         })))
+    }
+
+    /// In the live files while none is moved, or in any snapshot.
+    pub async fn count(&self, fs: &Arc<Fs>) -> Result<(), Error> {
+        self.0.count(fs).await
     }
 }
 

@@ -31,7 +31,7 @@ pub fn paths(difference: &Difference, top: Ino) -> HashSet<PathBuf> {
 pub async fn apply(writer: &mut Writer<'_>, difference: &Difference, top: Ino) -> Result<()> {
     let removed = within(&difference.removed, &difference.old_paths, top);
     let added = arrivals(difference, &removed, top).await?;
-    let mut parked = take_out(writer, &removed, &added)?;
+    let mut parked = take_out(writer, &removed, &added, &replaced(difference, top))?;
     let mut files = BTreeMap::<Ino, (Attr, Vec<PathBuf>)>::new();
     for (path, attr) in added {
         if attr.kind != Kind::Directory {
@@ -111,12 +111,23 @@ async fn arrivals(
     Ok(found)
 }
 
+/// The old paths of files whose names now lead to other files.
+fn replaced(difference: &Difference, top: Ino) -> BTreeMap<PathBuf, Entry> {
+    let place =
+        |it: &Link| (it.entry.kind != Kind::Directory).then(|| (it.directory, it.name.clone()));
+    let new: HashSet<_> = difference.added.iter().filter_map(place).collect();
+    let mut old = difference.removed.clone();
+    old.retain(|link| place(link).is_some_and(|place| new.contains(&place)));
+    within(&old, &difference.old_paths, top)
+}
+
 /// Removes the old paths. What gets a new one is parked in the work directory, so that any names
-/// can be swapped.
+/// can be swapped. A replaced file stays until the new one is whole.
 fn take_out(
     writer: &mut Writer,
     removed: &BTreeMap<PathBuf, Entry>,
     added: &BTreeMap<PathBuf, Attr>,
+    replaced: &BTreeMap<PathBuf, Entry>,
 ) -> Result<HashMap<Ino, PathBuf>> {
     let staying: HashSet<Ino> = added.values().map(|attr| attr.ino).collect();
     let mut parked = HashMap::new();
@@ -125,7 +136,7 @@ fn take_out(
             let draft = writer.draft();
             writer.at(path, writer.directory.rename(path, &draft))?;
             parked.insert(*ino, draft);
-        } else {
+        } else if !replaced.contains_key(path) {
             writer.remove(path)?;
         }
     }
@@ -152,7 +163,7 @@ impl Names {
             writer.at(&path, writer.directory.rename(draft, &path))?;
             self.old.push(path);
         }
-        let must_copy = has_new_data || self.old.is_empty();
+        let must_copy = has_new_data || self.old.is_empty() || writer.gives_rights(&attr).await?;
         let (kept, mut others) = (self.old.first().cloned(), self.new);
         if must_copy {
             others.extend(self.old);

@@ -111,6 +111,7 @@ impl Comparison<'_, '_> {
     async fn can_stay(&mut self, path: &Path, attr: &Attr, local: &Metadata) -> Result<bool> {
         if attr.kind != Kind::File
             || !local.is_file()
+            || self.writer.gives_rights(attr).await?
             || local.len() != attr.size
             || local.nlink() > 1 && !self.taken.insert(local.ino())
         {

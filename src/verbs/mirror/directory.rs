@@ -105,6 +105,13 @@ impl Directory {
         ))
     }
 
+    /// It changes with any run, and with any other change to the top.
+    pub fn stamp(&self) -> Result<u32> {
+        let metadata = self.top.metadata()?;
+        let ctime = [metadata.ctime(), metadata.ctime_nsec()].map(i64::to_be_bytes);
+        Ok(crc32c::crc32c(ctime.as_flattened()))
+    }
+
     pub fn shown(&self, path: &Path) -> String {
         self.path.join(path).display().to_string()
     }

@@ -1,11 +1,12 @@
 //! `rdfs mirror`
 //!
 //! A finished mirror holds the files and nothing else. What it is a mirror of is known by the
-//! snapshot that the cluster keeps for it, which is named after the directory's identity.
+//! snapshot that the cluster keeps for it, and by that one's [name](marks).
 
 mod changes;
 mod comparison;
 mod directory;
+mod marks;
 mod reader;
 mod writer;
 
@@ -17,7 +18,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use rdfs_common::inode::{Attr, Kind, Name};
+use rdfs_common::inode::{Attr, Kind};
 use rdfs_common::router::Router;
 use rdfs_common::units::format_size;
 use rdfs_common::wire::Snapshot;
@@ -25,6 +26,7 @@ use rdfs_fuse_client::fs::Fs;
 
 use self::comparison::Doubt;
 use self::directory::Directory;
+use self::marks::{Marks, State};
 use self::writer::{Tally, Writer};
 use super::snapshot::catalog;
 use crate::failure::hinted;
@@ -69,8 +71,7 @@ struct Run<'a> {
     router: &'a Router,
     path: &'a Path,
     directory: &'a Directory,
-    /// The name of the snapshot that the directory was last brought up to.
-    name: Name,
+    marks: Marks,
     tally: Tally,
 }
 
@@ -92,7 +93,7 @@ impl Mirror {
             router: &router,
             path: &path,
             directory: &directory,
-            name: format!("mirror-{key:08x}").into(),
+            marks: Marks::new(key, router.map().incarnation.into()),
             tally: Tally::default(),
         };
         self.update(&mut run, globals).await?;
@@ -101,8 +102,12 @@ impl Mirror {
 
     /// A mirror inside its source would grow for ever, and one around it would delete it.
     fn refuse_overlap(&self, path: &Path, globals: &Globals) -> Result<()> {
-        let local = mount_table::resolve(&self.directory)?;
-        if MountTable::read()?.rdfs_holding(&local).is_some()
+        let (local, table) = (mount_table::resolve(&self.directory)?, MountTable::read()?);
+        if let Some(inner) = table.mounted_below(&local) {
+            let (directory, inner) = (self.directory.display(), inner.mountpoint.display());
+            bail!("{directory} holds another file system, at {inner}: name another directory");
+        }
+        if table.rdfs_holding(&local).is_some()
             && let Ok(own) = cluster_path::from_root(&local, &globals.config)
             && (own.starts_with(path) || path.starts_with(&own))
         {
@@ -113,20 +118,27 @@ impl Mirror {
     }
 
     async fn update(&self, run: &mut Run<'_>, globals: &Globals) -> Result<()> {
-        let catalog = catalog::read(run.router).await?;
-        let mut last = run.open(catalog.named(&run.name)).await?;
-        let unfinished = run.open(catalog.named(&run.next_name())).await?;
+        let found = run.marks.find(catalog::read(run.router).await?);
         let present = run.directory.top_names()?;
+        if !found.from_before_a_recovery.is_empty() && !self.adopt && !present.is_empty() {
+            return Err(hinted(
+                "the cluster has been recovered since the last run, so the mirror may have files that it has lost",
+                "copy those back, and then add --adopt",
+            ));
+        }
+        let mut last = run.open(found.finished.last()).await?;
+        let unfinished = run.open(found.unfinished.as_ref()).await?;
         let [of_last, of_unfinished] = [top_names(&last).await?, top_names(&unfinished).await?];
         let is_known = |name: &&OsString| of_last.contains(*name) || of_unfinished.contains(*name);
         if let Some(stranger) = present.iter().find(|name| !is_known(name)) {
             self.adopt(run, stranger.as_ref(), globals)?;
         }
-        let is_intact = present == of_last;
-        let is_doubted = self.verify || self.adopt;
+        let (is_doubted, now) = (self.verify || self.adopt, run.directory.stamp()?);
         if let Some(next) = unfinished {
             let doubt = match &last {
-                _ if is_doubted => Doubt::Everything,
+                _ if is_doubted || run.marks.says(&next.snapshot, State::Unverified) => {
+                    Doubt::Everything
+                }
                 Some(last) if last.top.ino == next.top.ino => Doubt::Below(changes::paths(
                     &run.difference(last, &next).await?,
                     next.top.ino,
@@ -136,10 +148,15 @@ impl Mirror {
             };
             run.compare(&next, &doubt).await?;
             last = Some(next);
-        } else if !is_intact || is_doubted {
-            last = None;
+        } else {
+            last.take_if(|it| is_doubted || !run.marks.says(&it.snapshot, State::Finished(now)));
         }
-        let next = catalog::take(run.router, run.next_name()).await?;
+        let is_empty = present.is_empty() && found.finished.is_empty();
+        let name = run.marks.name(match last.is_some() || is_empty {
+            true => State::Unfinished,
+            false => State::Unverified,
+        });
+        let next = catalog::take(run.router, name).await?;
         let Some(next) = run.open(Some(&next)).await? else {
             bail!("{} has just been removed", run.path.display());
         };
@@ -164,14 +181,14 @@ impl Mirror {
         output::insist(&risk, globals.yes)
     }
 
-    fn report(&self, Run { tally, name, .. }: &Run, globals: &Globals) -> Result<()> {
+    fn report(&self, Run { tally, path, .. }: &Run, globals: &Globals) -> Result<()> {
         if globals.json {
             output::json(tally)?;
         } else {
             output::line(format!(
-                "{} is now as snapshot {} has it: copied {} files, {}",
+                "{} is now a mirror of {}: copied {} files, {}",
                 self.directory.display(),
-                String::from_utf8_lossy(name),
+                path.display(),
                 tally.copied_files,
                 format_size(tally.copied_bytes)
             ))?;
@@ -198,11 +215,6 @@ async fn top_names(source: &Option<Source>) -> Result<HashSet<OsString>> {
 }
 
 impl Run<'_> {
-    /// The name of a snapshot while the directory is on its way to it.
-    fn next_name(&self) -> Name {
-        [&self.name[..], b"-unfinished"].concat().into()
-    }
-
     /// A snapshot that lacks the directory is of no use, and is deleted.
     async fn open(&self, snapshot: Option<&Snapshot>) -> Result<Option<Source>> {
         let Some(snapshot) = snapshot.cloned() else {
@@ -248,6 +260,17 @@ impl Run<'_> {
     /// The snapshot takes the place of the last one only once the directory is stored.
     async fn finish(&mut self, writer: Writer<'_>, next: &Source) -> Result<()> {
         self.tally = writer.finish(next.top).await?;
-        catalog::rename(self.router, next.snapshot.id, self.name.clone()).await
+        let name = self.marks.name(match self.tally.damaged_files {
+            0 => State::Finished(self.directory.stamp()?),
+            _ => State::Damaged,
+        });
+        catalog::rename(self.router, next.snapshot.id, name).await?;
+        let found = self.marks.find(catalog::read(self.router).await?);
+        for old in found.finished.iter().chain(&found.from_before_a_recovery) {
+            if old.id != next.snapshot.id {
+                catalog::delete(self.router, old.id).await?;
+            }
+        }
+        Ok(())
     }
 }

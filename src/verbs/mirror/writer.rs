@@ -118,6 +118,14 @@ impl<'a> Writer<'a> {
         Path::new(WORK_NAME).join(self.last_draft.to_string())
     }
 
+    /// Such a file is always copied afresh, since a user may have put another in its place.
+    pub async fn gives_rights(&self, attr: &Attr) -> Result<bool> {
+        let is_set_id = Mode::from_raw_mode(attr.mode.into()).intersects(Mode::SUID | Mode::SGID);
+        let xattrs = files::xattrs(&self.fs, attr).await?;
+        let has_capabilities = xattrs.iter().any(|(name, _)| name == "security.capability");
+        Ok(attr.kind == Kind::File && (is_set_id || has_capabilities))
+    }
+
     pub async fn dress(&mut self, path: &Path, attr: Attr) -> Result<()> {
         if attr.kind == Kind::Directory {
             self.directories.push((path.into(), attr));

@@ -1,7 +1,9 @@
 //! The life of a mount: checked, started, and served until it is unmounted.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::thread;
 use std::time::Duration;
@@ -9,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use rdfs_common::config::ClientConfig;
 use rdfs_common::identity::{Identity, IdentityError};
+use rdfs_common::limits::SNAPSHOTS_NAME;
 use rdfs_fuse_client::{Mount, MountSettings, is_dead_mount};
 use tokio::runtime::Runtime;
 
@@ -60,17 +63,22 @@ pub fn prepare(request: &Request) -> Result<Plan, MountFailure> {
         Cluster::Hosts(_) => options.conf.as_deref().unwrap_or(Path::new(DEFAULT_CONFIG)),
     };
     let (config, identity) = load(file)?;
-    let (seeds, shown) = match &source.cluster {
+    let (seeds, mut shown) = match &source.cluster {
         Cluster::Hosts(hosts) => (hosts.clone(), request.source_as_typed.clone()),
         // Other commands read the source back from the mount table, in other working directories.
         Cluster::File(file) => {
             let mut shown = mount_table::resolve(file)?.into_os_string();
-            if source.subdirectory != Path::new("/") {
+            if source.subdirectory != Path::new("/") || options.snapshot.is_some() {
                 shown.extend([":".as_ref(), source.subdirectory.as_os_str()]);
             }
             (config.nodes, shown)
         }
     };
+    // So that no command takes a path on this mount for a live one.
+    if let Some(name) = &options.snapshot {
+        let list = OsStr::from_bytes(SNAPSHOTS_NAME);
+        shown = Path::new(&shown).join(list).join(name).into();
+    }
     let settings = MountSettings {
         read_only: options.read_only,
         identity,

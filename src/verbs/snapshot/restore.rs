@@ -14,6 +14,7 @@ use rdfs_fuse_client::fs::Fs;
 use serde::Serialize;
 
 use super::catalog;
+use crate::failure::hinted;
 use crate::files::copying::{Copied, Copier, Order};
 use crate::progress::Progress;
 use crate::{Globals, cluster_path, files, output};
@@ -93,6 +94,14 @@ impl Restore {
             true => (&[][..], &plan.newer[..]),
             false => (&plan.newer[..], &[][..]),
         };
+        let is_lost = |order: &&Order| order.replaces == Some(Kind::Directory) && !self.delete;
+        if let Some(order) = plan.copies.iter().find(is_lost) {
+            let name = files::as_path(&order.name).display();
+            return Err(hinted(
+                format_args!("a file would take the place of the directory `{name}`"),
+                "give --to the file's whole new path, or add --delete to remove the directory",
+            ));
+        }
         if plan.overwritten + removed.len() > 0 {
             let (changed, target) = (plan.overwritten, target.display());
             let mut risk =

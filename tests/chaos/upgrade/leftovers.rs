@@ -15,7 +15,7 @@ use crate::rig::{Node, directory};
 const NODES: usize = 3;
 const FILE_BYTES: usize = 200 * KIB;
 
-fn kill_and_upgrade(cluster: &mut Cluster) {
+pub fn kill_and_upgrade(cluster: &mut Cluster) {
     cluster.nodes.iter_mut().for_each(Node::freeze);
     for node in &mut cluster.nodes {
         node.kill();
@@ -24,7 +24,7 @@ fn kill_and_upgrade(cluster: &mut Cluster) {
     cluster.admin_build = Build::New;
 }
 
-fn remount_new(cluster: &mut Cluster, mount: usize) {
+pub fn remount_new(cluster: &mut Cluster, mount: usize) {
     cluster.mounts[mount].build = Build::New;
     cluster.remount(mount);
 }

@@ -2,6 +2,7 @@
 
 mod leftovers;
 mod rolling;
+mod undo;
 
 use std::fs;
 

@@ -5,7 +5,8 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use super::run;
-use crate::harness::Cluster;
+use crate::backup::{backup, lose_databases};
+use crate::harness::{Cluster, Run};
 
 #[test]
 fn a_mirror_copies_what_changed_resumes_and_harms_nothing_else() {
@@ -60,6 +61,7 @@ fn a_mirror_copies_what_changed_resumes_and_harms_nothing_else() {
         refuses 'No space left' rdfs mirror /many small
         for file in small/*; do cmp $file $M/many/10; done
         mount -o remount,size=200m small
+        refuses 'another file system' rdfs mirror /many . --adopt --yes
         rm $M/many/49
         holds '0 < it["copied_files"] < 30' mirror /many small
         same $M/many small
@@ -71,6 +73,43 @@ fn a_mirror_copies_what_changed_resumes_and_harms_nothing_else() {
         rdfs mirror /tree $M/second-site
         same $M/tree $M/second-site
         holds 'len(it["snapshots"]) == 4' snapshot list
+    "#,
+    );
+}
+
+#[test]
+fn a_mirror_keeps_what_the_cluster_has_damaged_or_lost() {
+    let cluster = Cluster::up("");
+    run(
+        &cluster,
+        &cluster.mount(),
+        r#"
+        mkdir $M/d
+        echo old >$M/d/file
+        rdfs mirror / usb
+        head -c 100000 /dev/urandom >$M/d/new && mv $M/d/new $M/d/file
+        sync $M
+        find cluster/n*/data/blocks -type f -exec truncate -s 50000 {} +
+        for _ in 1 2; do refuses 'damaged in the cluster' rdfs mirror / usb; done
+        [[ $(cat usb/d/file) == old ]]
+        rm $M/d/file
+        rdfs mirror / usb
+        rdfs backup save backup
+        echo newer >$M/d/newer
+        rdfs mirror / usb
+    "#,
+    );
+    lose_databases(&cluster, &["n1", "n2", "n3"]);
+    backup(&cluster, "restore --yes", "backup").succeeds();
+    run(
+        &cluster,
+        &cluster.mount(),
+        r#"
+        refuses 'has been recovered' rdfs mirror / usb
+        [[ $(cat usb/d/newer) == newer ]]
+        rdfs mirror / usb --adopt --yes
+        same $M usb
+        holds 'len(it["snapshots"]) == 1' snapshot list
     "#,
     );
 }

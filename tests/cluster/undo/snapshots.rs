@@ -55,6 +55,7 @@ fn a_snapshot_shows_the_past_in_every_directory_and_cannot_be_changed() {
         mount.rdfs cluster/client.toml:/tree "$PWD/alone" -o snapshot=one
         same tree alone
         refuses 'Read-only' touch alone/new
+        refuses 'no such file' rdfs clone alone/big /copy
 
         ls $M/tree/.snapshots $M/wide/.snapshots
         mkdir $M/tree/.snapshots
@@ -64,7 +65,7 @@ fn a_snapshot_shows_the_past_in_every_directory_and_cannot_be_changed() {
 
         rdfs fsck
         refuses --yes rdfs snapshot delete one
-        rdfs snapshot delete one --yes
+        (cd again/.snapshots/one/tree/deep/er && rdfs snapshot delete one --yes && refuses 'Stale' ls)
         refuses 'No such file' ls $past
         rdfs snapshot create one
         cmp $M/tree/big $past/tree/big
@@ -119,6 +120,7 @@ END
         rdfs snapshot restore one /tree/big
         cmp tree/big $M/tree/big
         refuses 'has no' rdfs snapshot restore one /tree/new
+        refuses 'place of the directory' rdfs snapshot restore one /tree/big --to /other --yes
         refuses --yes rdfs snapshot restore one /tree
         [[ $(tail -1 $M/tree/link) == more && ! -e $M/tree/fifo ]]
         holds 'it["newer_kept"] == 2' snapshot restore one $M/tree --yes

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{BlockId, DiskId, Ino, SessionId};
-use rdfs_common::inode::{Block, Extent};
+use rdfs_common::inode::{Attr, Block, Extent};
 use rdfs_common::map::{ClusterMap, Standing};
 use rdfs_common::tier::{Policy, Want};
 use rdfs_common::wire::Refusal;
@@ -21,6 +21,7 @@ use tokio::sync::{
 use super::placement::Placer;
 use crate::fault::crash_point;
 use crate::job::{Obstacle, Outcome};
+use crate::namespace::labels::version_of;
 use crate::namespace::splitting::{self, ROWS_PER_COMMAND};
 use crate::namespace::{Command, CopyId, Cut, query};
 use crate::shard::leader::ShardLeader;
@@ -41,6 +42,8 @@ pub struct Mover {
     /// Notified when copies have become garbage.
     trimmed: Notify,
     backups: AtomicU64,
+    /// Shared from the last check of a rewrite until its commit, so that no backup begins between them.
+    settling: RwLock<()>,
 }
 
 /// The sole right to add and drop files of the shard's existing blocks.
@@ -74,8 +77,8 @@ impl Old {
 /// A new block that holds the bytes of `old`.
 pub struct Rewritten {
     pub old: Old,
-    /// [`Mover::backups`] before the file was looked at, and the data version in the block's label.
-    pub seen: Option<(u64, u64)>,
+    /// [`Mover::backups`] before the file was looked at, and the file as the block's label has it.
+    pub seen: Option<(u64, Attr)>,
     pub block: Block,
 }
 
@@ -86,6 +89,7 @@ impl Mover {
             leader,
             moving: AsyncMutex::default(),
             placing: RwLock::default(),
+            settling: RwLock::default(),
             judging: Mutex::default(),
             rewriting: Mutex::default(),
             trimmed: Notify::new(),
@@ -131,7 +135,7 @@ impl Mover {
 
     /// Calls `begin` while no rewrite is between its last check and its commit.
     pub async fn begin_backup<T>(&self, begin: impl FnOnce() -> T) -> T {
-        let _alone = self.placing.write().await;
+        let _alone = self.settling.write().await;
         let begun = begin();
         self.backups.fetch_add(1, Ordering::SeqCst);
         begun
@@ -191,6 +195,7 @@ impl Mover {
 
     async fn commit_rewrite(&self, rewritten: Rewritten) -> Result<Outcome, Refusal> {
         let Rewritten { old, seen, block } = rewritten;
+        let _settling = self.settling.read().await;
         let command = |map: &ClusterMap| {
             if !map.is_on_members(&block) {
                 return Ok(Err(Obstacle::ClusterChanged));
@@ -199,8 +204,8 @@ impl Mover {
                 let rows = (self.leader).read(|view| splitting::rows_rewritten(view, *ino, old))?;
                 let now = self.leader.read(|view| query::inode_as_is(view, *ino))?;
                 // A backup may have a version of the file that the label does not match.
-                let is_unlabelled = seen.zip(now).is_some_and(|((backups, version), now)| {
-                    backups != self.backups() && version != now.attr.data_version
+                let is_unlabelled = seen.zip(now).is_some_and(|((backups, was), now)| {
+                    backups != self.backups() && version_of(&was) != version_of(&now.attr)
                 });
                 if rows > ROWS_PER_COMMAND || is_unlabelled {
                     return Ok(Err(Obstacle::FileChanged));

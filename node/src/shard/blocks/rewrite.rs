@@ -18,7 +18,7 @@ use super::reader::Reader;
 use crate::fault::crash_point;
 use crate::job::{Obstacle, Outcome};
 use crate::namespace::labels::{FileRanges, Label, Source};
-use crate::namespace::{query, sharing, still_mapped};
+use crate::namespace::{Inode, query, sharing, still_mapped};
 use crate::policy::compaction::Run;
 use crate::policy::stripes::lay_out;
 use crate::shard::leader::ShardLeader;
@@ -64,8 +64,9 @@ async fn read_old(leader: &ShardLeader, old: &mut Old) -> Result<Option<Vec<u8>>
     Ok(Some(data))
 }
 
-/// Cuts `old` down to what its file has now, and returns that file's attributes.
-fn narrow(view: &dyn View, old: &mut Old) -> Result<Option<Attr>, TableError> {
+/// Cuts `old` down to what its file has now, and returns that file's attributes, with whether it is
+/// being edited.
+fn narrow(view: &dyn View, old: &mut Old) -> Result<Option<(Attr, bool)>, TableError> {
     let Old::Extents(ino, extents) = old else {
         return Ok(None);
     };
@@ -74,7 +75,8 @@ fn narrow(view: &dyn View, old: &mut Old) -> Result<Option<Attr>, TableError> {
     let parts = still_mapped(view, *ino, extents)?.into_iter();
     let full = parts.map(|part| run.push(part)).find(|it| !it.is_empty());
     *extents = full.unwrap_or(run.extents);
-    Ok(query::inode_as_is(view, *ino)?.map(|inode| inode.attr))
+    let describe = |inode: Inode| Ok((inode.attr, query::is_being_edited(view, &inode)?));
+    query::inode_as_is(view, *ino)?.map(describe).transpose()
 }
 
 /// For the label. `None` if that of the old block, which is passed on, cannot be read.
@@ -101,7 +103,11 @@ async fn source_of(
 
 async fn store_anew(mover: &Mover, mut old: Old, code: Option<Code>) -> Result<Outcome, Refusal> {
     let (leader, backups) = (mover.leader(), mover.backups());
-    let file = leader.read(|view| narrow(view, &mut old))?;
+    let (file, is_being_edited) = leader.read(|view| narrow(view, &mut old))?.unzip();
+    // It has its new version already, and the label would give that to the old bytes.
+    if is_being_edited == Some(true) {
+        return Ok(Err(Obstacle::FileChanged));
+    }
     let Some(disks) = destination(mover, &old, code).await? else {
         return Ok(Err(Obstacle::NoDestination));
     };
@@ -139,7 +145,7 @@ async fn store_anew(mover: &Mover, mut old: Old, code: Option<Code>) -> Result<O
         .ok_or(Obstacle::NotStored)
         .map(|location| Rewritten {
             old,
-            seen: file.map(|file| (backups, file.data_version)),
+            seen: file.map(|file| (backups, file)),
             block: Block {
                 id,
                 length,

@@ -76,7 +76,11 @@ impl Expirer {
         }
         let Some(bytes) = bytes_to_free(&*local.peers().settled_view().await) else {
             let is_full = full_voters(&self.leader).data;
-            return Ok(is_full.then(|| (SystemTime::now(), METADATA_BYTES_PER_ROUND)));
+            let oldest = self.leader.read(|view| trash::list(view, None, 1))?.pop();
+            let oldest = oldest
+                .filter(|_| is_full)
+                .map(|(it, _)| it.id.deleted.into());
+            return Ok(oldest.map(|it| (cut_off(it, SystemTime::now()), METADATA_BYTES_PER_ROUND)));
         };
         let map = local.map();
         let ask = |shard| {

@@ -4,6 +4,7 @@ use rdfs_common::inode::Location;
 use rdfs_common::wire::{NodeReport, Operation};
 
 use super::claims::has_room_for_claims;
+use crate::namespace::query;
 use crate::shard::leader::ShardLeader;
 
 /// What most of a shard's voters have run out of.
@@ -11,6 +12,8 @@ use crate::shard::leader::ShardLeader;
 pub struct Shortage {
     pub data: bool,
     metadata: bool,
+    /// With a snapshot, a change saves what was there, so it takes space and frees none.
+    saves_rows: bool,
 }
 
 impl Shortage {
@@ -23,6 +26,7 @@ impl Shortage {
         Self {
             data: most(&|report| report.free_bytes <= growth_bytes),
             metadata: most(&|report| report.cramped),
+            saves_rows: false,
         }
     }
 
@@ -32,7 +36,12 @@ impl Shortage {
             Operation::Create { .. } | Operation::Link { .. } | Operation::Share(_) => {
                 self.metadata
             }
-            Operation::SetXattr { value, .. } => self.metadata && value.is_some(),
+            Operation::SetXattr { value, .. } => {
+                self.metadata && (value.is_some() || self.saves_rows)
+            }
+            Operation::Remove { .. } | Operation::Rename(_) | Operation::SetAttr { .. } => {
+                self.metadata && self.saves_rows
+            }
             Operation::Write(write) => {
                 self.data && matches!(write.block.location, Location::Inline { .. })
             }
@@ -58,7 +67,10 @@ pub fn full_voters(leader: &ShardLeader) -> Shortage {
     });
     let voters = leader.group().members().voters;
     let reports = Vec::from_iter(voters.iter().filter_map(|disk| peers.report(disk.node())));
-    Shortage::among(voters.len(), &reports, growth_bytes)
+    Shortage {
+        saves_rows: (leader.read(query::extras)).is_ok_and(|it| it.snapshots.newest.is_some()),
+        ..Shortage::among(voters.len(), &reports, growth_bytes)
+    }
 }
 
 #[cfg(test)]

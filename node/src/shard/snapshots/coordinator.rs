@@ -1,7 +1,7 @@
 //! Takes a snapshot in all shards at one instant, and has them delete those that have no name.
 //!
-//! Every shard first recalls its claims, and then holds its changes back. When all hold, each logs
-//! the snapshot and goes on.
+//! Every shard first recalls its claims, and then holds its changes back. When all hold, they keep
+//! out each other's transactions too. Then each logs the snapshot and goes on.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use rdfs_common::level::Level;
 use rdfs_common::router::Backoff;
 use rdfs_common::rules::names::check_name;
 use rdfs_common::wire::{
-    Call, CreateSnapshot, DeleteSnapshot, FsError, NotTaken, Period, Refusal, RenameSnapshot,
-    Snapshot,
+    Call, CreateSnapshot, DeleteSnapshot, FsError, GetShardReport, NotTaken, Period, Refusal,
+    RenameSnapshot, Snapshot,
 };
 use tokio::time::timeout;
 
@@ -25,7 +25,9 @@ use crate::fault::crash_point;
 use crate::job::{Backlog, Job, Obstacle, Outcome};
 use crate::namespace::snapshots::catalog::{self, CatalogEdit, Listed};
 use crate::namespace::{Command, keys, query};
-use crate::peer_wire::{HoldChanges, KeepSnapshots, Quiesce, Resume, TakeSnapshot, ToShard};
+use crate::peer_wire::{
+    HoldChanges, KeepSnapshots, Quiesce, Resume, SealHold, TakeSnapshot, ToShard,
+};
 use crate::shard::leader::ShardLeader;
 
 /// No attempt begins after this long. It is enough for a failover.
@@ -163,6 +165,8 @@ impl Coordinator {
             }
             tokens.insert(*shard, holding.token);
         }
+        let seal = |shard| SealHold(tokens[&shard]);
+        first_to_fail(self.round(shards, seal).await?, NotTaken::ShardBusy)?;
         let take = |shard| TakeSnapshot {
             id,
             token: tokens[&shard],
@@ -191,6 +195,19 @@ impl Coordinator {
     ) -> Result<Vec<C::Reply>, NotTaken> {
         let asks = shards.iter().map(|shard| self.ask(*shard, call(*shard)));
         join_all(asks).await.into_iter().collect()
+    }
+
+    /// Whether some shard may have been recovered, and has yet to be checked by `fsck`.
+    pub async fn may_be_recovering(&self) -> bool {
+        let (local, shards) = (self.leader.local(), self.shards());
+        let is_reconciled = async |shard: &ShardId| {
+            let asking = local.router().ask_shard(*shard, GetShardReport);
+            matches!(timeout(ROUND_TIMEOUT, asking).await, Ok(Ok(report)) if !report.unreconciled)
+        };
+        local.map().incarnation > 0
+            && join_all(shards.iter().map(is_reconciled))
+                .await
+                .contains(&false)
     }
 
     async fn confirm_root(&self) -> Result<(), Refusal> {

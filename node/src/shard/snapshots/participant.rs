@@ -11,7 +11,9 @@ use tokio::time::{sleep_until, timeout_at};
 
 use crate::fault::{self, crash_point};
 use crate::namespace::{Command, query, snapshots};
-use crate::peer_wire::{HoldChanges, Holding, KeepSnapshots, Quiesce, Resume, TakeSnapshot};
+use crate::peer_wire::{
+    HoldChanges, Holding, KeepSnapshots, Quiesce, Resume, SealHold, TakeSnapshot,
+};
 use crate::shard::leader::ShardLeader;
 use crate::shard::pause::ChangesHeld;
 use crate::shard::requests::claims::recall_claims;
@@ -22,8 +24,13 @@ const LONGEST_HOLD: Duration = Duration::from_secs(5);
 
 pub struct Participant {
     leader: Arc<ShardLeader>,
-    /// With its token.
-    hold: Arc<Mutex<Option<(u64, ChangesHeld)>>>,
+    hold: Arc<Mutex<Option<Hold>>>,
+}
+
+struct Hold {
+    token: u64,
+    _changes: ChangesHeld,
+    prepares: Option<ChangesHeld>,
 }
 
 impl Participant {
@@ -54,10 +61,14 @@ impl Participant {
             return Ok(None);
         };
         let (token, hold) = (fastrand::u64(..), self.hold.clone());
-        *hold.lock() = Some((token, held));
+        *hold.lock() = Some(Hold {
+            token,
+            _changes: held,
+            prepares: None,
+        });
         tokio::spawn(async move {
             sleep_until(deadline).await;
-            hold.lock().take_if(|(present, _)| *present == token);
+            hold.lock().take_if(|hold| hold.token == token);
         });
         let map = self.leader.local().map();
         let last_shard = map.shards.iter().map(|shard| shard.id).max();
@@ -80,8 +91,22 @@ impl Participant {
         }
     }
 
+    /// A shard that has logged the snapshot goes on at once. What it then begins must wait here, until
+    /// this one has logged it too.
+    pub async fn seal(&self, SealHold(token): SealHold) -> Result<bool, Refusal> {
+        let is_open = |hold: &Hold| hold.token == token && hold.prepares.is_none();
+        if self.hold.lock().as_ref().is_some_and(is_open) && !fault::is_on(fault::NO_SNAPSHOT_SEAL)
+        {
+            let held = self.leader.pause().hold_prepares().await;
+            if let Some(hold) = self.hold.lock().as_mut().filter(|hold| is_open(hold)) {
+                hold.prepares = Some(held);
+            }
+        }
+        Ok((self.hold.lock().as_ref()).is_some_and(|hold| hold.token == token))
+    }
+
     pub async fn take(&self, TakeSnapshot { id, token }: TakeSnapshot) -> Result<bool, Refusal> {
-        let held = (self.hold.lock()).take_if(|(present, _)| *present == token);
+        let held = (self.hold.lock()).take_if(|hold| hold.token == token);
         if let Some(_held) = held {
             crash_point("crash-before-snapshot");
             self.leader.commit(Command::TakeSnapshot(id)).await?;

@@ -12,7 +12,6 @@ use tokio::time::timeout_at;
 
 use super::coordinator::Coordinator;
 use crate::job::{Backlog, Job, Obstacle, Outcome};
-use crate::namespace::query;
 use crate::namespace::snapshots::catalog;
 use crate::policy::schedule::{Task, next_task};
 use crate::shard::leader::ShardLeader;
@@ -42,14 +41,16 @@ impl Scheduler {
         }
         let (catalog, now) = (leader.read(catalog::read)?, SystemTime::now().into());
         let tasks = kept.map(|(period, count)| next_task(&catalog, period, count, now));
-        // What a recovery has damaged, an older snapshot may still have.
-        let is_recovering = leader.read(query::header)?.unreconciled;
-        let is_allowed = |task: &Task| !is_recovering || matches!(task, Task::Take { .. });
-        Ok(tasks.into_iter().flatten().filter(is_allowed).collect())
+        Ok(tasks.into_iter().flatten().collect())
     }
 
     async fn perform(&self, task: Task) -> Result<Outcome, Refusal> {
         match task {
+            // What a recovery has damaged, an older snapshot may still have.
+            Task::Delete(_) if self.coordinator.may_be_recovering().await => {
+                let why = "after a recovery, none expires until `rdfs fsck` has passed";
+                Ok(Err(Obstacle::Other(why.into())))
+            }
             Task::Delete(id) => self.coordinator.delete(DeleteSnapshot(id)).await.map(Ok),
             Task::Take { name, period } => {
                 let call = CreateSnapshot {
