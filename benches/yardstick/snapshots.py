@@ -64,8 +64,8 @@ def keep_writing(directories: Sequence[Path], stop: Event) -> float:
     longest = 0.0
     for number, directory in enumerate(itertools.cycle(directories)):
         new, named = directory / "new", directory / str(number)
-        steps = [partial(new.write_bytes, bytes(loads.PAGE)), partial(new.rename, named), named.unlink]
-        longest = max(longest, *map(timed, steps))
+        writing, renaming = partial(new.write_bytes, bytes(loads.PAGE)), partial(new.rename, named)
+        longest = max(longest, timed(writing), timed(renaming), timed(named.unlink))
         if stop.is_set():
             break
     return longest

@@ -155,9 +155,11 @@ fn on_a_full_cluster_the_oldest_trash_goes_first_and_a_snapshot_can_be_deleted()
     run(r#"
         mkdir $M/a $M/b
         head -c 50M /dev/zero >$M/b/old && rm $M/b/old
-        rdfs wait
+        grow() { head -c 4M /dev/zero >>$M/a/filler || true; sleep 0.2; }
+        # Names of about one age go together.
+        for _ in {1..15}; do grow; done
         head -c 1M /dev/zero >$M/a/young && rm $M/a/young
-        while [[ $(rdfs trash list) == *old* ]]; do head -c 4M /dev/zero >>$M/a/filler || true; sleep 0.2; done
+        while [[ $(rdfs trash list) == *old* ]]; do grow; done
         rdfs wait
         rdfs trash list | grep young
     "#);

@@ -131,6 +131,7 @@ pub struct Changes {
 
 /// Only of inodes that the earlier snapshot has.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "most are of the large kind")]
 pub enum Change {
     /// Both snapshots have it.
     Inode {

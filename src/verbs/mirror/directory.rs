@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, File, Metadata, Permissions, TryLockError};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
@@ -17,7 +17,9 @@ use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use rdfs_common::inode::{Attr, Kind, Name, Timestamp};
 use rdfs_common::limits::MAX_XATTR_LIST_BYTES;
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, Timespec, Timestamps, XattrFlags};
+use rustix::fs::{
+    AtFlags, CWD, FlockOperation, Mode, OFlags, Timespec, Timestamps, XattrFlags, flock,
+};
 use rustix::io::Errno;
 
 use crate::mount_table::MountTable;
@@ -86,7 +88,8 @@ impl Directory {
             Ok(Self { top, path })
         };
         let directory = opening().with_context(|| path.display().to_string())?;
-        if matches!(directory.top.try_lock(), Err(TryLockError::WouldBlock)) {
+        if flock(&directory.top, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK)
+        {
             bail!("another mirror is writing to {}", path.display());
         }
         Ok(directory)
