@@ -15,7 +15,7 @@ pub struct TrashTally {
     pub entries: u64,
     /// Of the files that have no other name.
     pub bytes: u64,
-    last_number: u64,
+    last: Option<TrashId>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,14 +60,16 @@ pub(super) fn keep(
     ino: Ino,
 ) -> Result<(), TableError> {
     let tally = &mut state.extras.trash;
-    tally.entries += 1;
-    tally.last_number += 1;
+    // Not the mount's time, since a slow clock would make its files expire at once. Nor may the
+    // leader's clock put a name before an older one, which would then be restored in its place.
+    let before = tally.last.filter(|_| tally.entries > 0);
+    let id = TrashId {
+        deleted: before.map_or(state.logged, |it| it.deleted.max(state.logged)),
+        number: tally.last.map_or(0, |it| it.number) + 1,
+    };
+    (tally.entries, tally.last) = (tally.entries + 1, Some(id));
     let trashed = Trashed {
-        // A mount with a slow clock must not make its files expire at once.
-        id: TrashId {
-            deleted: state.logged,
-            number: tally.last_number,
-        },
+        id,
         directory,
         name: name.clone(),
         ino,

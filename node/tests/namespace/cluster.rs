@@ -40,6 +40,7 @@ pub struct Cluster {
     pub journal: Vec<Record>,
     /// Where named inodes are born; `None` for a shard drawn at random.
     pub cradle: Option<ShardId>,
+    pub clock_error_seconds: i64,
     last_batch: u64,
     rng: Rng,
 }
@@ -50,6 +51,7 @@ impl Cluster {
             tables: vec![MemoryTable::default(); SHARDS.into()],
             journal: Vec::new(),
             cradle: None,
+            clock_error_seconds: 0,
             last_batch: 0,
             rng: rng.fork(),
         };
@@ -98,7 +100,7 @@ impl Cluster {
 
     pub fn apply(&mut self, shard: ShardId, command: Command) -> Applied {
         let now = Timestamp {
-            seconds: self.journal.len() as i64,
+            seconds: self.journal.len() as i64 + self.clock_error_seconds,
             nanos: 0,
         };
         let logged = Logged { now, command };

@@ -526,6 +526,20 @@ fn a_snapshot_alone_holds_what_came_and_went_around_it_and_a_passing_file_leaves
 }
 
 #[test]
+fn the_trash_keeps_the_order_of_removals_when_the_clock_is_set_back() {
+    let mut run = Run::new(&mut Rng::with_seed(0));
+    run.cluster.apply(ShardId::ROOT, Command::SetTrash(true));
+    let removed = [1000, 0].map(|seconds| {
+        run.cluster.clock_error_seconds = seconds;
+        let file = written_file(&mut run, "file");
+        remove(&mut run, "file", file);
+        file.ino
+    });
+    let kept = trash::list(run.cluster.table(ShardId::ROOT), None, usize::MAX).unwrap();
+    assert_eq!(Vec::from_iter(kept.iter().map(|(it, _)| it.ino)), removed);
+}
+
+#[test]
 fn fsck_finds_any_row_of_a_snapshot_or_of_a_shared_block_that_is_missing() {
     let mut run = Run::new(&mut Rng::with_seed(0));
     let file = written_file(&mut run, "file");

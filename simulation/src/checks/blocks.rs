@@ -53,10 +53,7 @@ fn members(map: &ClusterMap) -> impl Iterator<Item = &NodeInfo> {
 }
 
 pub fn wanted_copies(map: &ClusterMap, stored: &StoredBlock) -> usize {
-    let asked = stored
-        .want
-        .copies
-        .map_or(map.settings.copies(), usize::from);
+    let asked = stored.want.copies_or(map.settings.copies());
     asked.min(members(map).count()).max(1)
 }
 

@@ -221,7 +221,10 @@ impl<'a> Restorer<'a> {
         let (fs, ino, name) = (self.fs, item.attr.ino, &item.trashed.name);
         match call(fs.link(ino, directory, name.clone())).await {
             Err(error) if files::is(&error, FsError::Exists) => {}
-            linked => return linked.map(|_| true),
+            linked => {
+                let gone = "it has just left the trash, or its directory has been removed";
+                return files::if_present(linked)?.map(|_| true).context(gone);
+            }
         }
         let present = files::lookup(fs, directory, name).await?;
         if present.is_some_and(|present| present.ino == ino) {

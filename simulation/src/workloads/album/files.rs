@@ -187,7 +187,9 @@ impl Pages {
         let bytes = self.removed.remove(&number).flatten();
         match attempt(stage, &format!("trash restore {}", self.path(number)), rng).await? {
             Ok(()) => self.files.extend(bytes.map(|bytes| (number, bytes))),
-            Err(error) if error.contains("is not in the trash") => {
+            Err(error)
+                if error.contains("is not in the trash") || error.contains("left the trash") =>
+            {
                 if self.is_trash_kept && !stage.may_lack_space.load(Relaxed) {
                     history::violate(format_args!(
                         "the trash has lost file {number} of the album"
