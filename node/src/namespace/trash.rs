@@ -1,7 +1,7 @@
 //! Removed names that can be put back. An inode is an orphan only once it has no name here either.
 
 use rdfs_common::ids::Ino;
-use rdfs_common::inode::{Kind, Name};
+use rdfs_common::inode::{Kind, Name, Timestamp};
 use rdfs_common::wire::{Operation, TrashId, TrashPage, Trashed};
 use serde::{Deserialize, Serialize};
 
@@ -132,6 +132,11 @@ pub(super) fn purge(state: &mut State, ids: &[TrashId]) -> Result<(), TableError
 
 fn key(id: TrashId) -> keys::Key<Trashed> {
     keys::trash().bytes(&keys::trash_order(id))
+}
+
+/// When the oldest name was removed.
+pub fn oldest(view: &dyn View) -> Result<Option<Timestamp>, TableError> {
+    Ok(list(view, None, 1)?.pop().map(|(it, _)| it.id.deleted))
 }
 
 /// The oldest first.

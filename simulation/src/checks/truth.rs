@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use parking_lot::Mutex;
 use rdfs_common::ids::{BlockId, DiskId, GroupId, MountId, SessionId, ShardId};
+use rdfs_common::level::Level;
 use rdfs_common::map::ClusterMap;
 use rdfs_node::inspection::{self, StoredReplica};
 use rdfs_node::namespace::{StoredBlock, query};
@@ -103,6 +104,10 @@ impl Truth {
         let maps = self.bays().into_iter();
         let maps = maps.filter_map(|bay| inspection::map(&*bay.store()?).expect(SOUND));
         maps.max_by_key(|map| map.version)
+    }
+
+    pub fn is_at_level_2(&self) -> bool {
+        (self.map()).is_some_and(|map| map.settings.level() >= Level::TWO)
     }
 
     /// `None` while no replica shows all that the group has applied, as after a power failure.

@@ -1,6 +1,5 @@
 //! The operator's care of snapshots and the trash.
 
-use rdfs_common::level::Level;
 use serde_json::Value;
 
 use super::calm::{persist, persist_in};
@@ -11,13 +10,9 @@ use crate::run::Run;
 
 const FOR_GOOD: &str = "30d";
 
-fn is_possible(run: &Run) -> bool {
-    (run.checks.truth.map()).is_some_and(|map| map.settings.level() >= Level::TWO)
-}
-
 /// Chooses an era's schedule and trash. Says whether nothing in that will expire.
 pub fn set_up(run: &mut Run) -> Outcome<bool> {
-    if !is_possible(run) {
+    if !run.checks.truth.is_at_level_2() {
         return Ok(false);
     }
     let (keep, hourly) = (run.rng.pick(["0s", "10s", FOR_GOOD]), run.rng.u8(..2));
@@ -35,14 +30,19 @@ fn list(run: &mut Run) -> Outcome<Option<Vec<(String, bool)>>> {
 }
 
 pub fn complete_snapshots(run: &mut Run) -> Outcome<Vec<String>> {
-    let all = is_possible(run).then(|| list(run)).transpose()?;
+    let all = run
+        .checks
+        .truth
+        .is_at_level_2()
+        .then(|| list(run))
+        .transpose()?;
     let all = all.flatten().into_iter().flatten();
     Ok(Vec::from_iter(all.filter(|it| it.1).map(|(name, _)| name)))
 }
 
 /// Deletes every snapshot, and empties the trash.
 pub fn discard_the_past(run: &mut Run) -> Outcome {
-    if !is_possible(run) {
+    if !run.checks.truth.is_at_level_2() {
         return Ok(());
     }
     persist_in(run, "snapshot schedule --hourly 0")?;

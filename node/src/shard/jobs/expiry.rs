@@ -40,6 +40,11 @@ impl Expirer {
         (SystemTime::now().checked_sub(keep)).unwrap_or(SystemTime::UNIX_EPOCH)
     }
 
+    fn has_expired_names(&self) -> Result<bool, Refusal> {
+        let oldest = self.leader.read(trash::oldest)?;
+        Ok(oldest.is_some_and(|it| SystemTime::from(it) <= self.expired_through()))
+    }
+
     /// Purges names up to that time, until so many bytes are freed. Returns how many were.
     async fn purge(&self, through: SystemTime, enough_bytes: u64) -> Result<u64, Refusal> {
         let (mut after, mut bytes) = (None, 0u64);
@@ -75,11 +80,10 @@ impl Expirer {
             return Ok(None);
         }
         let Some(bytes) = bytes_to_free(&*local.peers().settled_view().await) else {
-            let is_full = full_voters(&self.leader).data;
-            let oldest = self.leader.read(|view| trash::list(view, None, 1))?.pop();
-            let oldest = oldest
-                .filter(|_| is_full)
-                .map(|(it, _)| it.id.deleted.into());
+            if !full_voters(&self.leader).data {
+                return Ok(None);
+            }
+            let oldest = self.leader.read(trash::oldest)?.map(SystemTime::from);
             return Ok(oldest.map(|it| (cut_off(it, SystemTime::now()), METADATA_BYTES_PER_ROUND)));
         };
         let map = local.map();
@@ -101,10 +105,7 @@ impl Job for Expirer {
     type Notes = ();
 
     async fn backlog(&self) -> Result<Backlog, Refusal> {
-        let oldest = self.leader.read(|view| trash::list(view, None, 1))?;
-        let is_due = (oldest.first())
-            .is_some_and(|(it, _)| SystemTime::from(it.id.deleted) <= self.expired_through());
-        Ok(Backlog::pending(is_due.into()))
+        Ok(Backlog::pending(self.has_expired_names()?.into()))
     }
 
     async fn step(&self, (): &mut ()) -> Result<Outcome, Refusal> {
@@ -112,7 +113,9 @@ impl Job for Expirer {
         if self.leader.read(query::extras)?.trash.entries == 0 {
             return Ok(Ok(()));
         }
-        self.purge(self.expired_through(), u64::MAX).await?;
+        if self.has_expired_names()? {
+            self.purge(self.expired_through(), u64::MAX).await?;
+        }
         let Some((through, _)) = self.needed_for_space().await? else {
             return Ok(Ok(()));
         };

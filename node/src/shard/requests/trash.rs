@@ -25,8 +25,7 @@ pub async fn list(leader: &ShardLeader, call: ListTrash) -> Result<TrashPage, Re
 }
 
 pub async fn oldest(leader: &ShardLeader, _: GetOldestTrash) -> Result<Option<Timestamp>, Refusal> {
-    let first = leader.read(|view| trash::list(view, None, 1))?.pop();
-    Ok(first.map(|(trashed, _)| trashed.id.deleted))
+    leader.read(trash::oldest)
 }
 
 pub async fn revive(leader: &ShardLeader, ReviveFiles(files): ReviveFiles) -> Result<(), Refusal> {

@@ -13,7 +13,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use fastrand::Rng;
 use rdfs_common::ids::Ino;
-use rdfs_common::level::Level;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::timeout;
 
@@ -107,7 +106,7 @@ impl Pages {
         }
         let snapshot = rng.usize(..=MAX_SNAPSHOTS);
         let has_it = snapshot < self.snapshots.len();
-        match rng.u8(..if is_at_level_2(stage) { 20 } else { 10 }) {
+        match rng.u8(..if stage.truth.is_at_level_2() { 20 } else { 10 }) {
             0..2 => self.add(&mount, rng).await,
             2..5 => self.change(&mount, rng).await,
             5..7 => self.splice(&mount, has_it.then_some(snapshot), rng).await,
@@ -126,7 +125,7 @@ impl Pages {
     /// Also shows that each command still works.
     async fn verify(&mut self, stage: &Stage, rng: &mut Rng) -> Result<(), Failed> {
         let mount = stage.mounts.any(rng).await;
-        if is_at_level_2(stage) {
+        if stage.truth.is_at_level_2() {
             self.add(&mount, rng).await?;
             self.make_clone(stage, rng).await?;
             self.take(stage, rng).await?;
@@ -142,10 +141,6 @@ impl Pages {
         }
         Ok(())
     }
-}
-
-fn is_at_level_2(stage: &Stage) -> bool {
-    (stage.truth.map()).is_some_and(|map| map.settings.level() >= Level::TWO)
 }
 
 /// Runs an `rdfs` command, and now and then kills it. The inner error is what it printed.
